@@ -1,0 +1,1 @@
+"""The expression graph, the operator table, and the way to state a model in Python."""

@@ -1,0 +1,290 @@
+"""Expressions with Python's operators and NumPy's functions, which build the graph as they go."""
+
+import dataclasses
+import functools
+import heapq
+import itertools
+import math
+import numbers
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxcut.model import products
+from jaxcut.model.errors import ModelError
+from jaxcut.model.graph import MAXIMUM, Node, Registry
+from jaxcut.model.operators import CODES
+
+Operand: TypeAlias = "Expression | float"
+
+_serials = itertools.count()
+
+
+def _binary(method: Callable[["Expression", "Expression"], Any]) -> Callable[..., Any]:
+    """Let a method take a number as its other operand, and leave other types to Python."""
+
+    @functools.wraps(method)
+    def wrapper(self: "Expression", other: object) -> Any:
+        if not isinstance(other, Expression | numbers.Real):
+            return NotImplemented
+        return method(self, as_expression(self.registry, other))
+
+    return wrapper
+
+
+class Expression:
+    """A real function of a model's variables.
+
+    Combine expressions and numbers with `+ - * / **` and `abs`, and with NumPy's `exp`, `log`,
+    `log10`, `sqrt`, `minimum`, `maximum` and trigonometric and hyperbolic functions. Compare them
+    with `<=`, `>=` or `==` to get a constraint.
+    """
+
+    # An expression is constant + Σ weight * part, where a part is a node or an older expression.
+    # Sums are flattened only when needed, so that a sum of n terms takes time linear in n.
+    __slots__ = ("_constant", "_parts", "_serial", "registry")
+
+    def __init__(
+        self,
+        registry: Registry,
+        parts: Iterable[tuple["int | Expression", float]] = (),
+        constant: float = 0.0,
+    ) -> None:
+        self.registry = registry
+        self._parts = tuple(parts)
+        self._constant = _finite(constant)
+        self._serial = next(_serials)
+
+    def flatten(self) -> tuple[dict[int, float], float]:
+        """The nonzero weight of each node, and the constant."""
+        terms: dict[int, float] = {}
+        constants, weights, pending = [], {self._serial: 1.0}, [(-self._serial, self)]
+        while pending:
+            _, newest = heapq.heappop(pending)
+            scale = weights[newest._serial]
+            constants.append(_finite(scale * newest._constant))
+            for part, weight in newest._parts:
+                if isinstance(part, Expression):
+                    if part._serial not in weights:
+                        heapq.heappush(pending, (-part._serial, part))
+                    weights[part._serial] = weights.get(part._serial, 0.0) + scale * weight
+                else:
+                    terms[part] = terms.get(part, 0.0) + scale * weight
+        terms = {node: _finite(weight) for node, weight in terms.items() if weight != 0}
+        self._parts, self._constant = tuple(terms.items()), _fold("sum", math.fsum, constants)
+        return terms, self._constant
+
+    def node(self) -> int:
+        """The node that stands for the whole expression."""
+        return self.registry.add_sum(*self.flatten())
+
+    def apply(self, name: str) -> "Expression":
+        """Apply a univariate operator, given by its name in the operator table."""
+        if (value := self._value()) is not None:
+            return self._number(_fold(name, abs if name == "abs" else getattr(math, name), value))
+        return self._scaled(self.registry.add(Node(CODES[name], (self.node(),))))
+
+    def _value(self) -> float | None:
+        """The value, if the expression is a constant."""
+        terms, constant = self.flatten()
+        return None if terms else constant
+
+    def _factor(self) -> tuple[int, float]:
+        """The expression as a node and a scale, so that 2x * y and x * 3y share a product."""
+        terms, constant = self.flatten()
+        if len(terms) == 1 and constant == 0:
+            return next(iter(terms.items()))
+        return self.registry.add_sum(terms, constant), 1.0
+
+    def _number(self, value: float) -> "Expression":
+        return Expression(self.registry, constant=value)
+
+    def _scaled(self, part: "int | Expression", scale: float = 1.0) -> "Expression":
+        return Expression(self.registry, [(part, _finite(scale))])
+
+    def __neg__(self) -> "Expression":
+        return self._scaled(self, -1.0)
+
+    def __pos__(self) -> "Expression":
+        return self
+
+    def __abs__(self) -> "Expression":
+        return self.apply("abs")
+
+    @_binary
+    def __add__(self, other: "Expression") -> "Expression":
+        return Expression(self.registry, [(self, 1.0), (other, 1.0)])
+
+    @_binary
+    def __sub__(self, other: "Expression") -> "Expression":
+        return Expression(self.registry, [(self, 1.0), (other, -1.0)])
+
+    @_binary
+    def __mul__(self, other: "Expression") -> "Expression":
+        # A plain number is tried first, because it spares flattening the other operand.
+        for number, rest in sorted([(self, other), (other, self)], key=lambda p: len(p[0]._parts)):
+            if (value := number._value()) is not None:
+                return self._scaled(rest, value)
+        (left, a), (right, b) = self._factor(), other._factor()
+        return self._scaled(products.product(self.registry, left, right), _nonzero(a * b))
+
+    @_binary
+    def __truediv__(self, other: "Expression") -> "Expression":
+        if (value := other._value()) is not None:
+            return self._scaled(self, _fold("division", operator.truediv, 1.0, value))
+        return self * other**-1
+
+    @_binary
+    def __pow__(self, other: "Expression") -> "Expression":
+        base, exponent = self._value(), other._value()
+        if exponent is None:
+            if base is not None and base <= 0:
+                raise ModelError(f"a variable exponent needs a positive base, not {base:g}")
+            return (other * self.apply("log")).apply("exp")
+        if base is not None:
+            return self._number(_fold("power", math.pow, base, exponent))
+        if exponent in (0, 1):
+            return self if exponent else self._number(1.0)
+        node, scale = self._factor()
+        if scale < 0 and not exponent.is_integer():
+            node, scale = self.node(), 1.0
+        scale = _nonzero(_fold("power", math.pow, scale, exponent))
+        return self._scaled(products.power(self.registry, node, exponent), scale)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __rsub__ = _binary(lambda self, other: other - self)
+    __rtruediv__ = _binary(lambda self, other: other / self)
+    __rpow__ = _binary(lambda self, other: other**self)
+
+    @_binary
+    def maximum(self, other: "Expression") -> "Expression":
+        first, second = self._value(), other._value()
+        if first is not None and second is not None:
+            return self._number(max(first, second))
+        left, right = sorted((self.node(), other.node()))
+        if left == right:
+            return self
+        return self._scaled(self.registry.add(Node(MAXIMUM, (left, right))))
+
+    @_binary
+    def minimum(self, other: "Expression") -> "Expression":
+        return -(-self).maximum(-other)
+
+    def _compare(self, other: object, below: bool, above: bool) -> "Constraint":
+        body, side = (
+            (self, float(other)) if isinstance(other, numbers.Real) else (self - other, 0.0)
+        )
+        return Constraint(body, side if above else -math.inf, side if below else math.inf)
+
+    def __le__(self, other: Operand) -> "Constraint":
+        return self._compare(other, below=True, above=False)
+
+    def __ge__(self, other: Operand) -> "Constraint":
+        return self._compare(other, below=False, above=True)
+
+    def __eq__(self, other: object) -> "Constraint":  # type: ignore[override]
+        return self._compare(other, below=True, above=True)
+
+    def __hash__(self) -> int:
+        return self._serial
+
+    def __bool__(self) -> bool:
+        raise ModelError("an expression has no truth value")
+
+    def __float__(self) -> float:
+        raise ModelError("an expression is not a number: use numpy's functions, not math's")
+
+    def __getattr__(self, name: str) -> Callable[[], "Expression"]:
+        """NumPy applies a function to an array of objects by calling the method of that name."""
+        if name not in _UNARY:
+            raise AttributeError(f"an expression has no attribute or operator {name!r}")
+        return functools.partial(_UNARY[name], self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        function = _UFUNCS.get(ufunc.__name__)
+        if function is None or method != "__call__" or options:
+            raise ModelError(f"the operator {ufunc.__name__} is not supported")
+
+        def apply(*operands: Operand) -> Any:
+            return function(*(as_expression(self.registry, operand) for operand in operands))
+
+        return np.frompyfunc(apply, ufunc.nin, 1)(*(np.asarray(x, dtype=object) for x in inputs))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """`lower <= body <= upper`, as made by comparing expressions."""
+
+    body: Expression
+    lower: float
+    upper: float
+
+    def __bool__(self) -> bool:
+        raise ModelError(
+            "a constraint has no truth value: write a range as constrain(body, lower, upper), "
+            "and use numpy.minimum and numpy.maximum in place of min and max"
+        )
+
+
+def as_expression(registry: Registry, operand: object) -> Expression:
+    """An expression of this registry's model, from an expression or a number."""
+    if isinstance(operand, numbers.Real):
+        return Expression(registry, constant=float(operand))
+    if not isinstance(operand, Expression):
+        raise ModelError(f"expected an expression or a number, not {type(operand).__name__}")
+    if operand.registry is not registry:
+        raise ModelError("an expression mixes the variables of two models")
+    return operand
+
+
+def _finite(value: float) -> float:
+    if not math.isfinite(value):
+        raise ModelError(f"a constant or coefficient is {value}, and must be finite")
+    return value
+
+
+def _nonzero(coefficient: float) -> float:
+    if coefficient == 0:
+        raise ModelError("a coefficient underflows to zero: rescale the model")
+    return coefficient
+
+
+def _fold(name: str, function: Callable[..., float], *values: Any) -> float:
+    try:
+        return function(*values)
+    except (ValueError, ArithmeticError):
+        raise ModelError(
+            f"the {name} of {', '.join(map(str, values))} is not a finite number"
+        ) from None
+
+
+_UNARY: dict[str, Callable[[Expression], Expression]] = {
+    "sqrt": lambda x: x**0.5,
+    "square": lambda x: x**2,
+    "reciprocal": lambda x: x**-1,
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "log1p": lambda x: (x + 1).apply("log"),
+    "expm1": lambda x: x.apply("exp") - 1,
+    "absolute": abs,
+    "fabs": abs,
+} | {
+    spelling: operator.methodcaller("apply", name)
+    for name in CODES.keys() - {"power", "abs", "xlogx"}
+    for spelling in ["arc" + name[1:] if name.startswith("a") else name]
+}
+_UFUNCS: dict[str, Callable[..., Any]] = _UNARY | {
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "maximum": Expression.maximum,
+    "minimum": Expression.minimum,
+    "less_equal": operator.le,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+}

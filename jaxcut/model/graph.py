@@ -1,0 +1,106 @@
+"""The expression graph: nodes in an order in which operands come first, each stored once."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+# Kinds of node. A kind of zero or more is a univariate operator's place in the operator table.
+VARIABLE, SUM, PRODUCT, MAXIMUM = -1, -2, -3, -4
+
+
+class Node(NamedTuple):
+    """One node.
+
+    Attributes:
+        kind: One of the kinds above, or a univariate operator's code.
+        operands: Earlier nodes.
+        weights: A sum's coefficient for each operand.
+        parameter: A sum's constant, a power's exponent, or a variable's position.
+    """
+
+    kind: int
+    operands: tuple[int, ...] = ()
+    weights: tuple[float, ...] = ()
+    parameter: float = 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes as arrays, the variables first. Node i's operands are `start[i]:start[i + 1]`."""
+
+    kind: Int[np.ndarray, " nodes"]
+    parameter: Float[np.ndarray, " nodes"]
+    start: Int[np.ndarray, " nodes+1"]
+    operands: Int[np.ndarray, " edges"]
+    weights: Float[np.ndarray, " edges"]
+
+    @classmethod
+    def of(cls, nodes: Sequence[Node]) -> Self:
+        weights = (node.weights or (1.0,) * len(node.operands) for node in nodes)
+        return cls(
+            kind=np.array([node.kind for node in nodes], np.int32),
+            parameter=np.array([node.parameter for node in nodes], float),
+            start=np.cumsum([0, *(len(node.operands) for node in nodes)]),
+            operands=np.array([i for node in nodes for i in node.operands], np.int32),
+            weights=np.array([weight for each in weights for weight in each], float),
+        )
+
+    @functools.cached_property
+    def nodes(self) -> tuple[Node, ...]:
+        start, operands, weights = (x.tolist() for x in (self.start, self.operands, self.weights))
+        return tuple(
+            Node(kind, tuple(operands[i:j]), tuple(weights[i:j]) if kind == SUM else (), parameter)
+            for kind, parameter, i, j in zip(
+                self.kind.tolist(), self.parameter.tolist(), start, start[1:], strict=False
+            )
+        )
+
+
+class Registry:
+    """A growing list of nodes, keyed by expression so that equal subexpressions are shared."""
+
+    def __init__(self, nodes: Iterable[Node] = ()) -> None:
+        self.nodes = list(nodes)
+        self._index = {node: index for index, node in enumerate(self.nodes)}
+
+    def add(self, node: Node) -> int:
+        """The index of the node, which is appended if it is new."""
+        index = self._index.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        return index
+
+    def add_sum(self, terms: dict[int, float], constant: float = 0.0) -> int:
+        """The node of `constant + Σ weight * node`. A lone node of weight one is itself."""
+        operands = tuple(sorted(terms))
+        weights = tuple(terms[operand] for operand in operands)
+        if weights == (1.0,) and constant == 0:
+            return operands[0]
+        return self.add(Node(SUM, operands, weights, constant))
+
+
+def ancestry(nodes: Sequence[Node], outputs: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
+    """The outputs and all that they are computed from, in order, not looking below `stop`."""
+    needed, leaves = set(outputs), set(stop)
+    for index in range(max(needed, default=-1), -1, -1):
+        if index in needed and index not in leaves:
+            needed.update(nodes[index].operands)
+    return sorted(needed)
+
+
+def bases(nodes: Sequence[Node]) -> list[int]:
+    """For each node, the deepest node that it is a function of alone.
+
+    That is x for x * exp(x), the node x + y for sin(x + y), and the node itself for x * y.
+    """
+    base: list[int] = []
+    for index, node in enumerate(nodes):
+        below = {base[operand] for operand in node.operands}
+        base.append(below.pop() if len(below) == 1 else index)
+    return base

@@ -1,0 +1,150 @@
+"""A model, and the builder through which Python code and file readers state one."""
+
+import dataclasses
+import math
+from typing import Literal
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxcut.model.errors import ModelError
+from jaxcut.model.expression import Constraint, Expression, Operand, as_expression
+from jaxcut.model.graph import SUM, VARIABLE, Graph, Node, Registry, ancestry
+
+Sense = Literal["min", "max"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An optimisation model, from `jaxcut.read` or `ModelBuilder.build`. It is a pytree.
+
+    Attributes:
+        names, lower, upper, integer: One entry for each variable, in the order they were stated.
+        row_names, row_lower, row_upper: One entry for each constraint.
+        sense: "min" or "max".
+        graph, rows, objective: The expression graph, and the nodes of the constraints' bodies
+            and of the objective. Their form is internal.
+    """
+
+    graph: Graph
+    lower: Float[np.ndarray, " variables"]
+    upper: Float[np.ndarray, " variables"]
+    integer: Bool[np.ndarray, " variables"]
+    rows: Int[np.ndarray, " rows"]
+    row_lower: Float[np.ndarray, " rows"]
+    row_upper: Float[np.ndarray, " rows"]
+    objective: int = dataclasses.field(metadata={"static": True})
+    sense: Sense = dataclasses.field(metadata={"static": True})
+    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    row_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"Model({self.sense}, {len(self.names)} variables, {len(self.row_names)} rows)"
+
+
+class ModelBuilder:
+    """States a model in Python.
+
+    >>> builder = ModelBuilder()
+    >>> x, y = builder.variable("x", 0, 2), builder.variable("y", 1, 4, integer=True)
+    >>> builder.constrain(x * y >= 1)
+    >>> builder.minimize(x**2 * np.log(y) - x)
+    >>> builder.build()
+    Model(min, 2 variables, 1 rows)
+    """
+
+    def __init__(self) -> None:
+        self._registry = Registry()
+        self._variables: list[tuple[str, float, float, bool]] = []
+        self._rows: list[tuple[str, float, float, int]] = []
+        self._objective = self._registry.add_sum({})
+        self._sense: Sense = "min"
+
+    def variable(
+        self,
+        name: str | None = None,
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        *,
+        integer: bool = False,
+    ) -> Expression:
+        """Add a variable. Without a name it is called x0, x1 and so on, by its position."""
+        position = len(self._variables)
+        name = f"x{position}" if name is None else str(name)
+        self._variables.append((name, *_bounds(f"variable {name!r}", lower, upper), bool(integer)))
+        node = self._registry.add(Node(VARIABLE, parameter=position))
+        return Expression(self._registry, [(node, 1.0)])
+
+    def constrain(
+        self,
+        body: "Constraint | Operand",
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        *,
+        name: str | None = None,
+    ) -> None:
+        """Add a comparison such as `x * y >= 1`, or the range `lower <= body <= upper`."""
+        name = f"c{len(self._rows)}" if name is None else str(name)
+        place = f"constraint {name!r}"
+        lower, upper = _bounds(place, lower, upper)
+        if isinstance(body, bool | np.bool_):
+            raise ModelError(f"{place} is {body}: it compares two numbers")
+        if isinstance(body, Constraint):
+            own = _bounds(place, body.lower, body.upper)
+            body, lower, upper = body.body, max(lower, own[0]), min(upper, own[1])
+        self._rows.append((name, lower, upper, as_expression(self._registry, body).node()))
+
+    def minimize(self, objective: Operand) -> None:
+        """Set the objective. A model without one minimises zero."""
+        self._objective, self._sense = as_expression(self._registry, objective).node(), "min"
+
+    def maximize(self, objective: Operand) -> None:
+        """Set the objective, to be maximised."""
+        self._objective, self._sense = as_expression(self._registry, objective).node(), "max"
+
+    def build(self) -> Model:
+        """The model as stated so far."""
+        nodes = self._registry.nodes
+        row_names, row_lower, row_upper, rows = _columns(self._rows)
+        names, lower, upper, integer = _columns(self._variables)
+        order = [index for index, node in enumerate(nodes) if node.kind == VARIABLE]
+        order += [i for i in ancestry(nodes, [self._objective, *rows]) if nodes[i].kind != VARIABLE]
+        moved = {old: new for new, old in enumerate(order)}
+        return Model(
+            graph=Graph.of([_renumbered(nodes[index], moved) for index in order]),
+            lower=np.array(lower, float),
+            upper=np.array(upper, float),
+            integer=np.array(integer, bool),
+            rows=np.array([moved[row] for row in rows], np.int32),
+            row_lower=np.array(row_lower, float),
+            row_upper=np.array(row_upper, float),
+            objective=moved[self._objective],
+            sense=self._sense,
+            names=names,
+            row_names=row_names,
+        )
+
+
+def _columns(records: list) -> list[tuple]:
+    return [tuple(record[field] for record in records) for field in range(4)]
+
+
+def _renumbered(node: Node, moved: dict[int, int]) -> Node:
+    operands = [moved[operand] for operand in node.operands]
+    if node.kind != SUM or not operands:
+        return node._replace(operands=tuple(sorted(operands)))
+    ordered, weights = zip(*sorted(zip(operands, node.weights, strict=True)), strict=True)
+    return node._replace(operands=ordered, weights=weights)
+
+
+def _bounds(place: str, lower: float, upper: float) -> tuple[float, float]:
+    """Bounds as floats. Crossed ones are allowed: they make the model infeasible."""
+    try:
+        lower, upper = float(lower), float(upper)
+    except (TypeError, ValueError):
+        raise ModelError(f"{place} needs numbers as bounds, not {lower!r} and {upper!r}") from None
+    if not (lower < math.inf and upper > -math.inf):
+        raise ModelError(f"{place} has the bounds [{lower}, {upper}]")
+    return lower, upper

@@ -1,0 +1,198 @@
+"""The table of univariate operators. Intervals, envelopes and front ends all read it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+INF, PI = math.inf, math.pi
+Formula = Callable[[Array, Array], Array]
+
+
+class Shape(NamedTuple):
+    """What is known about the graph of an operator: floats in the table, arrays in a kernel.
+
+    Attributes:
+        lower, upper: The closure of the domain.
+        least, greatest: The closure of the range.
+        left, right: The curvature on each side of `centre`: 1 is convex and -1 concave.
+        centre: Where the curvature may change. It does so again every half `period`.
+        period: Zero if the operator is not periodic.
+        trough: Where `least` is reached inside the domain, or NaN.
+        pole: 1 if there is a pole: at zero, or half a period from `centre`.
+        mirror: 1 if f(-x) = f(x) and -1 if f(-x) = -f(x), where that makes a second branch.
+        direction: 1 if the branch that `inverse` covers rises, -1 if it falls, 0 with no inverse.
+        ulps: A bound on the relative error of each formula, in machine epsilons.
+        slack: A bound on the further, absolute error of the derivative, in machine epsilons.
+    """
+
+    lower: Any = -INF
+    upper: Any = INF
+    least: Any = -INF
+    greatest: Any = INF
+    left: Any = 1
+    right: Any = 1
+    centre: Any = 0
+    period: Any = 0
+    trough: Any = math.nan
+    pole: Any = 0
+    mirror: Any = 0
+    direction: Any = 1
+    ulps: Any = 16
+    slack: Any = 0
+
+
+class Operator(NamedTuple):
+    """One operator. Each formula takes the operand and a parameter, such as the exponent."""
+
+    name: str
+    value: Formula
+    derivative: Formula
+    inverse: Formula | None
+    shape: Callable[[float], Shape]
+
+
+def _power_shape(p: float) -> Shape:
+    pole, direction = int(p < 0), 1 if p > 0 else -1
+    if not p.is_integer():
+        bend = -1 if 0 < p < 1 else 1
+        return Shape(lower=0, least=0, left=bend, right=bend, pole=pole, direction=direction)
+    if p % 2:
+        return Shape(left=-1, pole=pole, mirror=-1, direction=direction)
+    return Shape(least=0, trough=math.nan if pole else 0, pole=pole, mirror=1, direction=direction)
+
+
+def _entry(
+    name: str,
+    value: Callable[[Array], Array],
+    derivative: Callable[[Array], Array],
+    inverse: Callable[[Array], Array] | None,
+    **facts: float,
+) -> Operator:
+    """An operator that has no parameter."""
+    shape = Shape(**{"direction": int(inverse is not None), **facts})
+    undo = None if inverse is None else lambda y, _: inverse(y)
+    return Operator(name, lambda x, _: value(x), lambda x, _: derivative(x), undo, lambda _: shape)
+
+
+def _asin_slope(x: Array) -> Array:
+    return 1 / jnp.sqrt((1 - x) * (1 + x))
+
+
+_CONCAVE = {"left": -1, "right": -1}
+_UNIT_DOMAIN = {"lower": -1, "upper": 1}
+_UNIT_RANGE = {"least": -1, "greatest": 1}
+_HALF_TURN = {"least": -PI / 2, "greatest": PI / 2}
+_WAVE = {"right": -1, "period": 2 * PI, **_UNIT_RANGE}
+
+# The commonest operators come first: see `TABLE_PREFIXES`.
+# fmt: off
+OPERATORS: tuple[Operator, ...] = (
+    Operator("power", jnp.power, lambda x, p: p * x ** (p - 1), lambda y, p: y ** (1 / p),
+             _power_shape),
+    _entry("exp", jnp.exp, jnp.exp, jnp.log, least=0),
+    _entry("log", jnp.log, lambda x: 1 / jnp.abs(x), jnp.exp, lower=0, **_CONCAVE),
+    _entry("xlogx", lambda x: x * jnp.log(jnp.where(x == 0, 1, x)), lambda x: jnp.log(x) + 1, None,
+           lower=0, least=-1 / math.e, trough=1 / math.e, slack=16),
+    _entry("abs", jnp.abs, jnp.sign, jnp.abs, least=0, trough=0, mirror=1, ulps=0),
+    _entry("sin", jnp.sin, jnp.cos, None, trough=-PI / 2, **_WAVE),
+    _entry("cos", jnp.cos, lambda x: -jnp.sin(x), None, centre=-PI / 2, trough=-PI, **_WAVE),
+    _entry("tanh", jnp.tanh, lambda x: (1 / jnp.cosh(x)) ** 2, jnp.arctanh, right=-1,
+           **_UNIT_RANGE),
+    _entry("log10", jnp.log10, lambda x: 1 / jnp.abs(x) / math.log(10), lambda y: 10**y, lower=0,
+           **_CONCAVE),
+    _entry("tan", jnp.tan, lambda x: 1 + jnp.tan(x) ** 2, None, left=-1, period=PI, pole=1),
+    _entry("sinh", jnp.sinh, jnp.cosh, jnp.arcsinh, left=-1),
+    _entry("cosh", jnp.cosh, jnp.sinh, jnp.arccosh, least=1, trough=0, mirror=1),
+    _entry("asin", jnp.arcsin, _asin_slope, jnp.sin, left=-1, **_UNIT_DOMAIN, **_HALF_TURN),
+    _entry("acos", jnp.arccos, lambda x: -_asin_slope(x), jnp.cos, right=-1, direction=-1,
+           least=0, greatest=PI, **_UNIT_DOMAIN),
+    _entry("atan", jnp.arctan, lambda x: 1 / (1 + x * x), jnp.tan, right=-1, **_HALF_TURN),
+    _entry("asinh", jnp.arcsinh, lambda x: 1 / jnp.hypot(x, 1), jnp.sinh, right=-1),
+    _entry("acosh", jnp.arccosh, lambda x: 1 / jnp.sqrt(x - 1) / jnp.sqrt(x + 1), jnp.cosh,
+           lower=1, least=0, **_CONCAVE),
+    _entry("atanh", jnp.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), jnp.tanh, left=-1,
+           **_UNIT_DOMAIN),
+)
+# fmt: on
+CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
+
+# A kernel is compiled for one of these prefixes of the table. Models then share kernels, and a
+# polynomial does not wait for the trigonometric functions to compile.
+TABLE_PREFIXES = (1, 4, 8, len(OPERATORS))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Curves:
+    """An array of univariate operators held as data, so that one kernel serves any mix of them.
+
+    Every leaf has the same shape, which broadcasts against the trailing axes of an operand.
+    """
+
+    code: Int[Array, "*terms"]
+    parameter: Float[Array, "*terms"]
+    shape: Shape
+    prefix: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, code: Int[np.ndarray, "*terms"], parameter: Float[np.ndarray, "*terms"]) -> Self:
+        """Look operators up in the table, on the host."""
+        look_up = functools.cache(lambda c, p: OPERATORS[c].shape(p))
+        facts = np.array(list(map(look_up, code.ravel().tolist(), parameter.ravel().tolist())))
+        shape = Shape(*facts.astype(float).T.reshape(len(Shape._fields), *code.shape))
+        prefix = next(size for size in TABLE_PREFIXES if size > code.max(initial=0))
+        leaves: Any = code.astype(np.int32), parameter
+        return cls(leaves[0], leaves[1], shape, prefix)
+
+    def value(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self._apply(x, lambda operator, p: operator.value(x, p))
+
+    def tangent(
+        self, x: Float[Array, "*shape"]
+    ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+        """The value and the derivative."""
+        return self._apply((x, x), lambda op, p: (op.value(x, p), op.derivative(x, p)))
+
+    def inverse(self, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The inverse, of the right-hand branch if there are two, or y where there is none."""
+        return self._apply(y, lambda op, p: y if op.inverse is None else op.inverse(y, p))
+
+    def error(self, result: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """A bound on the rounding error in the result of a formula, underflow apart.
+
+        The logarithm covers a rounded exponent, and formulas that XLA routes through `exp`.
+        """
+        size = jnp.abs(jax.lax.stop_gradient(result))
+        size = jnp.where(jnp.isfinite(size), size, 0)
+        growth = 1 + jnp.abs(jnp.log(jnp.where(size > 0, size, 1))) / 8
+        return size * (self.shape.ulps * growth * jnp.finfo(result.dtype).eps)
+
+    def slope_error(self, slope: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return self.error(slope) + self.shape.slack * jnp.finfo(slope.dtype).eps
+
+    def _apply(self, like: Any, formula: Callable[[Operator, Array], Any]) -> Any:
+        """Evaluate each element's own operator, skipping those that no element has."""
+        shape = jax.tree.leaves(like)[0].shape
+        code, parameter = (jnp.broadcast_to(leaf, shape) for leaf in (self.code, self.parameter))
+        if self.prefix == 1:
+            return formula(OPERATORS[0], parameter)
+
+        def fill(index: int, result: Any) -> Any:
+            own = formula(OPERATORS[index], parameter)
+            return jax.tree.map(lambda new, old: jnp.where(code == index, new, old), own, result)
+
+        branches = [functools.partial(fill, index) for index in range(self.prefix)]
+        indices = np.arange(self.prefix, dtype=np.int32)
+        present = (indices[:, None] == self.code.reshape(1, -1)).any(axis=1)
+
+        def step(result: Any, index: Array) -> tuple[Any, None]:
+            return jax.lax.switch(index, [*branches, lambda same: same], result), None
+
+        return jax.lax.scan(step, like, jnp.where(present, indices, self.prefix))[0]

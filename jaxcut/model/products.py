@@ -1,0 +1,69 @@
+"""Products in normal form: x * x is a square, and x * log(x) is one convex function."""
+
+from jaxcut.model.graph import PRODUCT, Node, Registry
+from jaxcut.model.operators import CODES
+
+POWER = CODES["power"]
+
+# Repeated factors are sought among this many, which keeps a long chain of products linear in time.
+MAX_FACTORS = 32
+
+
+def power(registry: Registry, base: int, exponent: float) -> int:
+    """The node of `base ** exponent`, for an exponent other than zero."""
+    inner, p = _as_power(registry, base)
+    if p.is_integer() and exponent.is_integer() and (p > 0 or exponent > 0):
+        base, exponent = inner, p * exponent
+    return base if exponent == 1 else registry.add(Node(POWER, (base,), parameter=exponent))
+
+
+def product(registry: Registry, left: int, right: int) -> int:
+    """The node of `left * right`. The grouping is kept as written unless two factors merge."""
+    factors, merged = _factors(registry, left), False
+    for factor in _factors(registry, right):
+        for place, other in enumerate(factors):
+            if (both := _merge(registry, other, factor)) is not None:
+                factors[place], merged = both, True
+                break
+        else:
+            factors.append(factor)
+    result, *rest = factors if merged else (left, right)
+    for factor in rest:
+        pair = (min(result, factor), max(result, factor))
+        result = (
+            power(registry, result, 2.0) if result == factor else registry.add(Node(PRODUCT, pair))
+        )
+    return result
+
+
+def _factors(registry: Registry, root: int) -> list[int]:
+    factors: list[int] = []
+    pending = [root]
+    while pending:
+        if len(factors) + len(pending) > MAX_FACTORS:
+            return [root]
+        index = pending.pop()
+        node = registry.nodes[index]
+        if node.kind == PRODUCT:
+            pending.extend(reversed(node.operands))
+        else:
+            factors.append(index)
+    return factors
+
+
+def _as_power(registry: Registry, index: int) -> tuple[int, float]:
+    node = registry.nodes[index]
+    return (node.operands[0], node.parameter) if node.kind == POWER else (index, 1.0)
+
+
+def _merge(registry: Registry, first: int, second: int) -> int | None:
+    """One node for the product of two factors, if there is one with the same domain."""
+    (base, p), (other, q) = _as_power(registry, first), _as_power(registry, second)
+    if base == other:
+        keeps_sign = (p + q).is_integer() == (p.is_integer() and q.is_integer())
+        keeps_pole = (p + q < 0) == (min(p, q) < 0)
+        return power(registry, base, p + q) if keeps_sign and keeps_pole else None
+    for x, log in ((first, second), (second, first)):
+        if registry.nodes[log] == Node(CODES["log"], (x,)):
+            return registry.add(Node(CODES["xlogx"], (x,)))
+    return None
