@@ -260,7 +260,7 @@ def _fold(name: str, function: Callable[..., float], *values: Any) -> float:
         ) from None
 
 
-_UNARY: dict[str, Callable[[Expression], Expression]] = {
+_UNARY: dict[str, Callable[[Any], Any]] = {
     "sqrt": lambda x: x**0.5,
     "square": lambda x: x**2,
     "reciprocal": lambda x: x**-1,
@@ -269,10 +269,10 @@ _UNARY: dict[str, Callable[[Expression], Expression]] = {
     "expm1": lambda x: x.apply("exp") - 1,
     "absolute": abs,
     "fabs": abs,
-} | {
-    spelling: operator.methodcaller("apply", name)
-    for name in CODES.keys() - {"power", "abs", "xlogx"}
-    for spelling in ["arc" + name[1:] if name.startswith("a") else name]
+    **{
+        "arc" + name[1:] if name.startswith("a") else name: operator.methodcaller("apply", name)
+        for name in CODES.keys() - {"power", "abs", "xlogx"}
+    },
 }
 _UFUNCS: dict[str, Callable[..., Any]] = _UNARY | {
     "negative": operator.neg,

@@ -1,0 +1,60 @@
+"""Slow, plain versions of the mathematics, which share no code with the kernels."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.optimize
+
+from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE
+from jaxcut.model.operators import OPERATORS
+
+
+def evaluate_nodes(model, x, library=math):
+    """The value of every node at one point. `library` may be mpmath."""
+    values = []
+    for node in model.graph.nodes:
+        operands = [values[i] for i in node.operands]
+        if node.kind == VARIABLE:
+            value = library.fsum([x[len(values)]])
+        elif node.kind == SUM:
+            terms = [w * v for w, v in zip(node.weights, operands, strict=True)]
+            value = library.fsum([node.parameter, *terms])
+        elif node.kind == PRODUCT:
+            value = operands[0] * operands[1]
+        elif node.kind == MAXIMUM:
+            value = max(operands)
+        else:
+            value = apply(OPERATORS[node.kind].name, operands[0], node.parameter, library)
+        values.append(value)
+    return values
+
+
+def apply(name, x, parameter=0.0, library=math):
+    if name == "power":
+        return math.pow(x, parameter) if library is math else library.power(x, parameter)
+    if name == "xlogx":
+        return x * library.log(x) if x else x
+    return abs(x) if name == "abs" else getattr(library, name)(x)
+
+
+def hull_value(vertices, heights, point, side):
+    """The envelope at `point` of heights given at vertices, by an LP. `side` is over or under."""
+    sign = -1 if side == "over" else 1
+    rows = np.vstack([np.asarray(vertices, float).T, np.ones(len(vertices))])
+    result = scipy.optimize.linprog(sign * np.asarray(heights), A_eq=rows, b_eq=[*point, 1])
+    assert result.status == 0, result.message
+    return sign * result.fun
+
+
+def vertices_of_p(a):
+    """The vertices of He's polytope P for bounds a of shape (d, n + 1), and a few more points."""
+    blocks = [
+        {
+            (row[0], *inner, f)
+            for f in row
+            for inner in itertools.product(*({row[0], min(level, f)} for level in row[1:-1]))
+        }
+        for row in np.asarray(a, float).tolist()
+    ]
+    return np.array(list(itertools.product(*blocks)))
