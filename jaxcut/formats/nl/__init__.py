@@ -1,0 +1,1 @@
+"""AMPL's .nl format: a header of ten lines, then segments of text or binary records."""
