@@ -1,0 +1,150 @@
+"""One HiGHS instance, spoken to in the program's own units. Nothing it says is proven."""
+
+import enum
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float
+
+from jaxcut.lp.program import LinearProgram
+from jaxcut.lp.scaling import Scaler
+
+Options = Mapping[str, bool | int | float | str]
+
+OPTIONS: Options = {
+    "output_flag": False,
+    "threads": 1,
+    "parallel": "off",
+    "small_matrix_value": 1e-12,  # The least that HiGHS allows. It drops smaller entries.
+    "ipm_iteration_limit": 300,  # The interior point method converges in tens, or never.
+}
+# Simplex iterations allowed: a constant, and a number for each row and column. A cold solve
+# seldom needs three for each, so a warm one that needs more than one has lost its advantage.
+BASE_ITERATIONS, WARM_ITERATIONS, COLD_ITERATIONS = 1000, 1, 50
+
+
+class Outcome(enum.Enum):
+    """How a solve ended."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    FAILED = "failed"
+
+
+_OUTCOMES = {
+    highspy.HighsModelStatus.kOptimal: Outcome.OPTIMAL,
+    highspy.HighsModelStatus.kInfeasible: Outcome.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Outcome.UNBOUNDED,
+    highspy.HighsModelStatus.kTimeLimit: Outcome.TIME_LIMIT,
+}
+
+
+class Claim(NamedTuple):
+    """What HiGHS says. With INFEASIBLE, `duals` is a ray. Duals that it lacks are zero."""
+
+    status: Outcome
+    point: Float[np.ndarray, " columns"] | None
+    duals: Float[np.ndarray, " rows"]
+
+
+class Highs:
+    """A scaled copy of a minimisation in HiGHS. Once HiGHS refuses a change, every run fails."""
+
+    def __init__(self, program: LinearProgram, scaler: Scaler, options: Options) -> None:
+        self.scaler = scaler
+        self._scaling = scaler(program)
+        self._cost_factor = self._scaling.cost_factor(program.cost)
+        self._row_factors = np.zeros(0)
+        self._intact = True
+        self._warm = False
+        self._highs = highspy.Highs()
+        self._configure({**OPTIONS, **options})
+        # All instances in a thread share one pool, and HiGHS refuses to run if another made it
+        # with a different size. Zero joins that pool, and the serial simplex leaves it idle.
+        if self._highs.run() == highspy.HighsStatus.kError:
+            self._configure({"threads": 0})
+        lower, upper = self._scaling.columns(program)
+        # HiGHS ignores the rows of a program without columns, so it gets a spare one, fixed at 0.
+        self._check(self._highs.addVars(len(lower) + 1, np.r_[lower, 0.0], np.r_[upper, 0.0]))
+        self.set_cost(program.cost)
+        self.add_rows(program.A, program.row_lower, program.row_upper)
+
+    @property
+    @np.errstate(all="ignore")
+    def cost_unit(self) -> Float[np.ndarray, " columns"]:
+        """The cost of each column that HiGHS sees as 1."""
+        return 1 / self._cost_factor / self._scaling.unit
+
+    @np.errstate(all="ignore")
+    def set_cost(self, cost: Float[np.ndarray, " columns"]) -> None:
+        scaled = cost * self._scaling.unit * self._cost_factor
+        self._intact &= bool(np.isfinite(scaled).all())
+        if self._intact:
+            columns = np.arange(len(cost), dtype=np.int32)
+            self._check(self._highs.changeColsCost(len(cost), columns, scaled))
+
+    def add_rows(self, A: scipy.sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+        A, lower, upper, factors = self._scaling.rows(A, lower, upper)
+        self._row_factors = np.r_[self._row_factors, factors]
+        self._intact &= bool(np.isfinite(A.data).all())
+        if self._intact:
+            starts, indices = A.indptr.astype(np.int32), A.indices.astype(np.int32)
+            self._check(
+                self._highs.addRows(len(lower), lower, upper, A.nnz, starts, indices, A.data)
+            )
+
+    def remove_rows(self, mask: Bool[np.ndarray, " rows"]) -> None:
+        self._row_factors = self._row_factors[~mask]
+        if self._intact:
+            rows = np.flatnonzero(mask).astype(np.int32)
+            self._check(self._highs.deleteRows(len(rows), rows))
+
+    @np.errstate(all="ignore")
+    def run(self, deadline: float) -> Claim:
+        """Solve from the last basis, if there is one, until `time.monotonic()` is `deadline`."""
+        highs, duals = self._highs, np.zeros(len(self._row_factors))
+        seconds = deadline - time.monotonic()
+        if seconds <= 0:
+            return Claim(Outcome.TIME_LIMIT, None, duals)
+        if not self._intact:
+            return Claim(Outcome.FAILED, None, duals)
+        size = len(duals) + len(self._scaling.unit)
+        iterations = BASE_ITERATIONS + size * (WARM_ITERATIONS if self._warm else COLD_ITERATIONS)
+        self._configure(
+            {
+                "time_limit": highs.getRunTime() + seconds,  # Its clock adds up all runs.
+                "simplex_iteration_limit": min(iterations, highspy.kHighsIInf),
+            }
+        )
+        self._warm = True
+        if highs.run() == highspy.HighsStatus.kError:
+            return Claim(Outcome.FAILED, None, duals)
+        status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
+        if status is Outcome.INFEASIBLE:
+            # If presolve found the infeasibility, this call solves again to get a ray.
+            returned, found, ray = highs.getDualRay()
+            if found and returned != highspy.HighsStatus.kError:
+                duals = np.asarray(ray) * self._row_factors
+            return Claim(status, None, duals)
+        solution, point = highs.getSolution(), None
+        if solution.dual_valid:
+            duals = np.array(solution.row_dual) * self._row_factors / self._cost_factor
+        if solution.value_valid:
+            point = self._scaling.shift + self._scaling.unit * np.array(solution.col_value)[:-1]
+        if point is not None and not np.isfinite(point).all():
+            point = None
+        return Claim(status, point, np.where(np.isfinite(duals), duals, 0.0))
+
+    def _configure(self, options: Options) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise RuntimeError(f"HiGHS does not accept the option {name} = {value!r}")
+
+    def _check(self, status: highspy.HighsStatus) -> None:
+        self._intact &= status != highspy.HighsStatus.kError

@@ -1,0 +1,167 @@
+"""Solve a linear program round after round as cuts come and go, and prove each bound."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float
+
+from jaxcut.lp.attempts import GAP, best_attempt
+from jaxcut.lp.highs import Highs, Outcome
+from jaxcut.lp.program import LinearProgram
+from jaxcut.lp.proof import box_bound, has_crossed_sides
+from jaxcut.lp.variants import boxed, elastic
+
+__all__ = ["Outcome", "Solution", "Solver"]
+
+# How far the artificial box of an unbounded program reaches beyond its data. It starts small,
+# since cuts at nearer points are better conditioned, and stops where rounding swamps them.
+FIRST_REACH, REACH_GROWTH, LAST_REACH = 1e4, 100.0, 1e10
+# When no setting closes the gap, later rounds accept this multiple of the best gap found, so that
+# they do not all pay for every setting.
+GAP_SLACK = 10.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of one solve, in the program's own sense and with its offset.
+
+    `bound` is proven whatever the status, and so is INFEASIBLE. `value` is the objective at
+    HiGHS's point, or the trivial infinite bound, and is not proven. UNBOUNDED comes with a far-out
+    `point` to separate. It also covers optima that only sides beyond 1e20 hold in place, and then
+    `bound` is finite. `cut_duals` are the cuts' nonnegative multipliers.
+    """
+
+    status: Outcome
+    point: Float[np.ndarray, " columns"] | None
+    bound: float
+    value: float
+    cut_duals: Float[np.ndarray, " cuts"]
+
+
+class Solver:
+    """The continuous relaxation of `program`, and the cuts added to it."""
+
+    def __init__(self, program: LinearProgram) -> None:
+        self._sign = {"min": 1.0, "max": -1.0}[program.sense]
+        A = _matrix("A", program.A)
+        self._rows, columns = A.shape
+        if not math.isfinite(program.offset):
+            raise ValueError(f"offset must be finite, not {program.offset}")
+        self._program = dataclasses.replace(
+            program,
+            sense="min",
+            cost=self._sign * _vector("cost", program.cost, columns, finite=True),
+            offset=self._sign * float(program.offset),
+            A=A,
+            row_lower=_vector("row_lower", program.row_lower, self._rows),
+            row_upper=_vector("row_upper", program.row_upper, self._rows),
+            lower=_vector("lower", program.lower, columns),
+            upper=_vector("upper", program.upper, columns),
+        )
+        self._highs: Highs | None = None
+        self._gap = GAP
+        self._reach = FIRST_REACH
+
+    def add_cuts(self, A: scipy.sparse.csr_array, b: Float[np.ndarray, " new"]) -> None:
+        """Append the rows `A @ y <= b` after the earlier cuts."""
+        program, A = self._program, _matrix("the cuts' A", A)
+        if A.shape[1] != len(program.cost):
+            raise ValueError(f"the cuts have {A.shape[1]} columns, not {len(program.cost)}")
+        lower, upper = np.full(A.shape[0], -np.inf), _vector("the cuts' b", b, A.shape[0])
+        self._program = dataclasses.replace(
+            program,
+            A=scipy.sparse.vstack([program.A, A], format="csr"),
+            row_lower=np.r_[program.row_lower, lower],
+            row_upper=np.r_[program.row_upper, upper],
+        )
+        if self._highs is not None:
+            self._highs.add_rows(A, lower, upper)
+
+    def remove_cuts(self, mask: Bool[np.ndarray, " cuts"]) -> None:
+        """Remove the cuts where `mask` is true. The warm start survives if they are slack."""
+        program, mask = self._program, np.asarray(mask)
+        cuts = len(program.row_lower) - self._rows
+        if mask.dtype != bool or mask.shape != (cuts,):
+            raise ValueError(f"mask must be {cuts} booleans, not {mask.dtype} {mask.shape}")
+        keep = np.r_[np.ones(self._rows, bool), ~mask]
+        self._program = dataclasses.replace(
+            program,
+            A=program.A[np.flatnonzero(keep)],
+            row_lower=program.row_lower[keep],
+            row_upper=program.row_upper[keep],
+        )
+        if self._highs is not None:
+            self._highs.remove_rows(~keep)
+
+    def solve(self, seconds: float = math.inf) -> Solution:
+        """Solve with the current cuts, giving HiGHS at most `seconds` in all."""
+        if math.isnan(seconds):
+            raise ValueError("seconds is NaN")
+        program, deadline = self._program, time.monotonic() + seconds
+        if has_crossed_sides(program):
+            return self._infeasible()
+        attempt = best_attempt(program, deadline, self._highs, self._gap)
+        status, point, duals = attempt.status, attempt.point, attempt.duals
+        self._highs = attempt.highs
+        if attempt.bound == np.inf:
+            return self._infeasible()
+
+        if status is Outcome.OPTIMAL:
+            excused = max(GAP, GAP_SLACK * attempt.gap)
+            self._gap = excused if attempt.gap > self._gap else min(self._gap, excused)
+        elif status is Outcome.UNBOUNDED:
+            point, duals = self._far_point(deadline) or (point, duals)
+        elif status is not Outcome.TIME_LIMIT:
+            if best_attempt(elastic(program), deadline).bound > 0:
+                return self._infeasible()
+            status = Outcome.FAILED if time.monotonic() < deadline else Outcome.TIME_LIMIT
+        if status is not Outcome.UNBOUNDED:
+            self._reach = FIRST_REACH
+        bound = max(attempt.bound, box_bound(program))
+        cut_duals = np.maximum(-duals[self._rows :], 0.0)
+        return Solution(status, point, self._sign * bound, self._sign * attempt.value, cut_duals)
+
+    def _infeasible(self) -> Solution:
+        cut_duals = np.zeros(len(self._program.row_lower) - self._rows)
+        infinity = self._sign * math.inf
+        return Solution(Outcome.INFEASIBLE, None, infinity, infinity, cut_duals)
+
+    def _far_point(self, deadline: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """The optimum and duals in the next artificial box that has a feasible point."""
+        program, rows = self._program, self._rows
+        # The cuts' sides are left out, since they grow with the box that they were made in.
+        sides = np.abs(
+            np.r_[program.lower, program.upper, program.row_lower[:rows], program.row_upper[:rows]]
+        )
+        data = sides[sides < LAST_REACH].max(initial=0.0)
+        while True:
+            reach, self._reach = self._reach, min(REACH_GROWTH * self._reach, LAST_REACH)
+            attempt = best_attempt(boxed(program, data + reach), deadline, gap=np.inf)
+            if attempt.status is Outcome.OPTIMAL and attempt.point is not None:
+                return attempt.point, attempt.duals
+            if reach == LAST_REACH:
+                return None
+
+
+def _vector(name: str, values: np.ndarray, size: int, finite: bool = False) -> np.ndarray:
+    """A checked float64 copy."""
+    values = np.array(values, dtype=float)
+    if values.shape != (size,):
+        raise ValueError(f"{name} has shape {values.shape}, not ({size},)")
+    if np.isnan(values).any():
+        raise ValueError(f"{name} contains NaN")
+    if finite and np.isinf(values).any():
+        raise ValueError(f"{name} contains an infinite entry")
+    return values
+
+
+def _matrix(name: str, A: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """A checked float64 copy without repeated entries, which HiGHS refuses."""
+    A = scipy.sparse.csr_array(A, dtype=float, copy=True)
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    _vector(name, A.data, A.nnz, finite=True)
+    return A

@@ -1,0 +1,61 @@
+"""Linear programs derived from a given one."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jaxcut.lp.program import LinearProgram
+
+# A side this many times larger than a point's own values turns the rounding noise in a reduced
+# cost, about 1e-15, into a visible loss of bound.
+FAR = 1e5
+
+
+def near_origin(program: LinearProgram) -> Float[np.ndarray, " columns"]:
+    """The point of the columns' box that is closest to zero."""
+    return np.clip(0.0, program.lower, program.upper)
+
+
+def without_far_sides(
+    program: LinearProgram, point: Float[np.ndarray, " columns"]
+) -> LinearProgram:
+    """The relaxation that drops the bounds and row sides that are far from `point`."""
+    with np.errstate(over="ignore"):
+        columns = FAR * (1 + np.abs(point))
+        rows = abs(program.A) @ columns
+    return replace(
+        program,
+        lower=np.where(program.lower < -columns, -np.inf, program.lower),
+        upper=np.where(program.upper > columns, np.inf, program.upper),
+        row_lower=np.where(program.row_lower < -rows, -np.inf, program.row_lower),
+        row_upper=np.where(program.row_upper > rows, np.inf, program.row_upper),
+    )
+
+
+def boxed(program: LinearProgram, radius: float) -> LinearProgram:
+    """The restriction to `radius` around `near_origin`. Its bounds say nothing of `program`."""
+    centre = near_origin(program)
+    return replace(
+        program,
+        lower=np.maximum(program.lower, centre - radius),
+        upper=np.minimum(program.upper, centre + radius),
+    )
+
+
+def elastic(program: LinearProgram) -> LinearProgram:
+    """Minimise the rows' total violation. A positive bound proves `program` infeasible."""
+    rows, columns = program.A.shape
+    identity = scipy.sparse.eye_array(rows, format="csr")
+    return replace(
+        program,
+        cost=np.r_[np.zeros(columns), np.ones(2 * rows)],
+        offset=0.0,
+        sense="min",
+        A=scipy.sparse.hstack([program.A, identity, -identity], format="csr"),
+        lower=np.r_[program.lower, np.zeros(2 * rows)],
+        upper=np.r_[program.upper, np.full(2 * rows, np.inf)],
+        integer=np.r_[program.integer, np.zeros(2 * rows, bool)],
+        names=program.names + ("violation",) * (2 * rows),
+    )
