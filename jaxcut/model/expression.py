@@ -8,7 +8,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -21,13 +21,17 @@ Operand: TypeAlias = "Expression | float"
 
 _serials = itertools.count()
 
+# (a x)^p becomes a^p x^p only while a^p is within this many powers of ten of one. Beyond that,
+# a^p or x^p may overflow where their product does not.
+MAX_SCALE_DIGITS = 30
+
 
 def _binary(method: Callable[["Expression", "Expression"], Any]) -> Callable[..., Any]:
     """Let a method take a number as its other operand, and leave other types to Python."""
 
     @functools.wraps(method)
     def wrapper(self: "Expression", other: object) -> Any:
-        if not isinstance(other, Expression | numbers.Real):
+        if not isinstance(other, Expression) and _as_float(other) is None:
             return NotImplemented
         return method(self, as_expression(self.registry, other))
 
@@ -44,7 +48,7 @@ class Expression:
 
     # An expression is constant + Σ weight * part, where a part is a node or an older expression.
     # Sums are flattened only when needed, so that a sum of n terms takes time linear in n.
-    __slots__ = ("_constant", "_parts", "_serial", "registry")
+    __slots__ = ("_constant", "_has_nodes", "_parts", "_serial", "registry")
 
     def __init__(
         self,
@@ -54,6 +58,9 @@ class Expression:
     ) -> None:
         self.registry = registry
         self._parts = tuple(parts)
+        self._has_nodes: bool = any(
+            not isinstance(part, Expression) or part._has_nodes for part, _ in self._parts
+        )
         self._constant = _finite(constant)
         self._serial = next(_serials)
 
@@ -82,8 +89,10 @@ class Expression:
 
     def apply(self, name: str) -> "Expression":
         """Apply a univariate operator, given by its name in the operator table."""
+        if name not in _FOLDS:
+            raise ModelError(f"the operator {name} is not supported")
         if (value := self._value()) is not None:
-            return self._number(_fold(name, abs if name == "abs" else getattr(math, name), value))
+            return self._number(_fold(name, _FOLDS[name], value))
         return self._scaled(self.registry.add(Node(CODES[name], (self.node(),))))
 
     def _value(self) -> float | None:
@@ -128,13 +137,20 @@ class Expression:
             if (value := number._value()) is not None:
                 return self._scaled(rest, value)
         (left, a), (right, b) = self._factor(), other._factor()
-        return self._scaled(products.product(self.registry, left, right), _nonzero(a * b))
+        left, right, ratio = products.aligned(self.registry, left, right)
+        return self._scaled(products.product(self.registry, left, right), _nonzero(a * b * ratio))
 
     @_binary
     def __truediv__(self, other: "Expression") -> "Expression":
-        if (value := other._value()) is not None:
-            return self._scaled(self, _fold("division", operator.truediv, 1.0, value))
-        return self * other**-1
+        divisor = other._value()
+        if divisor is None:
+            return self * other**-1
+        if divisor == 0:
+            raise ModelError("a division by zero")
+        # 98 * (1 / 49) is not 2, and as an exponent it would have another domain.
+        if not self._has_nodes and (value := self._value()) is not None:
+            return self._number(value / divisor)
+        return self._scaled(self, 1 / divisor)
 
     @_binary
     def __pow__(self, other: "Expression") -> "Expression":
@@ -148,10 +164,10 @@ class Expression:
         if exponent in (0, 1):
             return self if exponent else self._number(1.0)
         node, scale = self._factor()
-        if scale < 0 and not exponent.is_integer():
+        is_extreme = abs(exponent * math.log10(abs(scale))) > MAX_SCALE_DIGITS
+        if is_extreme or (scale < 0 and not exponent.is_integer()):
             node, scale = self.node(), 1.0
-        scale = _nonzero(_fold("power", math.pow, scale, exponent))
-        return self._scaled(products.power(self.registry, node, exponent), scale)
+        return self._scaled(products.power(self.registry, node, exponent), scale**exponent)
 
     __radd__, __rmul__ = __add__, __mul__
     __rsub__ = _binary(lambda self, other: other - self)
@@ -172,10 +188,13 @@ class Expression:
     def minimum(self, other: "Expression") -> "Expression":
         return -(-self).maximum(-other)
 
-    def _compare(self, other: object, below: bool, above: bool) -> "Constraint":
-        body, side = (
-            (self, float(other)) if isinstance(other, numbers.Real) else (self - other, 0.0)
-        )
+    def _compare(self, other: object, below: bool, above: bool) -> Any:
+        if isinstance(other, Expression):
+            body, side = self - other, 0.0
+        elif (number := _as_float(other)) is not None:
+            body, side = self, number
+        else:
+            return NotImplemented
         return Constraint(body, side if above else -math.inf, side if below else math.inf)
 
     def __le__(self, other: Operand) -> "Constraint":
@@ -186,6 +205,14 @@ class Expression:
 
     def __eq__(self, other: object) -> "Constraint":  # type: ignore[override]
         return self._compare(other, below=True, above=True)
+
+    def _refuse_strict(self, other: object) -> NoReturn:
+        raise ModelError(
+            "<, > and != are not supported: compare with <=, >= or ==, "
+            "and use numpy.minimum and numpy.maximum in place of min and max"
+        )
+
+    __lt__ = __gt__ = __ne__ = _refuse_strict
 
     def __hash__(self) -> int:
         return self._serial
@@ -204,13 +231,16 @@ class Expression:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         function = _UFUNCS.get(ufunc.__name__)
-        if function is None or method != "__call__" or options:
+        if function is None:
             raise ModelError(f"the operator {ufunc.__name__} is not supported")
+        if any(isinstance(target, Expression) for target in options.get("out", ())):
+            return NotImplemented
 
-        def apply(*operands: Operand) -> Any:
-            return function(*(as_expression(self.registry, operand) for operand in operands))
+        def apply(*operands: object) -> Any:
+            return function(*map(_operand, operands))
 
-        return np.frompyfunc(apply, ufunc.nin, 1)(*(np.asarray(x, dtype=object) for x in inputs))
+        elementwise = getattr(np.frompyfunc(apply, ufunc.nin, 1), method)
+        return elementwise(*(np.asarray(x, dtype=object) for x in inputs), **options)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -224,19 +254,38 @@ class Constraint:
     def __bool__(self) -> bool:
         raise ModelError(
             "a constraint has no truth value: write a range as constrain(body, lower, upper), "
+            "compare arrays one element at a time, "
             "and use numpy.minimum and numpy.maximum in place of min and max"
         )
 
 
 def as_expression(registry: Registry, operand: object) -> Expression:
     """An expression of this registry's model, from an expression or a number."""
-    if isinstance(operand, numbers.Real):
-        return Expression(registry, constant=float(operand))
+    operand = _operand(operand)
     if not isinstance(operand, Expression):
-        raise ModelError(f"expected an expression or a number, not {type(operand).__name__}")
+        return Expression(registry, constant=operand)
     if operand.registry is not registry:
         raise ModelError("an expression mixes the variables of two models")
     return operand
+
+
+def _operand(operand: object) -> Operand:
+    """An expression or a plain float. A NumPy scalar would hand each operator back to NumPy."""
+    result = operand if isinstance(operand, Expression) else _as_float(operand)
+    if result is None:
+        raise ModelError(f"expected an expression or a number, not {type(operand).__name__}")
+    return result
+
+
+def _as_float(operand: Any) -> float | None:
+    """The value of a real number or of a NumPy or JAX scalar, and None for anything else."""
+    is_scalar = isinstance(operand, numbers.Real) or (
+        getattr(operand, "shape", None) == () and np.asarray(operand).dtype.kind in "biuf"
+    )
+    try:
+        return float(operand) if is_scalar else None
+    except OverflowError:
+        raise ModelError("a constant is too large for a float, and must be finite") from None
 
 
 def _finite(value: float) -> float:
@@ -260,6 +309,22 @@ def _fold(name: str, function: Callable[..., float], *values: Any) -> float:
         ) from None
 
 
+def _either_order(method: Callable[..., Expression]) -> Callable[..., Expression]:
+    """A symmetric method as a function, of which either operand may be a number."""
+
+    def function(first: Operand, second: Operand) -> Expression:
+        own, other = (first, second) if isinstance(first, Expression) else (second, first)
+        assert isinstance(own, Expression)
+        return method(own, as_expression(own.registry, other))
+
+    return function
+
+
+_FOLDS: dict[str, Callable[[float], float]] = {
+    "abs": abs,
+    "xlogx": lambda x: x * math.log(x) if x else 0.0,
+    **{name: getattr(math, name) for name in CODES.keys() - {"power", "abs", "xlogx"}},
+}
 _UNARY: dict[str, Callable[[Any], Any]] = {
     "sqrt": lambda x: x**0.5,
     "square": lambda x: x**2,
@@ -282,9 +347,12 @@ _UFUNCS: dict[str, Callable[..., Any]] = _UNARY | {
     "multiply": operator.mul,
     "divide": operator.truediv,
     "power": operator.pow,
-    "maximum": Expression.maximum,
-    "minimum": Expression.minimum,
+    "maximum": _either_order(Expression.maximum),
+    "minimum": _either_order(Expression.minimum),
     "less_equal": operator.le,
     "greater_equal": operator.ge,
     "equal": operator.eq,
+    "less": operator.lt,
+    "greater": operator.gt,
+    "not_equal": operator.ne,
 }

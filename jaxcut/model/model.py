@@ -90,22 +90,24 @@ class ModelBuilder:
         place = f"constraint {name!r}"
         lower, upper = _bounds(place, lower, upper)
         if isinstance(body, bool | np.bool_):
-            raise ModelError(f"{place} is {body}: it compares two numbers")
+            raise ModelError(f"{place} is {body}: compare an expression with a number or another")
         if isinstance(body, Constraint):
             own = _bounds(place, body.lower, body.upper)
             body, lower, upper = body.body, max(lower, own[0]), min(upper, own[1])
-        self._rows.append((name, lower, upper, as_expression(self._registry, body).node()))
+        self._rows.append((name, lower, upper, self._node(place, body)))
 
     def minimize(self, objective: Operand) -> None:
         """Set the objective. A model without one minimises zero."""
-        self._objective, self._sense = as_expression(self._registry, objective).node(), "min"
+        self._objective, self._sense = self._node("the objective", objective), "min"
 
     def maximize(self, objective: Operand) -> None:
         """Set the objective, to be maximised."""
-        self._objective, self._sense = as_expression(self._registry, objective).node(), "max"
+        self._objective, self._sense = self._node("the objective", objective), "max"
 
     def build(self) -> Model:
         """The model as stated so far."""
+        if not self._variables:
+            raise ModelError("the model has no variables")
         nodes = self._registry.nodes
         row_names, row_lower, row_upper, rows = _columns(self._rows)
         names, lower, upper, integer = _columns(self._variables)
@@ -126,6 +128,12 @@ class ModelBuilder:
             row_names=row_names,
         )
 
+    def _node(self, place: str, operand: Operand) -> int:
+        try:
+            return as_expression(self._registry, operand).node()
+        except ModelError as error:
+            raise ModelError(f"{place}: {error}") from None
+
 
 def _columns(records: list) -> list[tuple]:
     return [tuple(record[field] for record in records) for field in range(4)]
@@ -143,7 +151,7 @@ def _bounds(place: str, lower: float, upper: float) -> tuple[float, float]:
     """Bounds as floats. Crossed ones are allowed: they make the model infeasible."""
     try:
         lower, upper = float(lower), float(upper)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{place} needs numbers as bounds, not {lower!r} and {upper!r}") from None
     if not (lower < math.inf and upper > -math.inf):
         raise ModelError(f"{place} has the bounds [{lower}, {upper}]")

@@ -1,18 +1,24 @@
 """Products in normal form: x * x is a square, and x * log(x) is one convex function."""
 
-from jaxcut.model.graph import PRODUCT, Node, Registry
+import math
+
+from jaxcut.model.graph import PRODUCT, SUM, Node, Registry
 from jaxcut.model.operators import CODES
 
-POWER = CODES["power"]
+POWER, LOG = CODES["power"], CODES["log"]
 
 # Repeated factors are sought among this many, which keeps a long chain of products linear in time.
 MAX_FACTORS = 32
+
+# From here on a float cannot tell an odd exponent from an even one.
+MAX_EXPONENT = 2.0**53
 
 
 def power(registry: Registry, base: int, exponent: float) -> int:
     """The node of `base ** exponent`, for an exponent other than zero."""
     inner, p = _as_power(registry, base)
-    if p.is_integer() and exponent.is_integer() and (p > 0 or exponent > 0):
+    keeps_domain = p.is_integer() and exponent.is_integer() and (p > 0 or exponent > 0)
+    if keeps_domain and abs(p * exponent) < MAX_EXPONENT:
         base, exponent = inner, p * exponent
     return base if exponent == 1 else registry.add(Node(POWER, (base,), parameter=exponent))
 
@@ -34,6 +40,37 @@ def product(registry: Registry, left: int, right: int) -> int:
             power(registry, result, 2.0) if result == factor else registry.add(Node(PRODUCT, pair))
         )
     return result
+
+
+def aligned(registry: Registry, left: int, right: int) -> tuple[int, int, float]:
+    """Two nodes and a scale with the product `left * right`, rescaled so that factors can merge.
+
+    `2 * (x + 1) * (x + 1)` arrives as (2x + 2)(x + 1), and is twice a square.
+    """
+    for first, second in ((left, right), (right, left)):
+        if registry.nodes[first].kind != SUM:
+            continue
+        for factor in _factors(registry, second):
+            node = registry.nodes[factor]
+            base = node.operands[0] if node.kind in (POWER, LOG) else factor
+            if ratio := _ratio(registry.nodes[first], registry.nodes[base]):
+                return (base, right, ratio) if first == left else (left, base, ratio)
+    return left, right, 1.0
+
+
+def _ratio(multiple: Node, base: Node) -> float | None:
+    """A number whose rounded product with the sum `base` is exactly the sum `multiple`."""
+    if base.kind != SUM or base.operands != multiple.operands:
+        return None
+    guess = multiple.weights[0] / base.weights[0]
+    pairs = [
+        *zip(multiple.weights, base.weights, strict=True),
+        (multiple.parameter, base.parameter),
+    ]
+    for ratio in (guess, math.nextafter(guess, -math.inf), math.nextafter(guess, math.inf)):
+        if all(a == ratio * b for a, b in pairs):
+            return ratio
+    return None
 
 
 def _factors(registry: Registry, root: int) -> list[int]:
@@ -59,11 +96,11 @@ def _as_power(registry: Registry, index: int) -> tuple[int, float]:
 def _merge(registry: Registry, first: int, second: int) -> int | None:
     """One node for the product of two factors, if there is one with the same domain."""
     (base, p), (other, q) = _as_power(registry, first), _as_power(registry, second)
-    if base == other:
+    if base == other and abs(p + q) < MAX_EXPONENT:
         keeps_sign = (p + q).is_integer() == (p.is_integer() and q.is_integer())
         keeps_pole = (p + q < 0) == (min(p, q) < 0)
         return power(registry, base, p + q) if keeps_sign and keeps_pole else None
     for x, log in ((first, second), (second, first)):
-        if registry.nodes[log] == Node(CODES["log"], (x,)):
+        if registry.nodes[log] == Node(LOG, (x,)):
             return registry.add(Node(CODES["xlogx"], (x,)))
     return None
