@@ -56,10 +56,12 @@ class ExpressionReader:
                 calls.append(self._call())
                 continue
             value = self._leaf(key)
+            end = self._tokens.mark
             while calls and len(calls[-1].operands) + 1 == calls[-1].arity:
                 call = calls.pop()
                 self._tokens.mark = call.mark
                 value = call.function(*call.operands, value)
+            self._tokens.mark = end
             if not calls:
                 return value
             calls[-1].operands.append(value)

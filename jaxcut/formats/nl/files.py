@@ -14,6 +14,8 @@ def load(path: Path) -> bytes:
     except OSError as error:
         reason = "it is a folder" if isinstance(error, IsADirectoryError) else error.strerror
         raise ModelError(f"{path}: cannot be read: {reason}") from None
+    except ValueError as error:
+        raise ModelError(f"{path}: cannot be read: {error}") from None
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace").encode()
     return data.removeprefix(codecs.BOM_UTF8)
