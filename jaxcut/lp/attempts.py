@@ -102,23 +102,28 @@ def _attempt(program: LinearProgram, highs: Highs, deadline: float) -> Attempt:
         return Attempt(highs, status, point, duals, -np.inf)
     if point is not None:
         point = np.clip(point, program.lower, program.upper)
-    if point is None or not np.isfinite(value := float(program.cost @ point + program.offset)):
-        status = Outcome.FAILED if status is Outcome.OPTIMAL else status
-        return Attempt(highs, status, None, duals, lower_bound(program, duals))
+    value = -np.inf if point is None else float(program.cost @ point + program.offset)
+    if not np.isfinite(value):
+        point, value = None, -np.inf
+    if status is Outcome.TIME_LIMIT:  # Repairing unfinished duals can take seconds.
+        bound = lower_bound(program, duals, enough=-np.inf)
+        return Attempt(highs, status, point, duals, bound, value)
+    if point is None:
+        return Attempt(highs, Outcome.FAILED, None, duals, lower_bound(program, duals))
 
     # Near a value of zero the gap is absolute, in the units of the cost if that is small.
     scale = abs(value) + min(1.0, np.abs(program.cost).max(initial=0.0) or 1.0)
     enough = value - PROOF_GAP * scale
     bound = lower_bound(program, duals, point, enough)
-    if status is Outcome.OPTIMAL and not _is_feasible(program, point):
-        status = Outcome.FAILED
-    if status is not Outcome.OPTIMAL:
-        return Attempt(highs, status, point, duals, bound, value)
+    if status is not Outcome.OPTIMAL or not _is_feasible(program, point):
+        return Attempt(highs, Outcome.FAILED, point, duals, bound, value)
     for nudge in NUDGES:
         if bound < value - GAP * scale and (shift := _shift(program, highs, point, duals)).any():
             highs.set_cost(program.cost + nudge * shift)
-            bound = max(bound, lower_bound(program, highs.run(deadline).duals, point, enough))
+            nudged = highs.run(deadline)
             highs.set_cost(program.cost)
+            if nudged.status is not Outcome.TIME_LIMIT:
+                bound = max(bound, lower_bound(program, nudged.duals, point, enough))
     return Attempt(highs, status, point, duals, bound, value, abs(value - bound) / scale)
 
 

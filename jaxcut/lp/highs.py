@@ -128,7 +128,7 @@ class Highs:
         status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
         if status is Outcome.INFEASIBLE:
             # If presolve found the infeasibility, this call solves again to get a ray.
-            returned, found, ray = highs.getDualRay()
+            returned, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
             if found and returned != highspy.HighsStatus.kError:
                 duals = np.asarray(ray) * self._row_factors
             return Claim(status, None, duals)

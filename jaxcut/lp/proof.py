@@ -46,14 +46,17 @@ def proves_infeasible(program: LinearProgram, ray: Float[np.ndarray, " rows"]) -
 
 
 def has_crossed_sides(program: LinearProgram) -> bool:
-    """Whether some column or row has no real number between its two sides."""
+    """Whether some column or row can take no value between its sides. An empty row is zero."""
+    empty = np.diff(program.A.indptr) == 0
+    if np.any(program.row_lower[empty] > 0) or np.any(program.row_upper[empty] < 0):
+        return True
     lower, upper = np.r_[program.lower, program.row_lower], np.r_[program.upper, program.row_upper]
     return bool(np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)))
 
 
 def _bounds(program: LinearProgram, multipliers: np.ndarray, point: np.ndarray) -> Iterator[float]:
     """Valid bounds, the cheapest first."""
-    start = _clean(program, multipliers)
+    start = _clean(program, np.asarray(multipliers, dtype=float))
     given = Interval(start, start)
     plain = dual_value(program, given, reduced_costs(program, given))
     yield plain

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
 
-from jaxcut.lp.attempts import GAP, best_attempt
+from jaxcut.lp.attempts import GAP, Attempt, best_attempt
 from jaxcut.lp.highs import Highs, Outcome
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.proof import box_bound, has_crossed_sides
@@ -45,7 +45,9 @@ class Solver:
     """The continuous relaxation of `program`, and the cuts added to it."""
 
     def __init__(self, program: LinearProgram) -> None:
-        self._sign = {"min": 1.0, "max": -1.0}[program.sense]
+        if program.sense not in ("min", "max"):
+            raise ValueError(f"sense must be 'min' or 'max', not {program.sense!r}")
+        self._sign = 1.0 if program.sense == "min" else -1.0
         A = _matrix("A", program.A)
         self._rows, columns = A.shape
         if not math.isfinite(program.offset):
@@ -84,9 +86,9 @@ class Solver:
         """Remove the cuts where `mask` is true. The warm start survives if they are slack."""
         program, mask = self._program, np.asarray(mask)
         cuts = len(program.row_lower) - self._rows
-        if mask.dtype != bool or mask.shape != (cuts,):
+        if (mask.size and mask.dtype != bool) or mask.shape != (cuts,):
             raise ValueError(f"mask must be {cuts} booleans, not {mask.dtype} {mask.shape}")
-        keep = np.r_[np.ones(self._rows, bool), ~mask]
+        keep = np.r_[np.ones(self._rows, bool), np.logical_not(mask)]
         self._program = dataclasses.replace(
             program,
             A=program.A[np.flatnonzero(keep)],
@@ -113,8 +115,12 @@ class Solver:
             excused = max(GAP, GAP_SLACK * attempt.gap)
             self._gap = excused if attempt.gap > self._gap else min(self._gap, excused)
         elif status is Outcome.UNBOUNDED:
-            point, duals = self._far_point(deadline) or (point, duals)
-        elif status is not Outcome.TIME_LIMIT:
+            far = self._far_attempt(point, deadline)
+            if far.status is Outcome.OPTIMAL:
+                point, duals = far.point, far.duals
+            elif far.status is Outcome.TIME_LIMIT or point is None:
+                status = Outcome.FAILED
+        if status in (Outcome.INFEASIBLE, Outcome.FAILED):
             if best_attempt(elastic(program), deadline).bound > 0:
                 return self._infeasible()
             status = Outcome.FAILED if time.monotonic() < deadline else Outcome.TIME_LIMIT
@@ -129,8 +135,8 @@ class Solver:
         infinity = self._sign * math.inf
         return Solution(Outcome.INFEASIBLE, None, infinity, infinity, cut_duals)
 
-    def _far_point(self, deadline: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """The optimum and duals in the next artificial box that has a feasible point."""
+    def _far_attempt(self, feasible: np.ndarray | None, deadline: float) -> Attempt:
+        """Solve in the next artificial box that is not empty, or else in one around `feasible`."""
         program, rows = self._program, self._rows
         # The cuts' sides are left out, since they grow with the box that they were made in.
         sides = np.abs(
@@ -139,11 +145,14 @@ class Solver:
         data = sides[sides < LAST_REACH].max(initial=0.0)
         while True:
             reach, self._reach = self._reach, min(REACH_GROWTH * self._reach, LAST_REACH)
-            attempt = best_attempt(boxed(program, data + reach), deadline, gap=np.inf)
-            if attempt.status is Outcome.OPTIMAL and attempt.point is not None:
-                return attempt.point, attempt.duals
+            attempt = best_attempt(boxed(program, data + reach), deadline)
+            if attempt.status in (Outcome.OPTIMAL, Outcome.TIME_LIMIT):
+                return attempt
             if reach == LAST_REACH:
-                return None
+                break
+        if feasible is None:
+            return attempt
+        return best_attempt(boxed(program, 2 * float(np.abs(feasible).max()) + reach), deadline)
 
 
 def _vector(name: str, values: np.ndarray, size: int, finite: bool = False) -> np.ndarray:
@@ -160,7 +169,9 @@ def _vector(name: str, values: np.ndarray, size: int, finite: bool = False) -> n
 
 def _matrix(name: str, A: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """A checked float64 copy without repeated entries, which HiGHS refuses."""
-    A = scipy.sparse.csr_array(A, dtype=float, copy=True)
+    A = scipy.sparse.csr_array(A).astype(np.float64, copy=True)
+    if A.ndim != 2:
+        raise ValueError(f"{name} has shape {A.shape}, not (rows, columns)")
     A.sum_duplicates()
     A.eliminate_zeros()
     _vector(name, A.data, A.nnz, finite=True)

@@ -57,5 +57,5 @@ def elastic(program: LinearProgram) -> LinearProgram:
         lower=np.r_[program.lower, np.zeros(2 * rows)],
         upper=np.r_[program.upper, np.full(2 * rows, np.inf)],
         integer=np.r_[program.integer, np.zeros(2 * rows, bool)],
-        names=program.names + ("violation",) * (2 * rows),
+        names=(*program.names, *["violation"] * (2 * rows)),
     )
