@@ -4,8 +4,6 @@ from pathlib import Path
 import jax
 import pytest
 
-jax.config.update("jax_numpy_dtype_promotion", "standard")
-
 
 @pytest.fixture(scope="session")
 def data():
@@ -13,3 +11,10 @@ def data():
     if not os.environ.get("JAXCUT_DATA"):
         pytest.skip("JAXCUT_DATA is not set")
     return Path(os.environ["JAXCUT_DATA"])
+
+
+@pytest.fixture
+def x64():
+    """Tests of bare kernels ask for float64. All others run with JAX's default."""
+    with jax.enable_x64(True):
+        yield

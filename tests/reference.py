@@ -12,8 +12,12 @@ from jaxcut.model.operators import OPERATORS
 
 def evaluate_nodes(model, x, library=math):
     """The value of every node at one point. `library` may be mpmath."""
+    return evaluate(model.graph.nodes, x, library)
+
+
+def evaluate(nodes, x, library=math):
     values = []
-    for node in model.graph.nodes:
+    for node in nodes:
         operands = [values[i] for i in node.operands]
         if node.kind == VARIABLE:
             value = library.fsum([x[len(values)]])
@@ -57,4 +61,10 @@ def vertices_of_p(a):
         }
         for row in np.asarray(a, float).tolist()
     ]
+    return np.array(list(itertools.product(*blocks)))
+
+
+def vertices_of_q(a):
+    """The vertices of the product of simplices Q."""
+    blocks = [[np.minimum(row, level) for level in row] for row in np.asarray(a, float)]
     return np.array(list(itertools.product(*blocks)))

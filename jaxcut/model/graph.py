@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -85,6 +85,15 @@ class Registry:
         return self.add(Node(SUM, operands, weights, constant))
 
 
+def renumbered(node: Node, moved: Mapping[int, int]) -> Node:
+    """The node with its operands at their new places, and in order."""
+    operands = [moved[operand] for operand in node.operands]
+    if node.kind != SUM or not operands:
+        return node._replace(operands=tuple(sorted(operands)))
+    ordered, weights = zip(*sorted(zip(operands, node.weights, strict=True)), strict=True)
+    return node._replace(operands=ordered, weights=weights)
+
+
 def ancestry(nodes: Sequence[Node], outputs: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
     """The outputs and all that they are computed from, in order, not looking below `stop`."""
     needed, leaves = set(outputs), set(stop)
@@ -101,6 +110,6 @@ def bases(nodes: Sequence[Node]) -> list[int]:
     """
     base: list[int] = []
     for index, node in enumerate(nodes):
-        below = {base[operand] for operand in node.operands}
+        below = {base[i] for i in node.operands if nodes[i].operands or nodes[i].kind != SUM}
         base.append(below.pop() if len(below) == 1 else index)
     return base

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Constraint, Expression, Operand, as_expression
-from jaxcut.model.graph import SUM, VARIABLE, Graph, Node, Registry, ancestry
+from jaxcut.model.graph import VARIABLE, Graph, Node, Registry, ancestry, renumbered
 
 Sense = Literal["min", "max"]
 
@@ -115,7 +115,7 @@ class ModelBuilder:
         order += [i for i in ancestry(nodes, [self._objective, *rows]) if nodes[i].kind != VARIABLE]
         moved = {old: new for new, old in enumerate(order)}
         return Model(
-            graph=Graph.of([_renumbered(nodes[index], moved) for index in order]),
+            graph=Graph.of([renumbered(nodes[index], moved) for index in order]),
             lower=np.array(lower, float),
             upper=np.array(upper, float),
             integer=np.array(integer, bool),
@@ -137,14 +137,6 @@ class ModelBuilder:
 
 def _columns(records: list) -> list[tuple]:
     return [tuple(record[field] for record in records) for field in range(4)]
-
-
-def _renumbered(node: Node, moved: dict[int, int]) -> Node:
-    operands = [moved[operand] for operand in node.operands]
-    if node.kind != SUM or not operands:
-        return node._replace(operands=tuple(sorted(operands)))
-    ordered, weights = zip(*sorted(zip(operands, node.weights, strict=True)), strict=True)
-    return node._replace(operands=ordered, weights=weights)
 
 
 def _bounds(place: str, lower: float, upper: float) -> tuple[float, float]:

@@ -85,6 +85,8 @@ def _asin_slope(x: Array) -> Array:
     return 1 / jnp.sqrt((1 - x) * (1 + x))
 
 
+# In float64, XLA's atanh is off by up to 70 machine epsilons near 0.414. No other is off by 4.
+_ATANH_ULPS = 256
 _CONCAVE = {"left": -1, "right": -1}
 _UNIT_DOMAIN = {"lower": -1, "upper": 1}
 _UNIT_RANGE = {"least": -1, "greatest": 1}
@@ -104,7 +106,7 @@ OPERATORS: tuple[Operator, ...] = (
     _entry("sin", jnp.sin, jnp.cos, None, trough=-PI / 2, **_WAVE),
     _entry("cos", jnp.cos, lambda x: -jnp.sin(x), None, centre=-PI / 2, trough=-PI, **_WAVE),
     _entry("tanh", jnp.tanh, lambda x: (1 / jnp.cosh(x)) ** 2, jnp.arctanh, right=-1,
-           **_UNIT_RANGE),
+           ulps=_ATANH_ULPS, **_UNIT_RANGE),
     _entry("log10", jnp.log10, lambda x: 1 / jnp.abs(x) / math.log(10), lambda y: 10**y, lower=0,
            **_CONCAVE),
     _entry("tan", jnp.tan, lambda x: 1 + jnp.tan(x) ** 2, None, left=-1, period=PI, pole=1),
@@ -118,7 +120,7 @@ OPERATORS: tuple[Operator, ...] = (
     _entry("acosh", jnp.arccosh, lambda x: 1 / jnp.sqrt(x - 1) / jnp.sqrt(x + 1), jnp.cosh,
            lower=1, least=0, **_CONCAVE),
     _entry("atanh", jnp.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), jnp.tanh, left=-1,
-           **_UNIT_DOMAIN),
+           ulps=_ATANH_ULPS, **_UNIT_DOMAIN),
 )
 # fmt: on
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
@@ -133,23 +135,28 @@ TABLE_PREFIXES = (1, 4, 8, len(OPERATORS))
 class Curves:
     """An array of univariate operators held as data, so that one kernel serves any mix of them.
 
-    Every leaf has the same shape, which broadcasts against the trailing axes of an operand.
+    The terms' axes broadcast against the trailing axes of an operand.
     """
 
     code: Int[Array, "*terms"]
     parameter: Float[Array, "*terms"]
-    shape: Shape
+    facts: Float[Array, "fields *terms"]
     prefix: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, code: Int[np.ndarray, "*terms"], parameter: Float[np.ndarray, "*terms"]) -> Self:
-        """Look operators up in the table, on the host."""
+    def of(cls, kind: Int[np.ndarray, "*terms"], parameter: Float[np.ndarray, "*terms"]) -> Self:
+        """Look nodes up in the table, on the host. A square stands in for any other kind."""
+        code, parameter = np.maximum(kind, 0), np.where(kind >= 0, parameter, 2.0)
         look_up = functools.cache(lambda c, p: OPERATORS[c].shape(p))
         facts = np.array(list(map(look_up, code.ravel().tolist(), parameter.ravel().tolist())))
-        shape = Shape(*facts.astype(float).T.reshape(len(Shape._fields), *code.shape))
+        facts = facts.astype(float).T.reshape(len(Shape._fields), *code.shape)
         prefix = next(size for size in TABLE_PREFIXES if size > code.max(initial=0))
-        leaves: Any = code.astype(np.int32), parameter
-        return cls(leaves[0], leaves[1], shape, prefix)
+        leaves: Any = code.astype(np.int32), parameter, facts
+        return cls(leaves[0], leaves[1], leaves[2], prefix)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.facts)
 
     def value(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return self._apply(x, lambda operator, p: operator.value(x, p))
@@ -175,7 +182,10 @@ class Curves:
         return size * (self.shape.ulps * growth * jnp.finfo(result.dtype).eps)
 
     def slope_error(self, slope: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self.error(slope) + self.shape.slack * jnp.finfo(slope.dtype).eps
+        """The same for a derivative, underflow included, which a power's exponent magnifies."""
+        info = jnp.finfo(slope.dtype)
+        underflow = (1 + jnp.abs(self.parameter)) * info.tiny
+        return self.error(slope) + self.shape.slack * info.eps + underflow
 
     def _apply(self, like: Any, formula: Callable[[Operator, Array], Any]) -> Any:
         """Evaluate each element's own operator, skipping those that no element has."""

@@ -1,0 +1,97 @@
+"""Time `composite_cut` beside a scalar C implementation of the same two algorithms.
+
+    python benchmarks/kernel.py --baseline PATH/staircase.c
+
+The C file exports `staircase_cuts(points, d, n, u, a, alpha, beta)` on arrays of shape
+(points, d, n + 1), for the product. Each side gets its own layout, and their values must agree.
+"""
+
+import argparse
+import ctypes
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcut
+
+SHAPES = [(2, 4), (2, 8), (3, 8), (2, 16)]
+
+
+def product(f):
+    return jnp.prod(f, axis=0)
+
+
+def compile_baseline(source):
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "baseline.so"
+        command = ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library]
+        subprocess.run(command, check=True)
+        return ctypes.CDLL(str(library)).staircase_cuts
+
+
+def sample(d, n, batch):
+    """Random points of P, and bounds that they share."""
+    rng = np.random.default_rng([d, n])
+    a = rng.uniform(0.2, 1.0, (d, n + 1, 1)).cumsum(axis=1)
+    f = rng.uniform(a[:, :1], a[:, -1:], (d, 1, batch))
+    u = rng.uniform(a[:, :1], np.minimum(a, f))
+    u[:, -1:] = f
+    return u, a
+
+
+def seconds(call, repeats):
+    """The median time of a call, after one that warms it up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[1:])
+
+
+def compare(baseline, d, n, options):
+    """Nanoseconds a point: in C, and in jaxcut with float64 and float32."""
+    u, a = sample(d, n, options.batch)
+    rows = [np.moveaxis(x, -1, 0).copy() for x in np.broadcast_arrays(u, a)]
+    alpha, beta = np.empty_like(rows[0]), np.empty(options.batch)
+    pointers = [ctypes.c_void_p(x.ctypes.data) for x in (*rows, alpha, beta)]
+    calls = [lambda: baseline(ctypes.c_long(options.batch), d, n, *pointers)]
+    calls[0]()
+    expected = (alpha * rows[0]).sum((1, 2)) + beta
+    for dtype, tolerance in ((jnp.float64, 1e-9), (jnp.float32, 1e-2)):
+        arrays = jnp.asarray(u, dtype), jnp.asarray(a, dtype)
+        calls.append(lambda arrays=arrays: jaxcut.composite_cut(product, *arrays))
+        np.testing.assert_allclose(calls[-1]().value, expected, rtol=tolerance)
+    return [seconds(call, options.repeats) / options.batch * 1e9 for call in calls]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--baseline", type=Path, required=True, help="the C source")
+    parser.add_argument("--batch", type=int, default=65536)
+    parser.add_argument("--repeats", type=int, default=50)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    baseline = compile_baseline(options.baseline)
+    print(f"Nanoseconds a point on {jax.devices()[0].device_kind}, at batch {options.batch}\n")
+    print("| d | n | C | float64 | speed-up | float32 | speed-up |\n" + "|---" * 7 + "|")
+    ratios = []
+    for d, n in SHAPES:
+        c, double, single = compare(baseline, d, n, options)
+        ratios.append((c / double, c / single))
+        print(
+            f"| {d} | {n} | {c:.0f} | {double:.1f} | {c / double:.1f} "
+            f"| {single:.1f} | {c / single:.1f} |"
+        )
+    double, single = map(statistics.geometric_mean, zip(*ratios, strict=True))
+    print(f"\nGeometric mean: {double:.1f} in float64, {single:.1f} in float32")
+
+
+if __name__ == "__main__":
+    main()

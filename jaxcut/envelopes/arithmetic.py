@@ -1,0 +1,54 @@
+"""Small pieces of floating-point arithmetic that the kernels share."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# Work along an axis up to this long is written out, even at a cost of n², because XLA then
+# vectorises it over the batch. Longer axes get loops, searches and reductions.
+MAX_UNROLLED = 24
+
+
+def epsilon(x: Array) -> float:
+    """Twice the largest relative error of one operation in x's dtype."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The most that one operation loses to underflow. XLA flushes smaller numbers to zero."""
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def times(p: Array, q: Array) -> Array:
+    """A product in which zero times infinity is zero."""
+    return jnp.where((p == 0) | (q == 0), 0, p * q)
+
+
+def magnitude(lower: Array, upper: Array) -> Array:
+    return jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+
+
+def or_least(x: Array) -> Array:
+    """A lower bound that came out as NaN says nothing."""
+    return jnp.where(jnp.isnan(x), -jnp.inf, x)
+
+
+def _along_first_axis(
+    pair: Callable[[Array, Array], Array], whole: Callable[..., Array]
+) -> Callable[[Float[Array, "n *batch"]], Float[Array, "*batch"]]:
+    return lambda x: functools.reduce(pair, x) if len(x) <= MAX_UNROLLED + 1 else whole(x, axis=0)
+
+
+total = _along_first_axis(jnp.add, jnp.sum)
+least = _along_first_axis(jnp.minimum, jnp.min)
+greatest = _along_first_axis(jnp.maximum, jnp.max)
+
+
+def running_total(x: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
+    """The sums of the first 0, 1, ..., n entries."""
+    if len(x) > MAX_UNROLLED:
+        return jnp.cumulative_sum(x, axis=0, include_initial=True)
+    index = jnp.arange(len(x) + 1).reshape(-1, *(1,) * (x.ndim - 1))
+    return functools.reduce(jnp.add, (jnp.where(index > k, x[k], 0) for k in range(len(x))))

@@ -1,0 +1,48 @@
+"""The envelopes of p * q and max(p, q) over a box. Each side of each is two planes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes.arithmetic import epsilon, least, magnitude
+
+Ends = Float[Array, "2 *#shape"]
+
+
+class Plane(NamedTuple):
+    """`constant + on_p * p + on_q * q`, which lies under `sign` times a function, rounding and all.
+
+    Where the plane needs a bound that is missing, its constant is not finite.
+    """
+
+    on_p: Float[Array, "*#shape"]
+    on_q: Float[Array, "*#shape"]
+    constant: Float[Array, "*#shape"]
+
+
+def mccormick(p: Ends, q: Ends, sign: Array, upper: Array | bool) -> Plane:
+    """The plane that meets the product where p is at its lower, or `upper`, end."""
+    a = jnp.where(upper, p[1], p[0])
+    b = jnp.where(upper ^ (sign < 0), q[1], q[0])
+    return Plane(sign * b, sign * a, -sign * a * b - 2 * epsilon(a) * jnp.abs(a * b))
+
+
+def maximum(p: Ends, q: Ends, sign: Array, upper: Array | bool) -> Plane:
+    """p or q from below. From above, the plane through the lower, or `upper`, corner."""
+    a, b = jnp.where(upper, p[1], p[0]), jnp.where(upper, q[1], q[0])
+
+    def slope(own: Ends, other: Array) -> Array:
+        rise = jnp.maximum(own[1], other) - jnp.maximum(own[0], other)
+        return rise / jnp.where(own[1] > own[0], own[1] - own[0], 1)
+
+    on_p, on_q = slope(p, b), slope(q, a)
+    # The maximum is convex, so a plane that is above it at the corners is above it throughout.
+    gaps = jnp.stack([on_p * x + on_q * y - jnp.maximum(x, y) for x in p for y in q])
+    constant = least(gaps) - 4 * epsilon(a) * (magnitude(*p) + magnitude(*q))
+    chosen = jnp.asarray(upper, a.dtype)
+    return Plane(
+        jnp.where(sign > 0, chosen, -on_p),
+        jnp.where(sign > 0, 1 - chosen, -on_q),
+        jnp.where(sign > 0, 0, constant),
+    )

@@ -1,0 +1,238 @@
+"""The cut for a composite function over He's polytope P, and its two stages, as users call them."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.envelopes import lifting
+from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.envelopes.multilinear import Multilinear, recognise
+from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
+
+Side = Literal["over", "under"]
+
+
+class CompositeCut(NamedTuple):
+    """The plane `(alpha * u).sum((0, 1)) + beta`, and its `value` at the given point."""
+
+    alpha: Float[Array, "d n+1 *batch"]
+    beta: Float[Array, "*batch"]
+    value: Float[Array, "*batch"]
+
+
+def composite_cut(
+    outer: Outer,
+    u: ArrayLike,
+    a: ArrayLike,
+    *,
+    side: Side = "over",
+    switch: Sequence[int] | Sequence[bool] = (),
+    overestimators: ArrayLike | None = None,
+) -> CompositeCut:
+    """The facet at u of the envelope over P of `outer(u[:, -1])` (He, Algorithms 1 and 3).
+
+    Row i of u holds the lower bound `a[i, 0]` of inner function i, then its estimators, then its
+    value. An estimator `u[i, j]` is at most that value and at most `a[i, j]`. Bounds may be tied,
+    so a function with fewer estimators than the others repeats one. The cut holds on all of P,
+    rounding included, wherever u lies.
+
+    >>> a = np.array([[0.0, 3.0, 4.0]] * 2)
+    >>> u = np.array([[0.0, 2.2, 2.56]] * 2)
+    >>> cut = composite_cut(lambda f: f[0] * f[1], u, a, side="under")
+    >>> print(f"{cut.value:.2f}")
+    4.76
+
+    Args:
+        outer: Maps (d, ...) to (...). The caller vouches that it is concave-extendable on Q and
+            supermodular after switching. For the under side it is convex-extendable, and either
+            submodular after switching or, if d = 2, supermodular.
+        u: Shape (d, n + 1, *batch). The result follows its dtype.
+        a: Broadcasts to u, or has shape (d, n + 1). It never falls along its second axis.
+        side: Whether the plane lies over or under the outer function.
+        switch: The inner functions to reverse (He, equation (3.18)), by index or as d booleans.
+        overestimators: A (d, n + 1) mask of the entries of u that are at least the value and at
+            least their entry of a (He, equation (2.5)).
+
+    Raises:
+        ValueError: A shape is wrong, an entry is not finite, the bounds fall, or the box's corners
+            show that `outer` is not as vouched. Under `jit` all but the first give a cut that says
+            nothing, with an infinite `beta` and `value`.
+    """
+    return _checked(outer, u, a, side, switch, overestimators, over_p=True)
+
+
+def staircase(
+    outer: Outer,
+    s: ArrayLike,
+    a: ArrayLike,
+    *,
+    side: Side = "over",
+    switch: Sequence[int] | Sequence[bool] = (),
+) -> CompositeCut:
+    """The facet at s of the envelope over the simplices Q (He, Algorithm 3).
+
+    It takes a point as `lift` returns it, and its other arguments are those of `composite_cut`.
+    """
+    return _checked(outer, s, a, side, switch, None, over_p=False)
+
+
+def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
+    """The least point of Q above u: the upper concave hull of (a, u) (He, Algorithm 1).
+
+    The shapes are those of `composite_cut`, or (n + 1,) for one function.
+
+    >>> print(lift([0, 0, 0.25], [0, 3, 4]))
+    [0.     0.1875 0.25  ]
+    """
+    if np.ndim(u) == 1:
+        return lift(jnp.asarray(u)[None], jnp.asarray(a)[None])[0]
+    u, a = _arrays(u, a)
+    _check_entries(u, a)
+    return _lifted(u, a)
+
+
+_lifted = jax.jit(lifting.lifted)
+_recognised = functools.lru_cache(maxsize=256)(recognise)
+
+
+def _checked(
+    outer: Outer,
+    u: ArrayLike,
+    a: ArrayLike,
+    side: Side,
+    switch: Sequence[int],
+    overestimators: ArrayLike | None,
+    over_p: bool,
+) -> CompositeCut:
+    u, a = _arrays(u, a)
+    if side not in ("over", "under"):
+        raise ValueError(f"side must be 'over' or 'under', not {side!r}")
+    mask = None if overestimators is None else _mask(overestimators, u.shape)
+    outer = _recognised(outer, len(u), u.dtype) or outer
+    cut = _cut(outer, u, a, mask, side, _switches(switch, len(u)), over_p)
+    if not isinstance(cut.value, jax.core.Tracer) and not np.isfinite(cut.value).all():
+        _check_entries(u, a)
+        place = tuple(np.argwhere(~np.isfinite(cut.value))[0].tolist())
+        kind = "supermodular" if side == "over" else "submodular"
+        raise ValueError(
+            f"outer is not finite, or not {kind} after switching, on the box of point {place}"
+        )
+    return cut
+
+
+@functools.partial(jax.jit, static_argnames=("outer", "side", "switched", "over_p"))
+def _cut(
+    outer: Outer,
+    u: Array,
+    a: Array,
+    overestimators: Array | None,
+    side: Side,
+    switched: tuple[bool, ...],
+    over_p: bool,
+) -> CompositeCut:
+    sign = 1 if side == "over" else -1
+    upper = outer if sign == 1 else _negated(outer)
+    switches: list[Array | bool] = list(switched)
+    if len(u) == 2 and side == "under":
+        switches = [False, _interaction(upper, a, 0, 1)[0] < 0]
+
+    t = u if overestimators is None else jnp.where(overestimators, a - u + u[:, -1:], u)
+    alpha, beta, error = facet(upper, lifting.slopes(t, a), a, switches, over_p)
+    beta += error
+    if overestimators is not None:
+        moved = jnp.where(overestimators, alpha, 0)
+        alpha = (alpha - 2 * moved).at[:, -1].add(moved.sum(1))
+        reach = jnp.abs(a).max(1, keepdims=True)
+        error = 2 * u.shape[1] * epsilon(u) * reach * jnp.abs(moved)
+        beta += (moved * a + error).sum((0, 1))
+
+    value = beta + total(total(jnp.moveaxis(alpha * u, 1, 0)))
+    sound = jnp.isfinite(value) & _hypotheses_hold(upper, a, switches)
+    beta, value = (sign * jnp.where(sound, x, jnp.inf) for x in (beta, value))
+    return CompositeCut(sign * alpha, beta, value)
+
+
+def _negated(outer: Outer) -> Outer:
+    return -outer if isinstance(outer, Multilinear) else lambda f: -outer(f)
+
+
+def _interaction(outer: Outer, a: Array, i: int, k: int) -> tuple[Array, Array]:
+    """The mixed difference of coordinates i and k across the box, and its rounding error."""
+    centre = (a[:, 0] + a[:, -1]) / 2
+    corners = [centre.at[i].set(a[i, p]).at[k].set(a[k, q]) for p in (0, -1) for q in (0, -1)]
+    low, one, other, high = (jnp.asarray(outer(corner), a.dtype) for corner in corners)
+    if isinstance(outer, Multilinear):
+        size = abs(outer)(jnp.abs(a).max(1))
+        difference = outer.derivative(i).derivative(k)(centre)
+        difference *= (a[i, -1] - a[i, 0]) * (a[k, -1] - a[k, 0])
+    else:
+        size = jnp.abs(low) + jnp.abs(one) + jnp.abs(other) + jnp.abs(high)
+        difference = (high - other) - (one - low)
+    return difference, OUTER_ULPS * epsilon(a) * size
+
+
+def _hypotheses_hold(
+    outer: Outer, a: Array, switched: Sequence[Array | bool]
+) -> Bool[Array, "*#batch"]:
+    """Whether the bounds are in order, and a necessary condition for supermodularity is met."""
+    sound = (jnp.diff(a, axis=1) >= 0).all((0, 1))
+    for i, k in itertools.combinations(range(len(a)), 2):
+        difference, error = _interaction(outer, a, i, k)
+        sound &= jnp.where(switched[i] ^ switched[k], -difference, difference) >= -error
+    return sound
+
+
+def _arrays(u: ArrayLike, a: ArrayLike) -> tuple[Array, Array]:
+    """Both in one floating dtype and of one rank, with a's first two axes whole."""
+    u = jnp.asarray(u)
+    u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
+    a, given = jnp.asarray(a, u.dtype), np.shape(a)
+    if u.ndim < 2 or u.shape[0] < 1 or u.shape[1] < 2:
+        raise ValueError(f"u has shape {u.shape}, not (d, n + 1, *batch) with d and n at least 1")
+    if a.ndim < u.ndim:
+        missing = (1,) * (u.ndim - a.ndim)
+        a = a.reshape(given + missing if given == u.shape[:2] else missing + given)
+    if a.ndim > u.ndim or any(p not in (1, q) for p, q in zip(a.shape, u.shape, strict=True)):
+        raise ValueError(f"a has shape {given}, which does not broadcast to u's shape {u.shape}")
+    if a.shape[:2] != u.shape[:2]:
+        a = jnp.broadcast_to(a, u.shape[:2] + a.shape[2:])
+    return u, a
+
+
+def _check_entries(u: Array, a: Array) -> None:
+    if isinstance(u, jax.core.Tracer) or isinstance(a, jax.core.Tracer):
+        return
+    for name, wrong, fault in (
+        ("u", ~np.isfinite(u), "is NaN or infinite"),
+        ("a", ~np.isfinite(a), "is NaN or infinite"),
+        ("a", np.diff(np.nan_to_num(a), axis=1) < 0, "exceeds the next bound"),
+    ):
+        if wrong.any():
+            raise ValueError(f"{name}{np.argwhere(wrong)[0].tolist()} {fault}")
+
+
+def _switches(switch: Sequence[int], d: int) -> tuple[bool, ...]:
+    given = np.atleast_1d(switch).tolist()
+    if len(given) == d and all(isinstance(flag, bool) for flag in given):
+        return tuple(given)
+    if any(isinstance(i, bool) or not 0 <= operator.index(i) < d for i in given):
+        raise ValueError(f"switch must hold indices below {d}, or {d} booleans, not {given}")
+    return tuple(i in given for i in range(d))
+
+
+def _mask(overestimators: ArrayLike, shape: tuple[int, ...]) -> Array:
+    mask = np.asarray(overestimators)
+    if mask.dtype != bool or mask.shape != shape[:2] or mask[:, [0, -1]].any():
+        raise ValueError(
+            f"overestimators must be booleans of shape {shape[:2]}, false in the first and last "
+            "columns"
+        )
+    return jnp.asarray(mask.reshape(mask.shape + (1,) * (len(shape) - 2)))

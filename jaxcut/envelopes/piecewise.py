@@ -1,0 +1,107 @@
+"""Envelopes of functions that are known by their values on a grid (He, Corollary 4.3.4).
+
+A grid of n pieces has coordinates `1 >= z[0] >= ... >= z[n - 1] >= 0`, the filled share of each
+piece. They give breakpoint k the weight `z[k - 1] - z[k]`. A function is known by a lower and an
+upper value at each breakpoint, between whose interpolants it lies.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcut.envelopes.arithmetic import epsilon, greatest, least, magnitude, running_total, total
+from jaxcut.envelopes.lifting import slopes
+from jaxcut.envelopes.staircases import level
+
+Values = Float[Array, "2 n+1 *#batch"]
+
+
+class Factor(NamedTuple):
+    """A function's values in rising order (He, Corollary 4.3.3), and the way there and back."""
+
+    values: Values
+    order: Int[Array, "n+1 *#batch"]
+    rank: Int[Array, "n+1 *#batch"]
+
+
+class GridPlane(NamedTuple):
+    """`constant + (slopes * z).sum()`, which lies under `sign` times a function."""
+
+    slopes: Float[Array, "coordinates *batch"]
+    constant: Float[Array, "*batch"]
+
+
+def heights(values: Values, sign: Array) -> Float[Array, "n+1 *batch"]:
+    """Values whose interpolant lies under `sign` times the function."""
+    return jnp.where(sign > 0, values[0], -values[1])
+
+
+def interpolant(height: Float[Array, "n+1 *batch"]) -> GridPlane:
+    """The interpolant of heights at the breakpoints, which is linear in z."""
+    steps = jnp.diff(height, axis=0)
+    return GridPlane(steps, height[0] - 2 * epsilon(height) * (abs(height[0]) + total(abs(steps))))
+
+
+def hull_slopes(values: Values, breakpoints: Float[Array, "n+1 *batch"]) -> Array:
+    """On each piece, the slopes of the convex envelopes of the function and of its negative."""
+    return -slopes(jnp.stack([-values[0], values[1]]), breakpoints[None])
+
+
+def hull_line(
+    height: Float[Array, "n+1 *batch"],
+    slope: Float[Array, "n *batch"],
+    breakpoints: Float[Array, "n+1 *#batch"],
+    x: Float[Array, "*batch"],
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """The slope of the convex envelope at x, and a proven intercept."""
+    chosen = greatest(jnp.where(breakpoints[:-1] <= x, slope, slope[0]))
+    linear = chosen * breakpoints
+    return chosen, least(height - linear - 2 * epsilon(x) * (jnp.abs(height) + jnp.abs(linear)))
+
+
+def factor(values: Values) -> Factor:
+    order = jnp.argsort(values[0] / 2 + values[1] / 2, axis=0)
+    return Factor(jnp.take_along_axis(values, order[None], 1), order, jnp.argsort(order, axis=0))
+
+
+def weights(f: Factor, z: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
+    """The weight of each of the factor's values."""
+    padded = jnp.concatenate([jnp.ones_like(z[:1]), z, jnp.zeros_like(z[:1])])
+    return jnp.take_along_axis(padded[:-1] - padded[1:], f.order, 0, mode="promise_in_bounds")
+
+
+def product_plane(
+    f: Factor,
+    g: Factor,
+    f_weights: Float[Array, "n+1 *batch"],
+    g_weights: Float[Array, "n+1 *batch"],
+    sign: Float[Array, "*batch"],
+) -> GridPlane:
+    """The facet of the convex envelope of `sign * f * g` at a point, in f's z and then g's.
+
+    It gives heights p to f's breakpoints and q to g's, and is valid if `p[k] + q[l]` is at most
+    the least product of the values at k and l. The staircase chooses p. Then q is the greatest that
+    keeps the facet valid, so neither the signs of the factors nor the point can spoil it.
+    """
+
+    def cost(p: Array, q: Array) -> Array:
+        corners = [sign * x * y for x in p for y in q]
+        return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
+
+    time, key = (1 - running_total(w)[1:-1] for w in (f_weights, g_weights))
+    descends = sign > 0
+    time, key = jax.lax.optimization_barrier((time, jnp.where(descends, 1 - key, key)))
+    partner = jnp.stack([level(key, side, descends, time, False) for side in g.values])
+    steps = cost(f.values[:, 1:], partner) - cost(f.values[:, :-1], partner)
+    p = jax.lax.optimization_barrier(running_total(jax.lax.optimization_barrier(steps)))
+    q = least(cost(f.values[:, :, None], g.values[:, None]) - p[:, None])
+
+    on_f, on_g = (
+        interpolant(jnp.take_along_axis(height, each.rank, 0, mode="promise_in_bounds"))
+        for height, each in ((p, f), (q, g))
+    )
+    size = greatest(magnitude(*f.values)) * greatest(magnitude(*g.values)) + greatest(jnp.abs(p))
+    constant = on_f.constant + on_g.constant - 4 * epsilon(p) * size
+    return GridPlane(jnp.concatenate([on_f.slopes, on_g.slopes]), constant)

@@ -1,0 +1,239 @@
+"""Envelopes of univariate operators, also where their curvature changes.
+
+Everything is stated for the convex envelope of `sign * f`. A line is found in two steps: its slope
+is chosen in plain floating point, and then `intercept` proves how high a line of that slope may
+lie. Validity rests on the second step alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+
+# Halvings that place the point where a line from an end of the interval touches the graph.
+TOUCH_BISECTIONS = 40
+# Halvings that place a tangent of a given slope. They lose about 0.1 % of a chord's error.
+SLOPE_BISECTIONS = 14
+
+Reals = Float[Array, "*#shape"]
+
+
+class Curves(Protocol):
+    """An array of operators, as the operator table gives them."""
+
+    @property
+    def shape(self) -> Any: ...
+    def value(self, x: Array) -> Array: ...
+    def tangent(self, x: Array) -> tuple[Array, Array]: ...
+    def inverse(self, y: Array) -> Array: ...
+    def error(self, result: Array) -> Array: ...
+    def slope_error(self, slope: Array) -> Array: ...
+
+
+class Span(NamedTuple):
+    """An interval inside an operator's domain, with the operator's values at its two ends."""
+
+    ends: Float[Array, "2 *shape"]
+    values: Float[Array, "2 *shape"]
+    errors: Float[Array, "2 *shape"]
+    has_pole: Bool[Array, "*shape"]
+
+
+class Envelope(NamedTuple):
+    """The convex envelope follows the graph from `start` to `stop`, and is straight outside.
+
+    It is also straight between a wave's troughs, `flat_start` and `flat_stop`. With `is_chord` it
+    is one line, and `start` and `stop` are the same end of the interval.
+    """
+
+    start: Reals
+    stop: Reals
+    flat_start: Reals
+    flat_stop: Reals
+    is_chord: Bool[Array, "*#shape"]
+
+
+class Line(NamedTuple):
+    """A line of a given slope through (point, height)."""
+
+    slope: Reals
+    point: Reals
+    height: Reals
+
+    def at(self, x: Reals) -> Reals:
+        return self.height + self.slope * (x - self.point)
+
+
+def span(curves: Curves, lower: Reals, upper: Reals) -> Span:
+    """The part of [lower, upper] in the domain. A zero at an end is approached from inside."""
+    shape = curves.shape
+    lower, upper = (jnp.clip(end, shape.lower, shape.upper) for end in (lower, upper))
+    upper = jnp.where(upper == 0, jnp.where(lower < 0, -0.0, 0.0), upper)
+    ends = jnp.stack(jnp.broadcast_arrays(jnp.where(lower == 0, 0.0, lower), upper))
+    values = curves.value(ends)
+    exact = ((ends == 0) | (ends == 1)) & ((values == 0) | (values == 1))
+    errors = jnp.where(exact, 0, curves.error(values) + tiny(values))
+    repeating = meets(ends, shape.centre + shape.period / 2, shape.period)
+    has_pole = (shape.pole > 0) & jnp.where(shape.period > 0, repeating, (lower < 0) & (upper > 0))
+    return Span(ends, values, errors, has_pole)
+
+
+def meets(ends: Float[Array, "2 *shape"], point: Reals, period: Reals) -> Bool[Array, "*shape"]:
+    """Whether the interval may hold the point, or a copy of it a whole number of periods away."""
+    turns = (ends - point) / jnp.where(period > 0, period, 1)
+    slack = 4 * epsilon(ends) * (1 + jnp.abs(turns))
+    repeated = ~(jnp.ceil(turns[0] - slack[0]) > jnp.floor(turns[1] + slack[1]))
+    return ~jnp.isnan(point) & jnp.where(
+        period > 0, repeated, (ends[0] <= point) & (point <= ends[1])
+    )
+
+
+def range_of(curves: Curves) -> tuple[Reals, Reals]:
+    """The operators' ranges, rounded outward where the table's numbers are not whole."""
+    ends = jnp.stack([curves.shape.least, curves.shape.greatest])
+    slack = jnp.where(ends == jnp.round(ends), 0, epsilon(ends) * jnp.abs(ends))
+    return ends[0] - slack[0], ends[1] + slack[1]
+
+
+def chord_slope(on: Span) -> Reals:
+    """The slope between the ends, or zero if it is not finite."""
+    slope = (on.values[1] - on.values[0]) / (on.ends[1] - on.ends[0])
+    return jnp.where(jnp.isfinite(slope), slope, 0)
+
+
+def envelope(curves: Curves, on: Span, sign: Reals) -> Envelope:
+    """Find where the convex envelope of `sign * f` leaves the graph and returns to it."""
+    lower, upper = on.ends
+    first, last = _trough(curves, on, sign, False), _trough(curves, on, sign, True)
+    rising = sign * chord_slope(on) >= 0
+    # Along the first axis, the line from the lower end and the line from the upper end.
+    at_last = jnp.stack([rising & (first > last), rising | (first <= last)])
+    left, right = _convex_part(curves, on, sign, at_last)
+    near, far = jnp.stack([left[0], right[1]]), jnp.stack([right[0], left[1]])
+    ends, values = (_before(x, sign) for x in (on.ends, on.values))
+    # An operator is odd about an inflection, so the line touches it before the end's mirror image.
+    far = jnp.where(jnp.abs(far - near) < jnp.abs(near - ends), far, 2 * near - ends)
+
+    def passes_under(x: Array) -> Array:
+        value, slope = curves.tangent(x)
+        return sign * (value + times(slope, ends - x) - values) <= 0
+
+    searched = (left < right) & (near != ends)
+    count = jnp.where(searched.any(), TOUCH_BISECTIONS, 0)
+    found, touch = _bisect(passes_under, near, far, count)
+    touch = jnp.where(searched, touch, near)
+    is_chord = (~(left < right) | (searched & ~found)).any(0)
+    end = jnp.where((right[0] == upper) & jnp.isfinite(upper), upper, lower)
+    end = jnp.where(jnp.isfinite(end), end, upper)
+    start, stop = jnp.where(is_chord, end, touch)
+    return Envelope(start, stop, first, last, is_chord)
+
+
+def line_at(curves: Curves, on: Span, sign: Reals, shape: Envelope, x: Reals) -> Line:
+    """The line that supports the envelope at x. It is not yet safe against rounding."""
+    point = jnp.clip(x, shape.start, shape.stop)
+    is_flat = (shape.flat_start < point) & (point < shape.flat_stop)
+    point = jnp.where(is_flat, shape.flat_start, point)
+    value, slope = curves.tangent(point)
+    slope = jnp.where(shape.is_chord, chord_slope(on), jnp.where(is_flat, 0, slope))
+    return Line(sign * slope, point, sign * value)
+
+
+def intercept(curves: Curves, on: Span, sign: Reals, slope: Reals, hint: Reals) -> Reals:
+    """A proven lower bound on `sign * f(x) - slope * x` over the span.
+
+    The minimum is at an end, or on one convex arc, where the tangent at `hint` bounds it. Any hint
+    gives a valid result, and the minimiser gives a tight one.
+    """
+    eps, shape = epsilon(slope), curves.shape
+    left, right = _convex_part(curves, on, sign, slope >= 0)
+    has_arc = left < right
+
+    def gap(x: Array, value: Array, error: Array) -> Array:
+        value, linear = jnp.minimum(sign * value, jnp.finfo(x.dtype).max), times(slope, x)
+        size = jnp.abs(value) + jnp.abs(linear)
+        return or_least(value - linear - error - 2 * eps * jnp.where(jnp.isfinite(x), size, 1))
+
+    at_ends = jnp.minimum(
+        *(
+            jnp.where(has_arc & (on.ends[i] == edge), jnp.inf, gap(*(x[i] for x in on[:3])))
+            for i, edge in enumerate((left, right))
+        )
+    )
+
+    # Probes on both sides show how far away the minimiser can be, even on an unbounded arc.
+    point = jnp.clip(hint, left, right)
+    step = 1 + jnp.abs(point)
+    probes = jnp.stack([jnp.maximum(point - step, left), point, jnp.minimum(point + step, right)])
+    values, slopes = curves.tangent(probes)
+    error = curves.slope_error(slopes)
+    low, high = sign * slopes - error, sign * slopes + error
+    behind = point - jnp.where(high[0] <= slope, probes[0], left)
+    ahead = jnp.where(low[2] >= slope, probes[2], right) - point
+    loss = jnp.maximum(
+        times(jnp.maximum(high[1] - slope, 0), behind), times(jnp.maximum(slope - low[1], 0), ahead)
+    )
+    on_arc = gap(point, values[1], curves.error(values[1]) + (1 + 4 * eps) * loss)
+    on_arc = jnp.where(jnp.isfinite(values[1]) & jnp.isfinite(point), on_arc, -jnp.inf)
+
+    bound = jnp.minimum(at_ends, jnp.where(has_arc, on_arc, jnp.inf))
+    # The place of a periodic operator's arc is itself rounded.
+    drift = 16 * eps * (1 + magnitude(*on.ends)) * (1 + jnp.abs(slope))
+    bound = jnp.where(on.has_pole, -jnp.inf, bound - jnp.where(shape.period > 0, drift, 0))
+    extreme = jnp.where(sign > 0, *range_of(curves))
+    by_range = gap(jnp.where(slope > 0, on.ends[1], on.ends[0]), extreme, jnp.zeros_like(extreme))
+    return jnp.maximum(or_least(bound), by_range) - tiny(bound)
+
+
+def tangent_point(curves: Curves, on: Span, sign: Reals, slope: Reals) -> Reals:
+    """A hint for `intercept`: about where `sign * f` has this slope, on a bounded convex arc."""
+    left, right = _convex_part(curves, on, sign, slope >= 0)
+    return _bisect(lambda x: sign * curves.tangent(x)[1] >= slope, left, right, SLOPE_BISECTIONS)[1]
+
+
+def _before(ends: Float[Array, "2 *shape"], sign: Reals) -> Array:
+    """Make room after the first axis for any axes that only `sign` has."""
+    return ends.reshape(2, *(1,) * (sign.ndim + 1 - ends.ndim), *ends.shape[1:])
+
+
+def _trough(curves: Curves, on: Span, sign: Reals, last: Array | bool) -> Reals:
+    """A wave's last trough before the upper end, or its first after the lower end. Else NaN."""
+    period = jnp.where(curves.shape.period > 0, curves.shape.period, jnp.nan)
+    origin = curves.shape.trough + jnp.where(sign > 0, 0, period / 2)
+    lower, upper = ((end - origin) / period for end in on.ends)
+    return origin + period * jnp.where(last, jnp.floor(upper), jnp.ceil(lower))
+
+
+def _convex_part(curves: Curves, on: Span, sign: Reals, last: Array) -> tuple[Reals, Reals]:
+    """The ends of the arc on which `sign * f` is convex. There is one only if they are in order.
+
+    A wave has many. Rising lines touch the one at its last trough, and falling lines the first.
+    """
+    shape, (lower, upper) = curves.shape, on.ends
+    turns = jnp.round((lower + upper) / 2 / jnp.where(shape.period > 0, shape.period, 1))
+    centre = shape.centre + times(shape.period, turns)
+    left = jnp.where(sign * shape.left > 0, -jnp.inf, centre)
+    right = jnp.where(sign * shape.right > 0, jnp.inf, centre)
+    trough, is_wave = _trough(curves, on, sign, last), (shape.period > 0) & (shape.pole == 0)
+    left = jnp.where(is_wave, trough - shape.period / 4, left)
+    right = jnp.where(is_wave, trough + shape.period / 4, right)
+    return jnp.maximum(left, lower), jnp.minimum(right, upper)
+
+
+def _bisect(
+    holds: Callable[[Array], Array], near: Array, far: Array, count: Array | int
+) -> tuple[Array, Array]:
+    """Whether a condition holds anywhere on the way from near to far, and about where it starts."""
+
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        found, near, far = state
+        middle = near / 2 + far / 2
+        inside = holds(middle)
+        return found | inside, jnp.where(inside, near, middle), jnp.where(inside, middle, far)
+
+    found, _, far = jax.lax.fori_loop(0, count, halve, (jnp.zeros(near.shape, bool), near, far))
+    return found, far
