@@ -1,6 +1,29 @@
 """Batched cutting planes and proven bounds for nonconvex models."""
 
+from jaxcut import envelopes, examples
+from jaxcut.envelopes.composite import CompositeCut, composite_cut
+from jaxcut.formats import read
+from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.search.loop import BoundResult, Round, Status, bound
+from jaxcut.separation.cuts import Cuts
+from jaxcut.separation.separator import Separator
 
-__all__ = ["Model", "ModelBuilder", "ModelError"]
+__all__ = [
+    "BoundResult",
+    "CompositeCut",
+    "Cuts",
+    "LinearProgram",
+    "Model",
+    "ModelBuilder",
+    "ModelError",
+    "Round",
+    "Separator",
+    "Status",
+    "bound",
+    "composite_cut",
+    "envelopes",
+    "examples",
+    "read",
+]

@@ -1,0 +1,1 @@
+"""Algorithms that drive the separator and an LP solver."""

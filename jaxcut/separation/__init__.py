@@ -1,0 +1,1 @@
+"""From a model to columns, a linear relaxation and batches of cuts."""

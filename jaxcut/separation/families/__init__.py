@@ -1,0 +1,39 @@
+"""The list of cut families. Each is a module with a function `find` from a layout to terms."""
+
+from collections.abc import Iterable, Sequence
+
+from jaxcut.separation.families import composite, factorable, grid
+from jaxcut.separation.terms import Family, Layout, Terms
+
+# The first is the base: its seeded rows are in every relaxation.
+FAMILIES = (
+    Family("factorable", factorable.find),
+    Family("composite", composite.find),
+    Family("grid", grid.find, adds_columns=True),
+)
+
+
+def choose(cuts: Iterable[str] | None, columns: str) -> tuple[str, ...]:
+    """The names of the families to separate, checked and in the list's order."""
+    if columns not in ("all", "factorable"):
+        raise ValueError(f"columns must be 'all' or 'factorable', not {columns!r}")
+    allowed = [family.name for family in FAMILIES if columns == "all" or not family.adds_columns]
+    wanted = allowed if cuts is None else [cuts] if isinstance(cuts, str) else list(cuts)
+    for name in wanted:
+        if name not in (known := [family.name for family in FAMILIES]):
+            raise ValueError(f"there is no cut family {name!r}: choose from {', '.join(known)}")
+        if name not in allowed:
+            raise ValueError(
+                f"the family {name!r} adds columns, which columns='factorable' forbids"
+            )
+    return tuple(name for name in allowed if name in wanted)
+
+
+def find(layout: Layout, separated: Sequence[str]) -> list[tuple[Terms, int | None]]:
+    """All terms, each with the place of its family in `separated` if it is separated."""
+    found = []
+    for family in FAMILIES:
+        place = separated.index(family.name) if family.name in separated else None
+        if place is not None or family is FAMILIES[0]:
+            found += [(terms, place if terms.separated else None) for terms in family.find(layout)]
+    return found

@@ -1,0 +1,176 @@
+"""Piecewise linear enclosures of the subtrees that are functions of one column, their base.
+
+The base's interval is cut into equal pieces. On each piece, with τ running from -1 to 1 along it,
+every node lies in a strip `slope * τ + offset`. A strip's width falls with the square of the
+piece's, and for a single operator it is the chord's true error.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import univariate
+from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+from jaxcut.model.graph import Node
+from jaxcut.model.operators import Curves
+from jaxcut.propagation import intervals, schedule
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.schedule import Rules, Schedule
+from jaxcut.propagation.tables import Resident, bucket, padded, take
+
+# Enclosures hold for any breakpoints within this many machine epsilons of the base's magnitude
+# from the computed ones. So they do not depend on the precision in which those were computed.
+BREAKPOINT_ULPS = 16
+
+
+class Enclosure(NamedTuple):
+    """Lower and upper values at the breakpoints, and bounds over the base's whole interval."""
+
+    values: Float[Array, "2 pieces+1 *entries batch"]
+    bounds: Interval
+
+
+class Subtrees:
+    """Encloses the given nodes, each a function of its entry in `base`."""
+
+    def __init__(self, nodes: Sequence[Node], base: Sequence[int], functions: np.ndarray) -> None:
+        wanted = np.unique(functions).tolist()
+        plan, slot = schedule.build(nodes, wanted, len(nodes), {base[node] for node in wanted})
+        self.size = len(plan.slots.column)
+        self._table = Resident((plan, padded(slot[functions], bucket(functions.shape[-1]))))
+
+    def __call__(self, box: Interval, pieces: int) -> Enclosure:
+        """From a box of shape (columns, batch). Entries are in the shape of `functions`, padded."""
+        plan, slots = self._table()
+        return _gather(_enclose(plan, take(box, plan.slots.column), pieces), slots)
+
+
+def piece_width(base: Interval, pieces: int) -> Array:
+    """Rounded up, so that the pieces cover the interval."""
+    return (base.upper - base.lower) * ((1 + 4 * epsilon(base.lower)) / pieces)
+
+
+def breakpoints(base: Interval, pieces: int) -> Float[Array, "pieces+1 *shape"]:
+    index = jnp.arange(pieces + 1, dtype=base.lower.dtype).reshape(-1, *(1,) * base.lower.ndim)
+    return base.lower + index * piece_width(base, pieces)
+
+
+def breakpoint_error(base: Interval) -> Array:
+    return BREAKPOINT_ULPS * epsilon(base.lower) * magnitude(*base) + tiny(base.lower)
+
+
+class _Strip(NamedTuple):
+    slope: Array
+    offset: Interval
+    bounds: Interval
+
+
+@jax.jit
+def _gather(by_slot: Enclosure, slots: Array) -> Enclosure:
+    return Enclosure(jnp.take(by_slot.values, slots[..., 0], axis=2), take(by_slot.bounds, slots))
+
+
+@functools.partial(jax.jit, static_argnames="pieces")
+def _enclose(plan: Schedule, base: Interval, pieces: int) -> Enclosure:
+    """Enclose every slot. Inside, the pieces and the batch share the last axis."""
+    points, error = breakpoints(base, pieces), breakpoint_error(base)
+    centre, half = points[:-1] / 2 + points[1:] / 2, piece_width(base, pieces) / 2
+    piece = Interval(or_least(points[:-1] - error), -or_least(-points[1:] - error))
+    piece = Interval(*(jnp.clip(end, *base) for end in piece))
+    leaves = _settled(half, Interval(centre - error, centre + error), piece)
+    slots = plan.slots
+    constants = _Strip(jnp.zeros_like(half), slots.constant, slots.constant)
+
+    def flat(constant: Array, leaf: Array) -> Array:
+        whole = jnp.broadcast_to(jnp.where(slots.is_constant, constant, leaf), centre.shape)
+        return jnp.moveaxis(whole, 0, 1).reshape(len(constant), -1)
+
+    def keep(_: object, old: _Strip, new: _Strip) -> _Strip:
+        return _settled(*new)
+
+    strips = schedule.forward(plan, jax.tree.map(flat, constants, leaves), _RULES, keep)
+    slope, offset, bounds = jax.tree.map(
+        lambda x: jnp.moveaxis(x.reshape(len(x), pieces, -1), 1, 0), strips
+    )
+    left, right = (intervals.add(offset, Interval(x, x)) for x in (-slope, slope))
+
+    def shared(pick: jnp.ufunc, starts: Array, stops: Array) -> Array:
+        return jnp.concatenate([starts[:1], pick(starts[1:], stops[:-1]), stops[-1:]])
+
+    lower = shared(jnp.minimum, left.lower, right.lower)
+    upper = shared(jnp.maximum, left.upper, right.upper)
+    return Enclosure(jnp.stack([lower, upper]), Interval(bounds.lower.min(0), bounds.upper.max(0)))
+
+
+def _settled(slope: Array, offset: Interval, bounds: Interval) -> _Strip:
+    """Let the strip and the plain bounds narrow each other. The thinner one is the strip."""
+    offset = Interval(or_least(offset.lower), -or_least(-offset.upper))
+    usable = jnp.isfinite(slope) & jnp.isfinite(offset.upper - offset.lower)
+    swept = intervals.add(offset, Interval(-jnp.abs(slope), jnp.abs(slope)))
+    narrowed = intervals.intersect(bounds, swept)
+    bounds = intervals.where(usable & (narrowed.lower <= narrowed.upper), narrowed, bounds)
+    usable &= offset.upper - offset.lower <= bounds.upper - bounds.lower
+    return _Strip(jnp.where(usable, slope, 0), intervals.where(usable, offset, bounds), bounds)
+
+
+def _strip(slope: Array, centre: Array, radius: Array, size: Array, bounds: Interval) -> _Strip:
+    """A strip that a few operations gave, on numbers whose magnitudes add up to `size`."""
+    radius += 8 * epsilon(slope) * (size + radius) + 8 * tiny(slope)
+    return _Strip(slope, Interval(centre - radius, centre + radius), bounds)
+
+
+def _centred(strip: _Strip) -> tuple[Array, Array, Array, Array]:
+    """The slope, the offset's centre and radius, and the magnitude of the whole."""
+    lower, upper = strip.offset
+    size = jnp.abs(strip.slope) + magnitude(lower, upper)
+    return strip.slope, lower / 2 + upper / 2, upper / 2 - lower / 2, size
+
+
+def _add(_: Curves, p: _Strip, q: _Strip) -> _Strip:
+    slope, centre, radius, size = map(jnp.add, _centred(p), _centred(q))
+    return _strip(slope, centre, radius, size, intervals.add(p.bounds, q.bounds))
+
+
+def _multiply(_: Curves, p: _Strip, q: _Strip) -> _Strip:
+    """τ² lies within one half of one half."""
+    (s, c, r, p_size), (t, d, w, q_size) = _centred(p), _centred(q)
+    radius = jnp.abs(s * t) / 2 + r * q_size + w * (jnp.abs(s) + jnp.abs(c))
+    bounds = intervals.multiply(p.bounds, q.bounds)
+    return _strip(s * d + t * c, c * d + s * t / 2, radius, p_size * q_size, bounds)
+
+
+def _maximum(_: Curves, p: _Strip, q: _Strip) -> _Strip:
+    """The chord of the upper edges lies above, and the higher operand's lower edge below."""
+    left, right = (
+        jnp.maximum(p.offset.upper + tau * p.slope, q.offset.upper + tau * q.slope)
+        for tau in (-1, 1)
+    )
+    slope, top = right / 2 - left / 2, left / 2 + right / 2
+    bottom = jnp.maximum(*(x.offset.lower - jnp.abs(x.slope - slope) for x in (p, q)))
+    size, bounds = _centred(p)[3] + _centred(q)[3], intervals.maximum(p.bounds, q.bounds)
+    return _strip(slope, bottom / 2 + top / 2, jnp.abs(top - bottom) / 2, size, bounds)
+
+
+def _curve(curves: Curves, p: _Strip, _: _Strip) -> _Strip:
+    """The operator lies between two lines parallel to its chord."""
+    on = univariate.span(curves, *p.bounds)
+    chord = univariate.chord_slope(on)
+    sign = jnp.array([1, -1], chord.dtype).reshape(2, 1, 1)
+    hint = univariate.tangent_point(curves, on, sign, sign * chord)
+    below, above = sign * univariate.intercept(curves, on, sign, sign * chord, hint)
+    slope, centre, radius, size = (times(chord, x) for x in _centred(p))
+    return _strip(
+        slope,
+        centre + (below / 2 + above / 2),
+        jnp.abs(radius) + jnp.abs(above / 2 - below / 2),
+        jnp.abs(size) + magnitude(below, above),
+        intervals.image_of_span(curves, on),
+    )
+
+
+_RULES = Rules(_add, _multiply, _maximum, _curve)

@@ -1,0 +1,161 @@
+"""Interval arithmetic with outward rounding.
+
+An interval holds real numbers, so zero times an infinite end is zero. Results that are exactly
+zero stay so, because a bound of -1e-308 in place of 0 would put a pole inside a box.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.envelopes import univariate
+from jaxcut.envelopes.arithmetic import epsilon, or_least, times, tiny
+from jaxcut.model.operators import Curves
+
+
+class Interval(NamedTuple):
+    """It is empty if its ends are crossed."""
+
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"]
+
+
+def rounded(bounds: Interval, dtype: np.dtype) -> Interval:
+    """Bounds on the host in a dtype, rounded outward, with no number that XLA would flush."""
+    smallest = np.finfo(dtype).tiny
+
+    @np.errstate(over="ignore", under="ignore")
+    def down(exact: np.ndarray) -> np.ndarray:
+        near = exact.astype(dtype)
+        near = np.where(near > exact, np.nextafter(near, np.array(-np.inf, dtype)), near)
+        return np.where(np.abs(near) < smallest, (exact < 0) * -smallest, near).astype(dtype)
+
+    return Interval(down(np.asarray(bounds.lower)), -down(-np.asarray(bounds.upper)))  # type: ignore[arg-type]
+
+
+def where(condition: Bool[Array, "*shape"], p: Interval, q: Interval) -> Interval:
+    return Interval(jnp.where(condition, p.lower, q.lower), jnp.where(condition, p.upper, q.upper))
+
+
+def intersect(p: Interval, q: Interval) -> Interval:
+    return Interval(jnp.maximum(p.lower, q.lower), jnp.minimum(p.upper, q.upper))
+
+
+def negate(p: Interval) -> Interval:
+    return Interval(-p.upper, -p.lower)
+
+
+def add(p: Interval, q: Interval) -> Interval:
+    return Interval(_sum_down(p.lower, q.lower), -_sum_down(-p.upper, -q.upper))
+
+
+def subtract(p: Interval, q: Interval) -> Interval:
+    return add(p, negate(q))
+
+
+def multiply(p: Interval, q: Interval) -> Interval:
+    def down(p: Interval) -> Array:
+        corners = [_product_down(x, y) for x in p for y in q]
+        return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
+
+    return Interval(down(p), -down(negate(p)))
+
+
+def maximum(p: Interval, q: Interval) -> Interval:
+    return Interval(jnp.maximum(p.lower, q.lower), jnp.maximum(p.upper, q.upper))
+
+
+def image(curves: Curves, x: Interval) -> Interval:
+    """The operators' values on the part of x that lies in their domains."""
+    return image_of_span(curves, univariate.span(curves, *x))
+
+
+def image_of_span(curves: Curves, on: univariate.Span) -> Interval:
+    shape, whole = curves.shape, Interval(*univariate.range_of(curves))
+    result = _between(on.values, on.errors)
+    trough = univariate.meets(on.ends, shape.trough, shape.period)
+    crest = (shape.period > 0) & univariate.meets(
+        on.ends, shape.trough + shape.period / 2, shape.period
+    )
+    lower = jnp.where(trough | (on.has_pole & (shape.mirror <= 0)), -jnp.inf, result.lower)
+    return intersect(Interval(lower, jnp.where(crest | on.has_pole, jnp.inf, result.upper)), whole)
+
+
+def factor_of(product: Interval, other: Interval) -> Interval:
+    """The numbers whose product with some number in `other` lies in `product`."""
+
+    def reciprocal_down(x: Array) -> Array:
+        inverse = 1 / jnp.where(x == 0, -0.0, x)
+        return _down(inverse, (jnp.abs(x) == 1) | jnp.isinf(x), (inverse == 0) & (x < 0))
+
+    reciprocal = Interval(reciprocal_down(other.upper), -reciprocal_down(-other.lower))
+    both_vanish = _holds_zero(other) & _holds_zero(product)
+    unknown = both_vanish | ((other.lower < 0) & (other.upper > 0))
+    return where(unknown, _everything(product), multiply(product, reciprocal))
+
+
+def operand_of_maximum(result: Interval, other: Interval) -> Interval:
+    return Interval(jnp.where(other.upper < result.lower, result.lower, -jnp.inf), result.upper)
+
+
+def preimage(curves: Curves, result: Interval, x: Interval) -> Interval:
+    """Narrow x to the points of the domain whose values may lie in `result`."""
+    shape = curves.shape
+    x = intersect(x, Interval(shape.lower, shape.upper))
+    mirrored = shape.mirror != 0
+    floor = jnp.where(shape.mirror < 0, 0, shape.least)
+    # Axes: the two ends, then the right-hand branch and the mirror image of the left-hand one.
+    y = jnp.stack(
+        [jnp.stack(result), jnp.stack(where(shape.mirror < 0, negate(result), result))], 1
+    )
+    inside = jnp.clip(y, floor, shape.greatest)
+    ends = curves.inverse(jnp.where(inside == 0, 0.0, inside))
+    # At the end of the range, which the table holds rounded, the domain's own end is the answer.
+    beyond = ~mirrored & jnp.stack([y[0] <= shape.least, y[1] >= shape.greatest])
+    outward = shape.direction * jnp.array([-jnp.inf, jnp.inf]).reshape(2, *(1,) * (y.ndim - 1))
+    ends = jnp.where(beyond, outward, ends)
+    exact = (ends == 0) & ((inside == 0) | jnp.isinf(inside))
+    lower, upper = _between(ends, jnp.where(exact, 0, curves.error(ends) + tiny(ends)))
+    lower = jnp.where(mirrored, jnp.maximum(lower, 0), lower)
+
+    right = intersect(x, Interval(lower[0], upper[0]))
+    left = intersect(x, Interval(-upper[1], -lower[1]))
+    has_right = (right.lower <= right.upper) & (y[1, 0] >= floor)
+    has_left = (left.lower <= left.upper) & (y[1, 1] >= floor) & mirrored
+    both = Interval(jnp.minimum(left.lower, right.lower), jnp.maximum(left.upper, right.upper))
+    return where(shape.direction == 0, x, where(has_left, where(has_right, both, left), right))
+
+
+def _everything(like: Interval) -> Interval:
+    return Interval(jnp.full_like(like.lower, -jnp.inf), jnp.full_like(like.upper, jnp.inf))
+
+
+def _holds_zero(p: Interval) -> Array:
+    return (p.lower <= 0) & (p.upper >= 0)
+
+
+def _between(values: Float[Array, "2 *shape"], errors: Float[Array, "2 *shape"]) -> Interval:
+    """The interval between two inexact numbers. NaN stands for any number."""
+    lower, upper = jnp.minimum(*(values - errors)), jnp.maximum(*(values + errors))
+    largest = jnp.finfo(values.dtype).max / 2  # An operator may overflow a little early.
+    return Interval(jnp.minimum(or_least(lower), largest), -jnp.minimum(or_least(-upper), largest))
+
+
+def _down(x: Array, exact: Array, underflowed: Array) -> Array:
+    """A number below the true result of the one operation that gave x."""
+    lowered = jnp.minimum(x, jnp.finfo(x.dtype).max)
+    lowered *= jnp.where(x > 0, 1 - epsilon(x), 1 + epsilon(x))
+    return jnp.where(exact, x, jnp.where(underflowed, -tiny(x), lowered))
+
+
+def _sum_down(p: Array, q: Array) -> Array:
+    total = p + q
+    return _down(total, (p == 0) | (q == 0), (total == 0) & (p < -q))
+
+
+def _product_down(p: Array, q: Array) -> Array:
+    product = times(p, q)
+    exact = (p == 0) | (q == 0) | (jnp.abs(p) == 1) | (jnp.abs(q) == 1)
+    return _down(product, exact, (product == 0) & ((p < 0) != (q < 0)))

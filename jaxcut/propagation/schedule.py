@@ -1,0 +1,213 @@
+"""The graph as data for a loop, so that compile time does not grow with the model.
+
+Nodes are broken into operations on at most two operands: a sum becomes a balanced tree of additions
+over products with constants. Each operation has a slot, and slots are sorted by depth and kind. A
+step of the loop then computes a run of slots that are alike and do not depend on each other.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE, Node, ancestry
+from jaxcut.model.operators import Curves
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import COARSE_SIZES, NOWHERE, bucket, padded, take, tile
+
+State = TypeVar("State")
+Result = TypeVar("Result")
+
+SMALLEST_SCHEDULE = 256
+# Slots in a step, for small and for large schedules.
+NARROW_STEP, WIDE_STEP = 16, 128
+# The place in `Rules` of each kind of operation. All univariate operators share the last.
+_RULE_OF = {SUM: 0, PRODUCT: 1, MAXIMUM: 2}
+
+
+class Rules(NamedTuple, Generic[Result]):
+    """What each kind of operation does, given its curves and the states that a sweep passes."""
+
+    add: Callable[..., Result]
+    multiply: Callable[..., Result]
+    maximum: Callable[..., Result]
+    curve: Callable[..., Result]
+
+
+class Slots(NamedTuple):
+    """One entry for each slot.
+
+    Attributes:
+        operands: Earlier slots. A univariate operator's is given twice.
+        column: The slot's row in the caller's arrays, or `NOWHERE`.
+        is_constant, constant: The value of a constant, and the whole line for other slots.
+    """
+
+    operands: Int[Array, "2 slots 1"]
+    curves: Curves
+    column: Int[Array, "slots 1"]
+    is_constant: Bool[Array, "slots 1"]
+    constant: Interval
+
+
+class Schedule(NamedTuple):
+    """The slots, and the first slot, the length and the rule of each of the first `count` steps."""
+
+    slots: Slots
+    steps: Int[Array, "3 slots 1"]
+    count: Int[Array, ""]
+
+
+def build(
+    nodes: Sequence[Node], outputs: Iterable[int], columns: int, leaves: Iterable[int] = ()
+) -> tuple[Schedule, Int[np.ndarray, " nodes"]]:
+    """The schedule that computes `outputs` from variables and `leaves`, and each node's slot.
+
+    The first `columns` nodes are the rows of the arrays that `load` reads and `store` writes.
+    """
+    given, operations = set(leaves), _Operations()
+    needed = ancestry(nodes, outputs, given)
+    made: dict[int, int] = {}
+    for index in needed:
+        node = Node(VARIABLE) if index in given else nodes[index]
+        made[index] = operations.add_node(node, [made[operand] for operand in node.operands])
+
+    depth, kind, left, right, parameter = map(np.array, zip(*operations.records, strict=True))
+    order = np.lexsort((kind, depth))
+    slot = np.argsort(order)
+    slot_of_node = np.zeros(len(nodes), np.int32)
+    slot_of_node[needed] = slot[list(made.values())]
+    column = np.full(len(order), NOWHERE)
+    visible = [index for index in needed if index < columns]
+    column[slot_of_node[visible]] = visible
+
+    size = bucket(len(order) + NARROW_STEP, SMALLEST_SCHEDULE)
+    size = size if size <= COARSE_SIZES else bucket(len(order) + WIDE_STEP)
+    depth, kind, parameter = depth[order], kind[order], parameter[order]
+    is_constant = (depth == 0) & (kind == SUM)
+    slots = Slots(
+        operands=padded(slot[np.stack([left, right])[:, order]], size),
+        curves=Curves.of(padded(kind, size), padded(parameter, size)),
+        column=padded(column, size, NOWHERE),
+        is_constant=padded(is_constant, size, False),
+        constant=Interval(
+            *(padded(np.where(is_constant, parameter, x), size, x) for x in (-np.inf, np.inf))
+        ),
+    )
+    steps = _steps(depth, kind, _width(size))
+    count: Any = np.int32(len(steps))
+    return Schedule(slots, padded(steps.T, size, 0), count), slot_of_node
+
+
+def load(schedule: Schedule, columns: Array, filler: Array | float) -> Array:
+    """Rows by slot from rows by column."""
+    column = schedule.slots.column
+    return jnp.where(column == NOWHERE, filler, take(columns, column))
+
+
+def store(schedule: Schedule, state: Array, columns: Array) -> Array:
+    """Write rows by slot over rows by column."""
+    return columns.at[schedule.slots.column[:, 0]].set(state, mode="drop")
+
+
+def forward(
+    schedule: Schedule,
+    state: State,
+    rules: Rules[State],
+    keep: Callable[[Slots, State, State], State] = lambda slots, old, new: new,
+) -> State:
+    """Compute every slot as `rule(curves, p, q)`, and save what `keep` makes of that."""
+
+    def step(index: int, state: State) -> State:
+        start, slots, live, rule = _step(schedule, index)
+        old, (p, q) = tile(state, start, len(live)), (take(state, x) for x in slots.operands)
+        new = keep(slots, old, jax.lax.switch(rule, rules, slots.curves, p, q))
+
+        def write(whole: Array, old: Array, new: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, jnp.where(live, new, old), start, 0)
+
+        return jax.tree.map(write, state, old, new)
+
+    return jax.lax.fori_loop(0, schedule.count, step, state)
+
+
+def backward(
+    schedule: Schedule, bounds: Interval, rules: Rules[Interval], count: Array
+) -> Interval:
+    """Narrow the operands of the first `count` steps, last first, to `rule(curves, result, both)`.
+
+    `both` and the rule's answer have the two operands on their first axis.
+    """
+
+    def step(done: int, bounds: Interval) -> Interval:
+        start, slots, live, rule = _step(schedule, count - 1 - done)
+        result, both = tile(bounds, start, len(live)), take(bounds, slots.operands)
+        lower, upper = jax.lax.switch(rule, rules, slots.curves, result, both)
+        rows = jnp.where(live, slots.operands, NOWHERE)[..., 0]
+        return Interval(
+            bounds.lower.at[rows].max(lower, mode="drop"),
+            bounds.upper.at[rows].min(upper, mode="drop"),
+        )
+
+    return jax.lax.fori_loop(0, count, step, bounds)
+
+
+def _width(size: int) -> int:
+    return NARROW_STEP if size <= COARSE_SIZES else WIDE_STEP
+
+
+def _step(schedule: Schedule, index: Array | int) -> tuple[Array, Slots, Array, Array]:
+    """A step's first slot, its tile of slots, which of those it computes, and its rule."""
+    start, length, rule = schedule.steps[:, index, 0]
+    width = _width(len(schedule.slots.column))
+    return start, tile(schedule.slots, start, width), jnp.arange(width)[:, None] < length, rule
+
+
+def _steps(depth: np.ndarray, kind: np.ndarray, width: int) -> Int[np.ndarray, "steps 3"]:
+    edges = [*(np.flatnonzero(np.diff(depth) | np.diff(kind)) + 1).tolist(), len(depth)]
+    steps = [
+        (start, min(width, stop - start), _RULE_OF.get(kind[start], len(_RULE_OF)))
+        for first, stop in itertools.pairwise(edges)
+        if depth[first]
+        for start in range(first, stop, width)
+    ]
+    return np.array(steps, np.int32).reshape(-1, 3)
+
+
+class _Operations:
+    """Records of (depth, kind, left, right, parameter). A constant is a sum of depth zero."""
+
+    def __init__(self) -> None:
+        self.records: list[tuple[int, int, int, int, float]] = []
+        self._constants: dict[float, int] = {}
+        self._constant(0.0)
+
+    def add_node(self, node: Node, operands: list[int]) -> int:
+        """The operation that gives this node, and no other node."""
+        if node.kind != SUM:
+            return self._add(node.kind, operands, node.parameter)
+        terms = [
+            operand if weight == 1 else self._add(PRODUCT, [self._constant(weight), operand])
+            for weight, operand in zip(node.weights, operands, strict=True)
+        ]
+        while len(terms) > 2 - bool(node.parameter):
+            pairs = [self._add(SUM, terms[i : i + 2]) for i in range(0, len(terms) - 1, 2)]
+            terms = pairs + terms[2 * len(pairs) :]
+        if len(terms) < 2:
+            terms = [self._constant(0.0), *terms, self._constant(node.parameter)][-2:]
+        return self._add(SUM, terms)
+
+    def _constant(self, value: float) -> int:
+        if value not in self._constants:
+            self._constants[value] = self._add(SUM, [], value)
+        return self._constants[value]
+
+    def _add(self, kind: int, operands: list[int], parameter: float = 0.0) -> int:
+        left, right = (operands[0], operands[-1]) if operands else (0, 0)
+        depth = 1 + max(self.records[left][0], self.records[right][0]) if operands else 0
+        self.records.append((depth, kind, left, right, parameter))
+        return len(self.records) - 1

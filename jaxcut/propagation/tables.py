@@ -1,0 +1,84 @@
+"""Tables that are made on the host and read by kernels.
+
+A table is a pytree whose leaves have the shape (..., entries, 1), so that they broadcast against a
+batch on the last axis. Their lengths are padded to a few sizes, so that models share kernels.
+"""
+
+import functools
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxcut.propagation.intervals import Interval, rounded
+
+Tree = TypeVar("Tree")
+
+# Sizes grow fourfold up to here, where compiling costs more than running, and then twofold.
+COARSE_SIZES = 1024
+# An index past the end of every array: reading it gives a filler, and writing it does nothing.
+NOWHERE = 2**30
+
+
+def bucket(count: int, smallest: int = 16) -> int:
+    """The padded size for this many entries."""
+    size = smallest
+    while size < count:
+        size *= 4 if size < COARSE_SIZES else 2
+    return size
+
+
+def padded(entries: Any, size: int, filler: float | None = None) -> Any:
+    """Entries on the last axis as a table's leaf. The last is repeated unless there is a filler."""
+    entries = np.asarray(entries)
+    entries = entries.astype(np.int32) if entries.dtype.kind == "i" else entries
+    width = [(0, 0)] * (entries.ndim - 1) + [(0, size - entries.shape[-1])]
+    if filler is None:
+        return np.pad(entries, width, mode="edge")[..., None]
+    return np.pad(entries, width, constant_values=filler)[..., None]
+
+
+def tile(table: Tree, start: Array, size: int) -> Tree:
+    """Consecutive entries."""
+    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, x.ndim - 2), table)
+
+
+@jax.jit
+def take(arrays: Tree, rows: Int[Array, "*entries 1"]) -> Tree:
+    """Whole rows of arrays of shape (rows, batch)."""
+    return jax.tree.map(lambda x: jnp.take(x, rows[..., 0], axis=0, mode="clip"), arrays)
+
+
+def is_traced(*arrays: Any) -> bool:
+    """Whether this call is part of a user's `jit`, `vmap` or `grad`."""
+    leaves = jax.tree.leaves((arrays, jax.device_put(np.int32(0))))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+class Resident(Generic[Tree]):
+    """A table in the precision in force: kept on the device in float64, or rounded to float32."""
+
+    def __init__(self, table: Tree) -> None:
+        self.host = table
+
+    def __call__(self) -> Tree:
+        if not jax.config.read("jax_enable_x64"):
+            return jax.tree.map(jnp.asarray, _in_dtype(self.host, np.dtype(np.float32)))
+        with jax.ensure_compile_time_eval():
+            return self._on_device
+
+    @functools.cached_property
+    def _on_device(self) -> Tree:
+        return jax.device_put(_in_dtype(self.host, np.dtype(np.float64)))
+
+
+@np.errstate(over="ignore", under="ignore")
+def _in_dtype(table: Tree, dtype: np.dtype) -> Tree:
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Interval):
+            return rounded(leaf, dtype)
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(convert, table, is_leaf=lambda leaf: isinstance(leaf, Interval))

@@ -1,0 +1,112 @@
+"""Bounds on every node, by rounds of interval propagation up and down the graph."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.model.operators import Curves
+from jaxcut.propagation import intervals
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.schedule import Rules, Schedule, backward, forward, load, store
+
+# A bound this near a whole number admits it: in floating point, 0.1 * 3 exceeds 0.3.
+INTEGER_TOLERANCE = 1e-6
+# A box is settled once a round moves no bound by this share of its interval's width.
+PROGRESS = 1e-3
+
+
+class Limits(NamedTuple):
+    """What the model asks of each slot."""
+
+    bounds: Interval
+    integer: Bool[Array, "slots 1"]
+
+
+def tighten(
+    schedule: Schedule, limits: Limits, box: Interval, active: Bool[Array, " batch"], rounds: int
+) -> tuple[Interval, Bool[Array, " batch"]]:
+    """Narrow the active boxes of shape (columns, batch), and say which are empty.
+
+    No box's result depends on the others. The bounds of an empty one mean nothing.
+    """
+    state, empty = _rounds(schedule, limits, _load(schedule, box), active, rounds)
+    return _store(schedule, state, box), empty
+
+
+# Moving between columns and slots is compiled apart, so that the sweeps serve any column count.
+@jax.jit
+def _load(schedule: Schedule, box: Interval) -> Interval:
+    return Interval(*map(load, (schedule,) * 2, box, schedule.slots.constant))
+
+
+@jax.jit
+def _store(schedule: Schedule, state: Interval, box: Interval) -> Interval:
+    return Interval(*map(store, (schedule,) * 2, state, box))
+
+
+@jax.jit
+def _rounds(
+    schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
+) -> tuple[Interval, Array]:
+    def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
+        done, old, active = state
+        new = backward(schedule, old, _BACKWARD, jnp.where(done > 0, schedule.count, 0))
+        new = intervals.where(limits.integer, _whole(new), new)
+        new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
+        going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))
+        return done + 1, intervals.where(active, new, old), going
+
+    state = jnp.int32(0), intervals.intersect(start, limits.bounds), active
+    bounds = jax.lax.while_loop(lambda s: (s[0] <= rounds) & s[2].any(), turn, state)[1]
+    return bounds, _is_empty(bounds)
+
+
+def _is_empty(bounds: Interval) -> Array:
+    return (bounds.lower > bounds.upper).any(0)
+
+
+def _whole(bounds: Interval) -> Interval:
+    def up(x: Array) -> Array:
+        slack = jnp.minimum(INTEGER_TOLERANCE + 4 * epsilon(x) * jnp.abs(x), 0.5)
+        return jnp.where(x - jnp.floor(x) <= slack, jnp.floor(x), jnp.ceil(x))
+
+    return Interval(up(bounds.lower), -up(-bounds.upper))
+
+
+def _moved(old: Interval, new: Interval) -> Array:
+    width = new.upper - new.lower
+
+    def far(before: Array, after: Array) -> Array:
+        scale = jnp.where(jnp.isfinite(width), width, 1 + jnp.abs(after))
+        return (before != after) & (jnp.abs(after - before) > PROGRESS * scale)
+
+    return (far(old.lower, new.lower) | far(old.upper, new.upper)).any(0)
+
+
+def _swapped(both: Interval) -> Interval:
+    return Interval(both.lower[::-1], both.upper[::-1])
+
+
+def _twice(bounds: Interval) -> Interval:
+    return Interval(*(jnp.stack([end, end]) for end in bounds))
+
+
+def _preimage(curves: Curves, result: Interval, both: Interval) -> Interval:
+    return _twice(intervals.preimage(curves, result, Interval(both.lower[0], both.upper[0])))
+
+
+_FORWARD = Rules(
+    lambda _, p, q: intervals.add(p, q),
+    lambda _, p, q: intervals.multiply(p, q),
+    lambda _, p, q: intervals.maximum(p, q),
+    lambda curves, p, _: intervals.image(curves, p),
+)
+_BACKWARD = Rules(
+    lambda _, result, both: intervals.subtract(result, _swapped(both)),
+    lambda _, result, both: intervals.factor_of(result, _swapped(both)),
+    lambda _, result, both: intervals.operand_of_maximum(_twice(result), _swapped(both)),
+    _preimage,
+)

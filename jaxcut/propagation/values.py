@@ -1,0 +1,53 @@
+"""The values of the graph's nodes at a batch of points."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcut.model.operators import Curves
+from jaxcut.propagation.schedule import Rules, Schedule, Slots, forward, load, store
+from jaxcut.propagation.tables import NOWHERE
+
+# An operand this far outside its operator's domain is taken to be a rounded point of it.
+DOMAIN_TOLERANCE = 1e-7
+
+Columns = Float[Array, "columns batch"]
+
+
+@jax.jit
+def evaluate(schedule: Schedule, y: Columns) -> Columns:
+    """Fill in the columns from the variables. One that is undefined gets NaN or an infinity."""
+    state = forward(schedule, _start(schedule, y), _rules(DOMAIN_TOLERANCE))
+    return store(schedule, state, y)
+
+
+@jax.jit
+def definitions(schedule: Schedule, y: Columns) -> Columns:
+    """Each column's operator applied to its operands' columns, which are moved into its domain."""
+    rules = _rules(jnp.inf)
+
+    def keep(slots: Slots, old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, ...]:
+        return jnp.where(slots.column == NOWHERE, new[0], old[0]), new[1]
+
+    def twice(rule: int, curves: Curves, p: tuple[Array, ...], q: tuple[Array, ...]) -> tuple:
+        return (rules[rule](curves, p[0], q[0]),) * 2
+
+    paired: Rules = Rules(*(functools.partial(twice, rule) for rule in range(len(rules))))
+    start = _start(schedule, y)
+    return store(schedule, forward(schedule, (start, start), paired, keep)[1], y)
+
+
+def _start(schedule: Schedule, y: Columns) -> Float[Array, "slots batch"]:
+    return load(schedule, y, schedule.slots.constant.lower)
+
+
+def _rules(tolerance: float) -> Rules[Array]:
+    def curve(curves: Curves, x: Array, _: Array) -> Array:
+        inside = jnp.clip(x, curves.shape.lower, curves.shape.upper)
+        return jnp.where(jnp.abs(inside - x) <= tolerance, curves.value(inside), jnp.nan)
+
+    return Rules(
+        lambda _, p, q: p + q, lambda _, p, q: p * q, lambda _, p, q: jnp.maximum(p, q), curve
+    )

@@ -1,0 +1,174 @@
+"""The cut loop at the root: solve the LP, separate a batch of points, and repeat."""
+
+import dataclasses
+import enum
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jaxcut.lp.solver import Outcome, Solver
+from jaxcut.model.model import Model, Sense
+from jaxcut.search.pool import Contribution, Pool
+from jaxcut.separation.separator import Separator
+
+# Each round's points, as shares of the way from the LP's optimum to a point deep inside.
+STEPS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
+# The inner point moves this share of the way to each optimum, and so stays inside the first LP.
+DRIFT = 0.3
+# The most cuts for one point, and those that a round adds beyond the optimum's, relative to them.
+MAX_CUTS, EXTRA_CUTS = 4096, 1.0
+# The loop has stalled when this many rounds gain less than this share of all progress so far.
+STALL_ROUNDS, STALL_SHARE = 8, 1e-3
+
+
+class Status(enum.StrEnum):
+    """Why the loop stopped. The bound is proven in every case."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    TIME_LIMIT = "time_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    LP_FAILED = "lp_failed"
+
+
+@dataclasses.dataclass(frozen=True)
+class Round:
+    """The best bound after a round's LP, the cuts in that LP, and the time since the start."""
+
+    number: int
+    bound: float
+    cuts: int
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BoundResult:
+    """A proven bound on a model's optimum.
+
+    Attributes:
+        bound: A lower bound if `sense` is "min", and else an upper one. It is infinite if the model
+            is infeasible, or if no bound was found.
+        rounds: The number of LPs solved.
+        point: The columns at the last LP's optimum, if there was one.
+        contributions: What each family of cuts did.
+        missing_bounds: The variables in nonlinear terms whose missing bounds weaken the result.
+    """
+
+    status: Status
+    sense: Sense
+    bound: float
+    rounds: int
+    seconds: float
+    point: Float[np.ndarray, " columns"] | None = dataclasses.field(repr=False)
+    contributions: dict[str, Contribution]
+    missing_bounds: tuple[str, ...]
+
+
+def bound(
+    model: Model,
+    cuts: Iterable[str] | None = None,
+    *,
+    columns: Literal["all", "factorable"] = "all",
+    pieces: int = 8,
+    time_limit: float | None = None,
+    on_round: Callable[[Round], None] | None = None,
+) -> BoundResult:
+    """Bound a model's optimum by cuts, without branching. The bound is proven from the LP's duals.
+
+    >>> result = bound(jaxcut.examples.load("monomial"))
+    >>> print(result.sense, result.bound <= 1)
+    min True
+
+    Args:
+        model, cuts, columns, pieces: As for `Separator`.
+        time_limit: In seconds, compilation included. It is checked between steps.
+        on_round: Called after each LP.
+    """
+    start, limit = time.monotonic(), math.inf if time_limit is None else time_limit
+    if not limit >= 0:
+        raise ValueError(f"time_limit must be a number of seconds, not {time_limit!r}")
+    separator = Separator(model, cuts, columns=columns, pieces=pieces)
+    program = separator.relaxation()
+    solver, sign = Solver(program), 1 if model.sense == "min" else -1
+    pool = Pool(solver, separator.families, len(program.cost))
+    bounds: list[float] = []
+    point, inner, status = None, None, None
+    while status is None:
+        solution = solver.solve(start + limit - time.monotonic())
+        previous = bounds[-1] if bounds else -math.inf
+        bounds.append(max(previous, sign * solution.bound))
+        if solution.status in (Outcome.OPTIMAL, Outcome.UNBOUNDED):
+            pool.credit(solution, bounds[-1] - previous)
+        if on_round is not None:
+            on_round(Round(len(bounds), sign * bounds[-1], len(pool), time.monotonic() - start))
+        status = _ENDINGS.get(solution.status)
+        if status is not None or solution.point is None:
+            break
+        point = solution.point
+        if _has_stalled(bounds):
+            status = Status.STALLED
+        elif time.monotonic() >= start + limit:
+            status = Status.TIME_LIMIT
+        else:
+            inner = _centre(program, point) if inner is None else inner + DRIFT * (point - inner)
+            A, b, family = _cuts(separator, point, inner)
+            if bounds[-1] > previous:
+                pool.age(point)
+            pool.add(A, b, family, point)
+            status = None if len(b) else Status.CONVERGED
+    if bounds[-1] == -math.inf and status in (Status.CONVERGED, Status.STALLED):
+        status = Status.UNBOUNDED
+    return BoundResult(
+        status=status or Status.LP_FAILED,
+        sense=model.sense,
+        bound=sign * bounds[-1],
+        rounds=len(bounds),
+        seconds=time.monotonic() - start,
+        point=point,
+        contributions=pool.contributions(),
+        missing_bounds=separator.missing_bounds,
+    )
+
+
+_ENDINGS = {
+    Outcome.INFEASIBLE: Status.INFEASIBLE,
+    Outcome.TIME_LIMIT: Status.TIME_LIMIT,
+    Outcome.FAILED: Status.LP_FAILED,
+}
+
+
+def _centre(program, point):
+    with np.errstate(all="ignore"):
+        middle = program.lower / 2 + program.upper / 2
+    return np.where(np.isfinite(middle), middle, point)
+
+
+def _cuts(
+    separator: Separator, point: np.ndarray, inner: np.ndarray
+) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+    """The cuts of a batch that the LP's optimum violates: its own, and the deepest of the rest."""
+    cuts = separator(point + STEPS[:, None] * (inner - point), max_cuts=MAX_CUTS)
+    A, b = cuts.to_scipy()
+    violation = A @ point - b
+    depth = violation / np.sqrt((A * A).sum(axis=1))
+    own = np.flatnonzero(cuts.point == 0)
+    others = np.flatnonzero((cuts.point > 0) & (violation > 1e-6))
+    others = others[np.argsort(-depth[others])[: int(EXTRA_CUTS * len(own))]]
+    rows = np.r_[own, others]
+    return A[rows], b[rows], cuts.family[rows]
+
+
+def _has_stalled(bounds: list[float]) -> bool:
+    if len(bounds) <= STALL_ROUNDS:
+        return False
+    earlier, first = bounds[-1 - STALL_ROUNDS], next(filter(math.isfinite, bounds), -math.inf)
+    if earlier == -math.inf:
+        return first == -math.inf
+    scale = min(bounds[-1] - first, max(abs(bounds[-1]), 1e-3))
+    return bounds[-1] - earlier <= STALL_SHARE * scale

@@ -1,0 +1,122 @@
+"""Bounds on the columns, for the model's own box and for batches of smaller ones."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, UInt32
+
+from jaxcut.model.model import Model
+from jaxcut.propagation import intervals, schedule
+from jaxcut.propagation.enclosures import Subtrees
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, bucket, padded
+from jaxcut.propagation.tightening import Limits, tighten
+from jaxcut.separation.factoring import Factoring
+
+# The most rounds of propagation. The model's own box is done once, and can afford more.
+ROOT_ROUNDS, NODE_ROUNDS = 50, 10
+# The pieces on which a function of one column is enclosed, for its bounds and its envelope.
+SUBTREE_PIECES = 32
+SMALLEST_COLUMNS = 256
+
+
+class Boxes(NamedTuple):
+    """A batch of boxes.
+
+    Attributes:
+        bounds: Of shape (columns, batch). An empty box keeps the bounds that it came with.
+        frame: The box that the grid divides.
+        sound: Whether the box has no NaN.
+        local: Whether the box is smaller than the model's.
+        key: A hash of the box as given, by which equal boxes are known.
+    """
+
+    bounds: Interval
+    frame: Interval
+    empty: Bool[Array, " batch"]
+    sound: Bool[Array, " batch"]
+    local: Bool[Array, " batch"]
+    key: UInt32[Array, " batch"]
+
+
+def padded_size(columns: int) -> int:
+    """The rows of an array of columns. The last is spare, and stands for any absent column."""
+    return bucket(columns + 1, SMALLEST_COLUMNS)
+
+
+class Propagator:
+    """Narrows boxes by the model's rows, its integers and the subtrees' own bounds."""
+
+    def __init__(self, model: Model, graph: Factoring) -> None:
+        plan, slot = schedule.build(graph.nodes, range(len(graph.nodes)), graph.columns)
+        size = len(plan.slots.column)
+        lower, upper, integer = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
+        np.maximum.at(lower, slot[graph.rows], model.row_lower)
+        np.minimum.at(upper, slot[graph.rows], model.row_upper)
+        integer[slot[: len(model.names)]] = model.integer
+        self.schedule = Resident(plan)
+        self._limits = Resident(
+            Limits(Interval(padded(lower, size), padded(upper, size)), padded(integer, size))
+        )
+        self._subtrees = None
+        self.floats = 8 * size
+        if dependent := graph.dependent:
+            self._subtrees = Subtrees(graph.nodes, graph.base, np.array(dependent))
+            self._dependent = Resident(padded(dependent, bucket(len(dependent))))
+            self.floats += 16 * SUBTREE_PIECES * self._subtrees.size
+
+    def __call__(self, box: Interval, active: Array, rounds: int) -> tuple[Interval, Array]:
+        """The narrowed boxes, and which are empty."""
+        arguments = self.schedule(), self._limits()
+        bounds, empty = tighten(*arguments, box, active, rounds)
+        if self._subtrees is not None:
+            own = self._subtrees(bounds, SUBTREE_PIECES).bounds
+            bounds, active = _narrowed(bounds, self._dependent(), own, active, empty)
+            bounds, also_empty = tighten(*arguments, bounds, active, rounds)
+            empty = empty | also_empty
+        return bounds, empty
+
+
+def root_bounds(model: Model, graph: Factoring, propagate: Propagator) -> tuple[Interval, bool]:
+    """The bounds of the graph's columns in the model's own box, on the host, and if it is empty."""
+    size = padded_size(graph.columns)
+    box = Interval(padded(model.lower, size, -np.inf), padded(model.upper, size, np.inf))
+    box = jax.device_put(intervals.rounded(box, np.dtype(float)))
+    bounds, empty = propagate(box, jnp.ones(1, bool), ROOT_ROUNDS)
+    is_empty = bool(np.asarray(empty)[0])
+    lower, upper = (np.asarray(end)[: graph.columns, 0] for end in (box if is_empty else bounds))
+    return Interval(lower, upper), is_empty  # type: ignore[arg-type]
+
+
+@jax.jit
+def _narrowed(
+    box: Interval, columns: Array, own: Interval, active: Array, empty: Array
+) -> tuple[Interval, Array]:
+    rows, active = columns[:, 0], active & ~empty
+    narrowed = Interval(box.lower.at[rows].max(own.lower), box.upper.at[rows].min(own.upper))
+    return intervals.where(active, narrowed, box), active
+
+
+@jax.jit
+def inside(given: Interval, root: Interval) -> tuple[Interval, Array, Array]:
+    """The given boxes cut down to the root's, whether each is smaller, and their hashes."""
+    box = intervals.intersect(given, root)
+    local = ((box.lower > root.lower) | (box.upper < root.upper)).any(0)
+    words = jax.lax.bitcast_convert_type(jnp.stack(box), jnp.uint32)
+    words = jnp.moveaxis(words, 2, -1).reshape(-1, len(local))
+    place = jnp.arange(len(words), dtype=jnp.uint32)[:, None]
+    mixed = (words + place * np.uint32(0x9E3779B9)) * np.uint32(0x85EBCA6B)
+    mixed = (mixed ^ (mixed >> 15)) * np.uint32(0xC2B2AE35)
+    return box, local, (mixed ^ (mixed >> 13)).sum(0, dtype=jnp.uint32)
+
+
+@jax.jit
+def settled(
+    box: Interval, bounds: Interval, empty: Array, root_empty: bool
+) -> tuple[Interval, Array, Array]:
+    """The propagated bounds unless the box is empty, whether it is, and whether it has no NaN."""
+    crossed = (bounds.lower > bounds.upper) | (box.lower == jnp.inf) | (box.upper == -jnp.inf)
+    empty |= root_empty | crossed.any(0)
+    return intervals.where(empty, box, bounds), empty, ~jnp.isnan(jnp.stack(box)).any((0, 1))

@@ -1,0 +1,87 @@
+"""Rows that an LP solver can take as they are, and their form on the host."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+
+from jaxcut.envelopes.arithmetic import epsilon, greatest, times, tiny, total
+from jaxcut.propagation.intervals import Interval
+
+# Solvers drop entries below 1e-9 in silence, which would make a cut invalid.
+SMALLEST_COEFFICIENT = 2.0**-26
+# HiGHS refuses entries beyond 1e15, and takes sides beyond 1e20 for infinite.
+LARGEST_COEFFICIENT, LARGEST_SIDE = 2.0**30, 2.0**50
+# Rows that agree to this many bits, once scaled to unit length, are duplicates.
+DUPLICATE_BITS = 40
+
+
+class Rows(NamedTuple):
+    """`lower <= A @ y <= upper`."""
+
+    A: scipy.sparse.csr_array
+    lower: Float[np.ndarray, " rows"]
+    upper: Float[np.ndarray, " rows"]
+
+
+def cleaned(
+    coefficients: Float[Array, "width *shape"], side: Float[Array, "*shape"], box: Interval
+) -> tuple[Float[Array, "width *shape"], Float[Array, "*shape"]]:
+    """A row `coefficients @ y <= side` that the given one implies in the box, with tame numbers.
+
+    It is scaled by a power of two, which is exact, and its tiny terms are replaced by their bounds.
+    The side is infinite if that fails.
+    """
+    excess = jnp.maximum(
+        greatest(jnp.abs(coefficients)) / LARGEST_COEFFICIENT, jnp.abs(side) / LARGEST_SIDE
+    )
+    mantissa, _ = jnp.frexp(excess)
+    power = jnp.where(excess > 1, excess / mantissa, 1)
+    small = jnp.abs(coefficients) < SMALLEST_COEFFICIENT * power
+    least = times(coefficients, jnp.where(coefficients > 0, box.lower, box.upper))
+    least = jnp.where(small, least, 0)
+    rounding = epsilon(side) * (2 * jnp.abs(side) + (len(least) + 1) * total(jnp.abs(least)))
+    # The last term covers whatever underflowed on the way to this row.
+    side = (side - total(least) + rounding) / power + tiny(side) ** 0.5
+    usable = jnp.isfinite(excess) & (jnp.abs(side) <= 2 * LARGEST_SIDE)
+    coefficients = jnp.where(usable & ~small, coefficients / power, 0)
+    return coefficients, jnp.where(usable, side, jnp.inf)
+
+
+def to_matrix(
+    columns: Int[np.ndarray, "rows width"], values: Float[np.ndarray, "rows width"], size: int
+) -> scipy.sparse.csr_array:
+    """Rows of a fixed width as a float64 matrix with `size` columns, without their zeros."""
+    used = values != 0
+    starts = np.r_[0, np.cumsum(used.sum(1))].astype(np.int32 if used.size < 2**31 else np.int64)
+    entries = values[used].astype(float), columns[used].astype(starts.dtype), starts
+    matrix = scipy.sparse.csr_array(entries, (len(values), size))
+    matrix.sort_indices()
+    return matrix
+
+
+def distinct(
+    A: scipy.sparse.csr_array, b: Float[np.ndarray, " rows"], box: Int[np.ndarray, " rows"]
+) -> Int[np.ndarray, " kept"]:
+    """The first of each set of rows `A @ y <= b` that are the same and share a box, in order."""
+    if not len(b):
+        return np.zeros(0, int)
+    sizes, starts = np.diff(A.indptr), A.indptr[:-1]
+    norm = np.sqrt(np.add.reduceat(A.data**2, starts))
+    entries = _scrambled(_coarse(A.data / np.repeat(norm, sizes)) ^ _scrambled(A.indices))
+    keys = np.add.reduceat(entries, starts) + _scrambled(_coarse(b / norm) ^ _scrambled(~box))
+    return np.sort(np.unique(keys, return_index=True)[1])
+
+
+def _coarse(values: np.ndarray) -> np.ndarray:
+    """The leading bits, rounded so that round numbers are far from a change."""
+    dropped = np.finfo(float).nmant - DUPLICATE_BITS
+    return (values.view(np.uint64) + np.uint64(1 << dropped - 1)) >> np.uint64(dropped)
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    words = (words.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    words = (words ^ (words >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)
+    return words ^ (words >> np.uint64(29))

@@ -1,0 +1,113 @@
+"""The result of a round of separation."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from jaxcut.separation.cleaning import distinct, to_matrix
+
+
+class PaddedCuts(NamedTuple):
+    """Each point's cuts in arrays of a fixed shape, best first, for use inside `jit`.
+
+    Where `mask` is true, `(coefficients * y[columns]).sum(-1) <= side` is a violated cut. Unused
+    entries of a cut have the coefficient zero. Duplicates are still there.
+    """
+
+    columns: Int[Array, "batch max_cuts width"]
+    coefficients: Float[Array, "batch max_cuts width"]
+    side: Float[Array, "batch max_cuts"]
+    efficacy: Float[Array, "batch max_cuts"]
+    mask: Bool[Array, "batch max_cuts"]
+
+
+class Origins(NamedTuple):
+    """Where cuts came from. A point is not `sound` if it or its box holds a NaN."""
+
+    family: Int[Array, "batch max_cuts"]
+    local: Bool[Array, " batch"]
+    box: UInt32[Array, " batch"]
+    sound: Bool[Array, " batch"]
+
+
+class _Rows(NamedTuple):
+    A: scipy.sparse.csr_array
+    b: Float[np.ndarray, " rows"]
+    point: Int[np.ndarray, " rows"]
+    place: Int[np.ndarray, " rows"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Cuts:
+    """Cuts `A @ y <= b`, by falling efficacy. It is a pytree, so a jitted function can return it.
+
+    A cut that several points of one box share is listed once, for the point that violates it most.
+    All but `padded` is computed on the host, when it is first asked for.
+    """
+
+    padded: PaddedCuts
+    _origins: Origins
+    _families: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    _columns: int = dataclasses.field(metadata={"static": True})
+
+    def to_scipy(self) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " rows"]]:
+        """A and b, in float64."""
+        return self._rows.A.copy(), self._rows.b.copy()
+
+    @property
+    def point(self) -> Int[np.ndarray, " rows"]:
+        """The place in the batch of the point that each row cuts off."""
+        return self._rows.point.copy()
+
+    @property
+    def family(self) -> Shaped[np.ndarray, " rows"]:
+        """The name of each row's family."""
+        return np.array(self._families, str)[self._per_row(self._origins.family)]
+
+    @property
+    def efficacy(self) -> Float[np.ndarray, " rows"]:
+        """Each row's violation at its point, over its Euclidean norm."""
+        return self._per_row(self.padded.efficacy).astype(float)
+
+    @property
+    def local(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row holds only in its point's box."""
+        return np.asarray(self._origins.local)[self._rows.point]
+
+    def __len__(self) -> int:
+        return len(self._rows.b)
+
+    def __repr__(self) -> str:
+        return (
+            f"Cuts(room for {self.padded.mask.shape[-1]} at each of {len(self.padded.mask)} points)"
+        )
+
+    def _per_row(self, values: Array) -> np.ndarray:
+        return np.asarray(values)[self._rows.point, self._rows.place]
+
+    @functools.cached_property
+    def _rows(self) -> _Rows:
+        if isinstance(self.padded.mask, jax.core.Tracer):
+            raise ValueError("inside jit, cuts have only `padded`: return them to get their rows")
+        if self.padded.mask.ndim != 2:
+            raise ValueError("these cuts come from vmap: call the separator on one flat batch")
+        (columns, coefficients, side, efficacy, mask), origins = jax.device_get(
+            (self.padded, self._origins)
+        )
+        if not origins.sound.all():
+            raise ValueError(
+                f"point {np.argmin(origins.sound)} is not finite, or its box has a NaN"
+            )
+        point, place = np.nonzero(mask)
+        order = np.argsort(-efficacy[point, place], kind="stable")
+        point, place = point[order], place[order]
+        A = to_matrix(columns[point, place], coefficients[point, place], self._columns)
+        b = side[point, place].astype(float)
+        kept = distinct(A, b, origins.box[point])
+        return _Rows(A[kept], b[kept], point[kept], place[kept])

@@ -1,0 +1,141 @@
+"""A model's tables, and the pure functions on arrays of shape (columns, batch) that read them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcut.model.graph import SUM, ancestry
+from jaxcut.model.model import Model
+from jaxcut.propagation import values
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, bucket, padded, take
+from jaxcut.separation import boxes, families, selection
+from jaxcut.separation.boxes import Boxes
+from jaxcut.separation.cuts import Origins, PaddedCuts
+from jaxcut.separation.factoring import Factoring
+from jaxcut.separation.grid import Grid
+from jaxcut.separation.names import column_names
+from jaxcut.separation.terms import Layout, Terms
+
+# Numbers in memory for each column of a term, while its cut is proven and while it is prepared.
+PROOF_FLOATS, PREPARED_FLOATS = 24, 64
+
+Columns = Float[Array, "size batch"]
+
+
+class Group(NamedTuple):
+    """Terms, their columns, and the place of their family if they are separated."""
+
+    terms: Terms
+    columns: Resident
+    family: int | None
+
+
+class Engine:
+    """What `Separator` runs. It must be built with JAX's x64 setting on."""
+
+    def __init__(self, model: Model, separated: Sequence[str], pieces: int, regrid: bool) -> None:
+        self.model, self.graph, self.regrid = model, Factoring(model), regrid
+        self.propagator = boxes.Propagator(model, self.graph)
+        root, self._root_empty = boxes.root_bounds(model, self.graph, self.propagator)
+        layout = Layout(self.graph, root, pieces)
+        found = families.find(layout, separated)
+
+        self.size, first = boxes.padded_size(layout.columns), self.graph.columns
+        self.groups = [
+            Group(terms, Resident(terms.columns % self.size), family) for terms, family in found
+        ]
+        self.grid = Grid(list(layout.grid_bases), pieces, first, self.size)
+        self.names = column_names(model.names, self.graph.nodes[:first], layout.grid_bases, pieces)
+        shares = np.ones(layout.columns - first)
+        lower, upper = np.r_[root.lower, 0 * shares], np.r_[root.upper, shares]
+        self._root = Resident(Interval(padded(lower, self.size, 0), padded(upper, self.size, 0)))
+
+    def missing_bounds(self) -> tuple[str, ...]:
+        nodes, names = self.graph.nodes, self.model.names
+        terms = (i for i, node in enumerate(nodes) if node.operands and node.kind != SUM)
+        bounded = np.isfinite(self._root.host).all(0)[:, 0]
+        return tuple(names[i] for i in ancestry(nodes, terms) if i < len(names) and not bounded[i])
+
+    def floats(self, max_cuts: int, own_box: bool = False) -> int:
+        """About how many numbers a round keeps in memory for each point."""
+        floats = 3 * self.size + (self.propagator.floats if own_box else 0)
+        for group in self.groups:
+            width, count, _ = group.terms.columns.shape
+            floats += count + PROOF_FLOATS * width * min(count, bucket(max_cuts))
+            floats += PREPARED_FLOATS * width * count * (own_box and self._follows(group))
+        return floats
+
+    def frame(self, given: Interval | None) -> Interval:
+        """The box that the grid divides."""
+        return self._root() if given is None else boxes.inside(given, self._root())[0]
+
+    def boxes(self, given: Interval) -> Boxes:
+        box, local, key = boxes.inside(given, self._root())
+        frame = box if self.regrid else self._root()
+        bounds, empty = self.propagator(box, local, boxes.NODE_ROUNDS)
+        settled = boxes.settled(box, self.grid.bounds(bounds, frame), empty, self._root_empty)
+        return Boxes(settled[0], frame, *settled[1:], local, key)
+
+    def prepare(self, given: Interval, anew: bool) -> tuple[Boxes, list[Any]]:
+        """The propagated boxes, and what each group makes of them, reusing the root's unless `anew`."""
+        own, prepared = self.boxes(given), []
+        for index, group in enumerate(self.groups):
+            if anew or self._follows(group):
+                box = own.frame if group.terms.on_grid else own.bounds
+                prepared.append(group.terms.prepare(take(box, group.columns()), box))
+            else:
+                prepared.append(self.at_root[1][index])
+        return own, prepared
+
+    @functools.cached_property
+    def at_root(self) -> tuple[Boxes, list[Any]]:
+        """What `prepare` gives for the model's own box. No traced call may ask for it."""
+        return self.prepare(self._root(), anew=True)
+
+    def separate(
+        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
+    ) -> tuple[PaddedCuts, Origins]:
+        found, sources, count = [], [], 0
+        for (terms, columns, family), data in zip(self.groups, prepared, strict=True):
+            if family is not None:
+                arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
+                found.append(selection.candidates(*arguments))
+                sources.append(family)
+                count += len(found[-1].side)
+        best = selection.ranked(found or [selection.nothing(y)], max(min(max_cuts, count), 1))
+        return _labelled(best, np.array(sources or [0], np.int32), own, y)
+
+    def extend(self, y: Columns, frame: Interval) -> Columns:
+        return self.grid.fill(values.evaluate(self.propagator.schedule(), y), frame)
+
+    def violations(self, y: Columns, frame: Interval) -> Columns:
+        defined = values.definitions(self.propagator.schedule(), y)
+        distance = jnp.abs(y - defined) + jnp.abs(y - self.grid.fill(y, frame))
+        return jnp.where(jnp.isnan(distance), jnp.inf, distance)
+
+    def _follows(self, group: Group) -> bool:
+        """Whether the group is prepared anew for each box."""
+        return self.regrid or not group.terms.on_grid
+
+
+@jax.jit
+def _labelled(
+    best: selection.Ranked, family: Array, own: Boxes, y: Columns
+) -> tuple[PaddedCuts, Origins]:
+    sound = own.sound & jnp.isfinite(y).all(0)
+    mask = (best.efficacy > 0) & (sound & ~own.empty)[:, None]
+    local, key = (jnp.broadcast_to(x, sound.shape) for x in (own.local, own.key))
+    cuts = PaddedCuts(
+        jnp.where(mask[..., None] & (best.coefficients != 0), best.columns, 0),
+        jnp.where(mask[..., None], best.coefficients, 0),
+        jnp.where(mask, best.side, 0),
+        jnp.where(mask, best.efficacy, 0),
+        mask,
+    )
+    return cuts, Origins(family[best.source], local, key, sound)

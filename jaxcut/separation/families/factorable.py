@@ -1,0 +1,168 @@
+"""The factorable base: the envelopes of each operator, and of each subtree in one column."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import bivariate, piecewise, univariate
+from jaxcut.envelopes.arithmetic import or_least
+from jaxcut.model.graph import MAXIMUM, PRODUCT, Node
+from jaxcut.model.operators import CODES, Curves
+from jaxcut.propagation.enclosures import Subtrees, breakpoints
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, padded
+from jaxcut.separation.boxes import SUBTREE_PIECES
+from jaxcut.separation.factoring import Factoring
+from jaxcut.separation.terms import Layout, Support, Terms
+
+# A second tangent replaces the one straight above or below the point if it cuts this much deeper.
+DEEPER = 2.0
+# Where an operator has no inverse, that tangent is this share of the way to the interval's middle.
+INWARD = 1e-3
+
+
+def find(layout: Layout) -> list[Terms]:
+    graph = layout.graph
+    nodes = graph.nodes
+    products = [(t, *nodes[t].operands) for t in graph.of_kind(PRODUCT)]
+    # A quotient t = p / q is also the product p = t * q.
+    for t, *pair in list(products):
+        for p, reciprocal in (pair, pair[::-1]):
+            divisor = nodes[reciprocal].operands[:1]
+            if nodes[reciprocal] == Node(CODES["power"], divisor, (), -1.0) and (p,) != divisor:
+                products.append((p, t, *divisor))
+    maxima = [(t, *nodes[t].operands) for t in graph.of_kind(MAXIMUM)]
+    curves = [t for t in range(graph.columns) if nodes[t].kind >= 0]
+    subtrees = [t for t in graph.functions if graph.bends[t] > 1]
+    found = (
+        products and _Products(products),
+        maxima and _Maxima(maxima),
+        curves and _Curves(graph, curves),
+        subtrees and _Subtrees(graph, subtrees),
+    )
+    return [terms for terms in found if isinstance(terms, Terms)]
+
+
+def _side(t: Array, value: Array) -> Array:
+    """1 where the column is below its true value, so that only a cut from below can be violated."""
+    return jnp.where(t < value, 1, -1).astype(t.dtype)
+
+
+def _higher_plane(
+    plane: Callable[..., bivariate.Plane], own: Interval, y: Array, value: Array
+) -> Support:
+    sign, (p, q) = _side(y[0], value), (jnp.stack([own.lower[i], own.upper[i]]) for i in (1, 2))
+    both = [plane(p, q, sign, upper) for upper in (False, True)]
+    first, second = (or_least(x.constant + x.on_p * y[1] + x.on_q * y[2]) for x in both)
+    on_p, on_q, constant = (jnp.where(second > first, b, a) for a, b in zip(*both, strict=True))
+    return Support(sign, jnp.stack([on_p, on_q]), constant)
+
+
+class _Products(Terms):
+    seeded = True
+
+    @staticmethod
+    def support(prepared: Interval, y: Float[Array, "3 terms batch"]) -> Support:
+        return _higher_plane(bivariate.mccormick, prepared, y, y[1] * y[2])
+
+
+class _Maxima(Terms):
+    seeded = True
+
+    @staticmethod
+    def support(prepared: Interval, y: Float[Array, "3 terms batch"]) -> Support:
+        return _higher_plane(bivariate.maximum, prepared, y, jnp.maximum(y[1], y[2]))
+
+
+class _Envelopes(NamedTuple):
+    """`sides` has the envelope from below and then from above on its first axis."""
+
+    curves: Curves
+    on: univariate.Span
+    sides: univariate.Envelope
+
+
+@jax.jit
+def _envelopes(curves: Curves, own: Interval) -> _Envelopes:
+    on = univariate.span(curves, own.lower[1], own.upper[1])
+    signs = jnp.array([1, -1], own.lower.dtype).reshape(2, 1, 1)
+    return _Envelopes(curves, on, univariate.envelope(curves, on, signs))
+
+
+class _Curves(Terms):
+    seeded = True
+
+    def __init__(self, graph: Factoring, terms: list[int]) -> None:
+        nodes = [graph.nodes[t] for t in terms]
+        super().__init__([(t, *node.operands) for t, node in zip(terms, nodes, strict=True)])
+        facts = [node.kind for node in nodes], [node.parameter for node in nodes]
+        self._curves = Resident(Curves.of(*(padded(x, self.columns.shape[1]) for x in facts)))
+
+    def prepare(self, own: Interval, box: Interval) -> _Envelopes:
+        return _envelopes(self._curves(), own)
+
+    @staticmethod
+    def support(prepared: _Envelopes, y: Float[Array, "2 terms batch"]) -> Support:
+        """Where the graph is steep, the tangent level with the point is the better cut."""
+        (curves, on, sides), (t, x) = prepared, y
+        inside = jnp.clip(x, *on.ends)
+        inside = jnp.where(inside == on.ends[1], on.ends[1], inside)  # The sign of a zero counts.
+        sign = jnp.where(jnp.isinf(t), -jnp.sign(t), _side(t, curves.value(inside)))
+        shape = jax.tree.map(lambda leaf: jnp.where(sign > 0, leaf[0], leaf[1]), sides)
+
+        mirrored = (curves.shape.mirror != 0) & (on.ends[0] < 0) & (x <= 0)
+        level = curves.inverse(jnp.where(mirrored, curves.shape.mirror * t, t))
+        level = jnp.where(mirrored, -level, level)
+        middle = jnp.clip(on.ends[0] / 2 + on.ends[1] / 2, inside - 1, inside + 1)
+        has_level = (curves.shape.direction != 0) & (on.ends[0] < level) & (level < on.ends[1])
+        other = jnp.where(has_level, level, inside + INWARD * (middle - inside))
+
+        lines = univariate.line_at(curves, on, sign, shape, jnp.stack([inside, other]))
+        lines = jax.lax.optimization_barrier(lines)
+        depth = or_least((lines.at(x) - sign * t) * jax.lax.rsqrt(1 + lines.slope**2))
+        deeper = (depth[1] > DEEPER * jnp.maximum(depth[0], 0)) | (depth[0] == -jnp.inf)
+        line = univariate.Line(*(jnp.where(deeper, both[1], both[0]) for both in lines))
+        constant = univariate.intercept(curves, on, sign, line.slope, line.point)
+        return Support(sign, line.slope[None], constant, line.at(x))
+
+
+class _Hulls(NamedTuple):
+    values: Float[Array, "2 pieces+1 terms boxes"]
+    slopes: Float[Array, "2 pieces terms boxes"]
+    breakpoints: Float[Array, "pieces+1 terms boxes"]
+
+
+@jax.jit
+def _hulls(values: Array, own: Interval) -> _Hulls:
+    points = breakpoints(Interval(own.lower[1], own.upper[1]), SUBTREE_PIECES)
+    return _Hulls(values, piecewise.hull_slopes(values, points), points)
+
+
+class _Subtrees(Terms):
+    """The hull of a piecewise linear enclosure stands in for the true envelope."""
+
+    seeded = True
+
+    def __init__(self, graph: Factoring, terms: list[int]) -> None:
+        super().__init__([(t, graph.base[t]) for t in terms])
+        self._enclose = Subtrees(graph.nodes, graph.base, np.array(terms))
+
+    def prepare(self, own: Interval, box: Interval) -> _Hulls:
+        return _hulls(self._enclose(box, SUBTREE_PIECES).values, own)
+
+    @staticmethod
+    def support(prepared: _Hulls, y: Float[Array, "2 terms batch"]) -> Support:
+        (values, slopes, points), (t, x) = prepared, y
+        signs = jnp.array([1, -1], t.dtype).reshape(2, 1, 1)
+        heights = piecewise.heights(values[:, :, None], signs)
+        slope, constant = piecewise.hull_line(
+            heights, jnp.moveaxis(slopes, 0, 1), points[:, None], x
+        )
+        depth = or_least(constant + slope * x) - signs * t
+        under = (depth[0] > depth[1]) | (t == -jnp.inf)
+        sign, slope, constant = (jnp.where(under, *both) for both in (signs, slope, constant))
+        return Support(sign, slope[None], constant)

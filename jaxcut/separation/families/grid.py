@@ -1,0 +1,96 @@
+"""Staircase cuts on the shared grid, for products of functions of one column each.
+
+Every term that contains a base uses the same grid columns, so the terms must agree on where the
+base's weight lies. That is what makes these cuts stronger than each term's own envelope.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import piecewise
+from jaxcut.envelopes.arithmetic import total
+from jaxcut.model.graph import PRODUCT
+from jaxcut.propagation.enclosures import Subtrees
+from jaxcut.propagation.intervals import Interval
+from jaxcut.separation.terms import Layout, Support, Terms
+
+# A base gets a grid if its interval is this wide, relative to its values, and no wider than this.
+NARROWEST, WIDEST = 1e-6, 1e9
+
+
+def find(layout: Layout) -> list[Terms]:
+    """Products of two bounded bases, of which at least one is under a nonlinear function."""
+    graph, (lower, upper) = layout.graph, np.asarray(layout.root)
+    with np.errstate(over="ignore", invalid="ignore"):
+        width = upper - lower
+        divisible = (width > NARROWEST * np.maximum(1, np.abs(upper))) & (width < WIDEST)
+    curved = {graph.base[function] for function in graph.functions}
+    products = [
+        t
+        for t in graph.of_kind(PRODUCT)
+        if len(bases := {graph.base[factor] for factor in graph.nodes[t].operands}) == 2
+        and bases & curved
+        and all(divisible[base] for base in bases)
+    ]
+    if not products:
+        return []
+    found: list[Terms] = [_Products(layout, products)]
+    return [
+        *found,
+        _Links(layout, [t for t in graph.functions if graph.base[t] in layout.grid_bases]),
+    ]
+
+
+@jax.jit
+def _factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.Factor]:
+    return [piecewise.factor(values[:, :, i]) for i in range(2)]
+
+
+class _Products(Terms):
+    on_grid = True
+
+    def __init__(self, layout: Layout, terms: list[int]) -> None:
+        graph = layout.graph
+        factors = [graph.nodes[t].operands for t in terms]
+        super().__init__(
+            [
+                (t, *layout.grid(graph.base[f]), *layout.grid(graph.base[g]))
+                for t, (f, g) in zip(terms, factors, strict=True)
+            ]
+        )
+        self._pieces = layout.pieces
+        self._enclose = Subtrees(graph.nodes, graph.base, np.array(factors).T)
+
+    def prepare(self, own: Interval, box: Interval) -> list[piecewise.Factor]:
+        return _factors(self._enclose(box, self._pieces).values)
+
+    @staticmethod
+    def support(prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]) -> Support:
+        weights = list(map(piecewise.weights, prepared, jnp.split(y[1:], 2)))
+        weights = jax.lax.optimization_barrier(weights)
+        # The product of the means lies between the two envelopes.
+        f, g = (total(w * total(x.values)) / 2 for x, w in zip(prepared, weights, strict=True))
+        sign = jax.lax.optimization_barrier(jnp.where(y[0] < f * g, 1, -1).astype(y.dtype))
+        return Support(sign, *piecewise.product_plane(*prepared, *weights, sign))
+
+
+class _Links(Terms):
+    """The two rows that hold each function of a base between its interpolants."""
+
+    seeded, separated, on_grid = True, False, True
+
+    def __init__(self, layout: Layout, terms: list[int]) -> None:
+        graph = layout.graph
+        super().__init__([(t, *layout.grid(graph.base[t])) for t in terms])
+        self._pieces = layout.pieces
+        self._enclose = Subtrees(graph.nodes, graph.base, np.array(terms))
+
+    def prepare(self, own: Interval, box: Interval) -> Array:
+        return self._enclose(box, self._pieces).values
+
+    @staticmethod
+    def support(prepared: Array, y: Float[Array, "width terms batch"]) -> Support:
+        sign = -jnp.sign(y[0])
+        return Support(sign, *piecewise.interpolant(piecewise.heights(prepared, sign)))

@@ -1,0 +1,82 @@
+"""The columns of the shared grid: for each base, the filled share of each of its equal pieces."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcut.propagation.enclosures import breakpoint_error, piece_width
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, padded, take
+from jaxcut.separation.cleaning import SMALLEST_COEFFICIENT, Rows, to_matrix
+
+
+class _Table(NamedTuple):
+    """One entry for each column of the LP."""
+
+    is_grid: Bool[Array, "columns 1"]
+    base: Int[Array, "columns 1"]
+    piece: Float[Array, "columns 1"]
+
+
+class Grid:
+    """`pieces` columns for each of `bases`, from column `first` on, in arrays of `size` rows.
+
+    The argument `frame` is the box, of shape (size, batch), whose intervals the pieces divide.
+    """
+
+    def __init__(self, bases: list[int], pieces: int, first: int, size: int) -> None:
+        self._bases, self._pieces = np.array(bases, int), pieces
+        self._columns = first + np.arange(len(bases) * pieces).reshape(-1, pieces)
+        is_grid, base, piece = np.zeros(size, bool), np.zeros(size, int), np.zeros(size)
+        is_grid[self._columns], piece[self._columns] = True, np.arange(pieces)
+        base[self._columns] = self._bases[:, None]
+        self._table = Resident(_Table(*(padded(x, size) for x in (is_grid, base, piece))))
+
+    def fill(self, y: Float[Array, "size batch"], frame: Interval) -> Float[Array, "size batch"]:
+        """Set the grid's columns from their bases."""
+        return _filled(self._table(), y, frame, self._pieces, 0.0) if self._bases.size else y
+
+    def bounds(self, box: Interval, frame: Interval) -> Interval:
+        """Narrow the grid's columns to what the bounds of their bases allow."""
+        return _bounded(self._table(), box, frame, self._pieces) if self._bases.size else box
+
+    def rows(self, frame: Interval, columns: int) -> list[Rows]:
+        """Each base is its lower bound plus the filled pieces, and pieces fill in order."""
+        lower, upper = (np.asarray(end)[self._bases, 0] for end in frame)
+        width = np.asarray(_widths(frame, self._pieces))[self._bases, 0]
+        narrow = width < SMALLEST_COEFFICIENT
+        steps = np.repeat(np.where(narrow, 0, -width)[:, None], self._pieces, axis=1)
+        total = to_matrix(
+            np.c_[self._bases, self._columns], np.c_[np.ones(len(steps)), steps], columns
+        )
+        pairs = np.c_[self._columns[:, :-1].ravel(), self._columns[:, 1:].ravel()]
+        order = to_matrix(pairs, np.tile([-1.0, 1.0], (len(pairs), 1)), columns)
+        return [
+            Rows(total, lower, np.where(narrow, upper, lower)),
+            Rows(order, np.full(len(pairs), -np.inf), np.zeros(len(pairs))),
+        ]
+
+
+_widths = jax.jit(piece_width, static_argnames="pieces")
+
+
+@functools.partial(jax.jit, static_argnames="pieces")
+def _filled(table: _Table, y: Array, frame: Interval, pieces: int, slack: float) -> Array:
+    """The shares at the base's value, moved by `slack` times the error of a breakpoint."""
+    base = take(frame, table.base)
+    width, run = piece_width(base, pieces), take(y, table.base) - base.lower
+    share = (run + slack * breakpoint_error(base)) / jnp.where(width > 0, width, 1) - table.piece
+    share = jnp.where(width > 0, jnp.clip(share, 0, 1), slack > 0)
+    return jnp.where(table.is_grid, share, y)
+
+
+@functools.partial(jax.jit, static_argnames="pieces")
+def _bounded(table: _Table, box: Interval, frame: Interval, pieces: int) -> Interval:
+    return Interval(
+        jnp.maximum(box.lower, _filled(table, box.lower, frame, pieces, -1.0)),
+        jnp.minimum(box.upper, _filled(table, box.upper, frame, pieces, 1.0)),
+    )

@@ -1,0 +1,45 @@
+"""Names of columns, which give each one's operator and operands."""
+
+from collections.abc import Iterable, Sequence
+
+from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node
+from jaxcut.model.operators import OPERATORS
+
+# An auxiliary column whose name is longer is called #position inside other names.
+LONGEST_OPERAND = 80
+
+
+def column_names(
+    variables: Sequence[str], nodes: Sequence[Node], grid_bases: Iterable[int], pieces: int
+) -> tuple[str, ...]:
+    """The variables' own names, then names such as `product(power(x,2),y)` and `grid(x,3)`."""
+    names, taken = list(variables), set(variables)
+
+    def operand(index: int) -> str:
+        is_short = index < len(variables) or len(names[index]) <= LONGEST_OPERAND
+        return names[index] if is_short else f"#{index}"
+
+    def add(operator: str, arguments: list[str]) -> None:
+        name = f"{operator}({','.join(arguments)})"
+        while name in taken:
+            name += f"#{len(names)}"
+        taken.add(name)
+        names.append(name)
+
+    for node in nodes[len(variables) :]:
+        arguments = list(map(operand, node.operands))
+        if node.kind == SUM:
+            weighted = zip(node.weights, arguments, strict=True)
+            arguments = [name if w == 1 else f"{_number(w)}*{name}" for w, name in weighted]
+        if node.parameter or not arguments:
+            arguments.append(_number(node.parameter))
+        known = {SUM: "sum", PRODUCT: "product", MAXIMUM: "max"}
+        add(known.get(node.kind) or OPERATORS[node.kind].name, arguments)
+    for base in grid_bases:
+        for piece in range(pieces):
+            add("grid", [operand(base), str(piece + 1)])
+    return tuple(names)
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")

@@ -1,0 +1,108 @@
+"""The linear relaxation of one box: the model's rows, and a first few cuts for each term."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from jaxcut.lp.program import LinearProgram
+from jaxcut.model.graph import SUM
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import take
+from jaxcut.separation.boxes import Boxes
+from jaxcut.separation.cleaning import Rows, distinct, to_matrix
+from jaxcut.separation.engine import Engine
+from jaxcut.separation.factoring import Factoring
+from jaxcut.separation.selection import proven
+from jaxcut.separation.terms import Terms
+
+# Where in its box each term is supported, first from below and then from above, as shares of its
+# first and second operands' intervals. They reach all four planes of a product or a maximum.
+SEEDS = ((0, 0), (1, 1), (1 / 3, 1), (2 / 3, 0)) * 2
+
+
+def linear_program(engine: Engine, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
+    """The model's rows in order, the definitions of sums and grids, and the seeded cuts."""
+    model, graph, names, box = engine.model, engine.graph, engine.names, boxes.bounds
+    size = len(names)
+    A, constants = _affine(graph, graph.rows, size)
+    lower = _difference(model.row_lower, constants, -np.inf)
+    upper = _difference(model.row_upper, constants, np.inf)
+    sums = graph.of_kind(SUM)
+    terms, constants = _affine(graph, sums, size, expand=True)
+    definitions = Rows(terms - _affine(graph, sums, size)[0], -constants, -constants)
+    every = [Rows(A, lower, upper), definitions]
+    if np.asarray(boxes.empty)[0]:
+        every.append(Rows(scipy.sparse.csr_array((1, size)), np.ones(1), np.full(1, np.inf)))
+    else:
+        every += engine.grid.rows(boxes.frame, size)
+        for group, own in zip(engine.groups, prepared, strict=True):
+            if group.terms.seeded:
+                every.append(_seed_rows(group.terms, own, take(box, group.columns()), size))
+    cost, offset = _affine(graph, [graph.objective], size)
+    matrix = scipy.sparse.vstack([rows.A for rows in every], format="csr")
+    return LinearProgram(
+        cost=cost.toarray()[0],
+        offset=float(offset[0]),
+        sense=model.sense,
+        A=scipy.sparse.csr_array(matrix),
+        row_lower=np.concatenate([rows.lower for rows in every]),
+        row_upper=np.concatenate([rows.upper for rows in every]),
+        lower=np.array(box.lower)[:size, 0],
+        upper=np.array(box.upper)[:size, 0],
+        integer=np.r_[model.integer, np.zeros(size - len(model.names), bool)],
+        names=names,
+    )
+
+
+def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
+    """The terms' cuts at the `SEEDS`. `own` has the bounds of their columns."""
+    coefficients, side, _ = jax.device_get(
+        proven(terms.support, prepared, _seeds(own), own, terms.count)
+    )
+    usable = (np.isfinite(side) & coefficients.any(0))[: terms.count]
+    term, seed = np.nonzero(usable)
+    A = to_matrix(terms.columns[:, term, 0].T, coefficients[:, term, seed].T, size)
+    kept = distinct(A, side[term, seed], np.zeros(len(term), int))
+    return Rows(A[kept], np.full(len(kept), -np.inf), side[term, seed][kept])
+
+
+@jax.jit
+def _seeds(own: Interval) -> Float[Array, "width terms seeds"]:
+    """An interval without an end is given one, only to place the seeds."""
+    anchor = jnp.clip(0, *own)
+    reach = 1 + jnp.abs(anchor)
+    lower = jnp.where(jnp.isfinite(own.lower), own.lower, anchor - reach)
+    upper = jnp.where(jnp.isfinite(own.upper), own.upper, anchor + reach)
+    share = np.resize(np.array(SEEDS).T, (len(lower) + 1, len(SEEDS)))[1:, None]
+    side = np.repeat([-np.inf, np.inf], len(SEEDS) // 2)
+    return ((1 - share) * lower + share * upper).at[0].set(side)
+
+
+def _affine(
+    graph: Factoring, outputs: Sequence[int], size: int, expand: bool = False
+) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " outputs"]]:
+    """Nodes as rows and constants. One with a column is that column, unless asked to `expand`."""
+    columns: list[int] = []
+    values: list[float] = []
+    starts, constants = [0], []
+    for index in outputs:
+        node, is_sum = graph.nodes[index], expand or index >= graph.columns
+        columns += node.operands if is_sum else [index]
+        values += node.weights if is_sum else [1.0]
+        constants.append(node.parameter if is_sum else 0.0)
+        starts.append(len(columns))
+    entries = np.array(values, float), np.array(columns, np.int32), np.array(starts, np.int32)
+    return scipy.sparse.csr_array(entries, (len(outputs), size)), np.array(constants, float)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _difference(side: np.ndarray, constant: np.ndarray, outward: float) -> np.ndarray:
+    """`side - constant`, rounded towards `outward` where it is not exact."""
+    difference = side - constant
+    exact = (difference + constant == side) & (side - difference == constant)
+    return np.where(exact | np.isinf(side), difference, np.nextafter(difference, outward))

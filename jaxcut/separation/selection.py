@@ -1,0 +1,149 @@
+"""One round on the device: score every term, prove the best cuts, and rank those of all kinds."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import bucket, take, tile
+from jaxcut.separation.cleaning import cleaned
+from jaxcut.separation.terms import Support
+
+# A cut must be violated by this much, ten times an LP solver's tolerance, so that adding it moves
+# the point, and by this share of its terms, so that the violation is not noise.
+MIN_VIOLATION, MIN_RELATIVE_VIOLATION = 1e-6, 1e-10
+# Terms times points that are scored together, so that the stages in between stay in the cache.
+TILE_LANES = 4096
+
+Kernel = Callable[[Any, Array], Support]
+
+
+class Candidates(NamedTuple):
+    """Rows `(coefficients * y[columns]).sum(0) <= side`. The efficacy is zero if not violated."""
+
+    columns: Int[Array, "width terms #batch"]
+    coefficients: Float[Array, "width terms batch"]
+    side: Float[Array, "terms batch"]
+    efficacy: Float[Array, "terms batch"]
+
+
+class Ranked(NamedTuple):
+    """Each point's cuts, best first. `source` is the place of the candidates that each is from."""
+
+    columns: Int[Array, "batch cuts width"]
+    coefficients: Float[Array, "batch cuts width"]
+    side: Float[Array, "batch cuts"]
+    efficacy: Float[Array, "batch cuts"]
+    source: Int[Array, "batch cuts"]
+
+
+def candidates(
+    support: Kernel,
+    prepared: Any,
+    columns: Int[Array, "width terms 1"],
+    count: int,
+    y: Float[Array, "columns batch"],
+    box: Interval,
+    max_cuts: int,
+) -> Candidates:
+    """At least the best `max_cuts` of the cuts of the first `count` terms, at each point."""
+    keep = bucket(max_cuts)
+    if columns.shape[1] <= keep:
+        y, box = take((y, box), columns)
+    else:
+        best = _best(support, prepared, columns, count, y, keep)
+        prepared, columns, y, box = _chosen(prepared, columns, y, box, best)
+    return Candidates(columns, *proven(support, prepared, y, box, count))
+
+
+def nothing(y: Float[Array, "columns batch"]) -> Candidates:
+    """The candidates of a model without terms."""
+    zeros = jnp.zeros((1, 1, y.shape[1]), y.dtype)
+    return Candidates(zeros.astype(jnp.int32), zeros, zeros[0], zeros[0])
+
+
+@functools.partial(jax.jit, static_argnames="support")
+def proven(
+    support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
+) -> tuple[Array, Array, Array]:
+    """The coefficients, sides and efficacies of the terms' cuts, clean and safe against rounding."""
+    sign, slopes, constant, _ = jax.lax.optimization_barrier(support(prepared, y))
+    coefficients = jnp.concatenate([-sign[None], slopes])
+    coefficients, side = jax.lax.optimization_barrier(cleaned(coefficients, -constant, box))
+    terms = coefficients * y
+    violation, norm = total(terms) - side, jnp.sqrt(total(coefficients**2))
+    noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(jnp.abs(terms))
+    is_cut = (violation > jnp.maximum(MIN_VIOLATION, noise)) & (norm > 0)
+    is_cut &= jnp.arange(len(side))[:, None] < count
+    return coefficients, side, jnp.where(is_cut, violation / norm, 0)
+
+
+@functools.partial(jax.jit, static_argnames="max_cuts")
+def ranked(every: Sequence[Candidates], max_cuts: int) -> Ranked:
+    width = max(len(each.columns) for each in every)
+
+    def joined(arrays: list[Array]) -> Array:
+        whole = [
+            jnp.broadcast_to(x, e.coefficients.shape) for x, e in zip(arrays, every, strict=True)
+        ]
+        return jnp.concatenate(
+            [jnp.pad(x, [(0, width - len(x)), (0, 0), (0, 0)]) for x in whole], 1
+        )
+
+    columns, coefficients = (joined([each[field] for each in every]) for field in (0, 1))
+    side, efficacy = (jnp.concatenate([each[field] for each in every]) for field in (2, 3))
+    source = jnp.concatenate([jnp.full(len(e.side), i, jnp.int32) for i, e in enumerate(every)])
+    best = _top(efficacy, max_cuts)
+    picked = _pick((columns, coefficients, side, efficacy, source[:, None]), best)
+    return Ranked(*(x.T for x in picked))
+
+
+@functools.partial(jax.jit, static_argnames=("support", "keep"))
+def _best(
+    support: Kernel, prepared: Any, columns: Array, count: int, y: Array, keep: int
+) -> Int[Array, "keep batch"]:
+    """The terms with the best cuts. Padding scores lowest, so it comes after all `count` terms."""
+    terms, batch = columns.shape[1], y.shape[1]
+    size = min(terms, 2 ** max(TILE_LANES // batch, 2).bit_length() // 2)
+
+    def score(index: Array, scores: Array) -> Array:
+        own, where = tile((prepared, columns), index * size, size)
+        own, values = jax.lax.optimization_barrier((own, take(y, where)))
+        sign, slopes, constant, estimate = support(own, values)
+        estimate = constant + total(slopes * values[1:]) if estimate is None else estimate
+        efficacy = (estimate - sign * values[0]) * jax.lax.rsqrt(1 + total(slopes**2))
+        efficacy = jnp.where((efficacy > 0) & jnp.isfinite(efficacy), efficacy, 0)
+        efficacy = jnp.where(index * size + jnp.arange(size)[:, None] < count, efficacy, -1)
+        return jax.lax.dynamic_update_slice_in_dim(
+            scores, efficacy.astype(jnp.float32), index * size, 0
+        )
+
+    scores = jnp.full((terms, batch), -1, jnp.float32)
+    return _top(jax.lax.fori_loop(0, (count + size - 1) // size, score, scores), keep)
+
+
+@jax.jit
+def _chosen(prepared: Any, columns: Array, y: Array, box: Interval, best: Array) -> tuple:
+    prepared, columns = _pick((prepared, columns), best)
+    return prepared, columns, *_pick((y, box), columns)
+
+
+def _top(scores: Float[Array, "entries batch"], count: int) -> Int[Array, "count batch"]:
+    """XLA has a fast selection only for float32."""
+    return jax.lax.top_k(scores.T.astype(jnp.float32), count)[1].T
+
+
+def _pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
+    """Each point's own entries of arrays of shape (..., entries, batch or 1)."""
+
+    def pick(x: Array) -> Array:
+        lanes = x.shape[-1]
+        flat = entries * lanes + (jnp.arange(lanes, dtype=entries.dtype) if lanes > 1 else 0)
+        return jnp.take(x.reshape(*x.shape[:-2], -1), flat, axis=-1, mode="clip")
+
+    return jax.tree.map(pick, arrays)

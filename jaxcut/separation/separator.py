@@ -1,0 +1,220 @@
+"""A model's columns, its linear relaxation, and cuts for batches of points, as users call them."""
+
+import functools
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.lp.program import LinearProgram
+from jaxcut.model.model import Model
+from jaxcut.propagation.intervals import Interval
+from jaxcut.separation import families
+from jaxcut.separation.batches import Batch, Call
+from jaxcut.separation.cuts import Cuts
+from jaxcut.separation.engine import Engine
+from jaxcut.separation.relaxation import linear_program
+
+
+class ColumnBounds(NamedTuple):
+    """The bounds of every column in each box. An empty box keeps the bounds that it came with."""
+
+    lower: Float[np.ndarray, "*batch columns"]
+    upper: Float[np.ndarray, "*batch columns"]
+    empty: Bool[np.ndarray, "*batch"]
+
+
+class Separator:
+    """Separates batches of points from the convex hull of a model's terms.
+
+    The columns are the model's variables, then one for each nonlinear term, then the grid's. They
+    are fixed here, and calls keep no state.
+
+    >>> separator = Separator(jaxcut.examples.load("monomial"))
+    >>> points = separator.extend([[1.8, 1.3, 1.7]])
+    >>> len(separator(points))
+    0
+    >>> points[:, separator.names.index("power(x1,2)")] -= 1
+    >>> A, b = separator(points).to_scipy()
+    >>> bool((A @ points[0] > b).all())
+    True
+
+    A box is given by `lower` and `upper`, for the variables or for all columns: as one row that all
+    points share, or as a row for each. It is cut down to the model's own box and propagated.
+
+    Args:
+        model: The model.
+        cuts: The families to separate, from "factorable", "composite" and "grid". The default is
+            all that `columns` allows.
+        columns: "factorable" adds only the columns that any factorable solver has, and no grid.
+        pieces: The number of pieces, and so of columns, in the grid of one variable.
+        regrid: Whether the grid divides each box anew. Its columns then mean something else in
+            each box, so no row passes from one to another, and `extend` needs the box too.
+
+    Attributes:
+        names: The name of each column.
+        families: The families that are separated.
+        missing_bounds: The variables inside nonlinear terms that have no finite lower or upper
+            bound, even after propagation. Their terms get only the cuts that need none.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        cuts: Iterable[str] | None = None,
+        *,
+        columns: Literal["all", "factorable"] = "all",
+        pieces: int = 8,
+        regrid: bool = False,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
+        self.families = families.choose(cuts, columns)
+        with jax.enable_x64(True):
+            self._engine = Engine(model, self.families, _positive("pieces", pieces), regrid)
+        self.names = self._engine.names
+        self.missing_bounds = self._engine.missing_bounds()
+        self._variables = {"variables": len(model.names)}
+        self._columns = {"columns": len(self.names)}
+
+    def __call__(
+        self,
+        points: ArrayLike,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        *,
+        max_cuts: int = 64,
+    ) -> Cuts:
+        """The `max_cuts` most violated cuts at each of the points, of shape (batch, columns).
+
+        Each holds for every feasible point of its box. An empty box gives none. This is a pure
+        function of fixed shapes: inside `jit` it works in float32 unless JAX's x64 setting is on.
+        """
+        engine, max_cuts = self._engine, _positive("max_cuts", max_cuts)
+        with Call(engine.size, points, lower, upper) as call:
+            y = call.points("points", points, self.names, self._columns)
+            box = self._box(call, lower, upper, len(y))
+
+            def prepare(*box: Batch) -> tuple:
+                return engine.prepare(call.box(*box), call.traced)
+
+            def separate(prepared: tuple, y: Batch) -> tuple:
+                return engine.separate(*prepared, call.columns(y), max_cuts)
+
+            if len(box[0]) == 1:
+                is_root = lower is None and upper is None and not call.traced
+                kernel = functools.partial(separate, engine.at_root if is_root else prepare(*box))
+                result = call.in_chunks(kernel, [y], engine.floats(max_cuts))
+            else:
+                floats = engine.floats(max_cuts, own_box=True)
+                result = call.in_chunks(
+                    lambda y, *box: separate(prepare(*box), y), [y, *box], floats
+                )
+        return Cuts(*result, self.families, len(self.names))
+
+    def relaxation(
+        self, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> LinearProgram:
+        """The LP of one box, by default the model's own. That of an empty box is infeasible.
+
+        The model's rows come first, in order. Each term has a few rows, which cuts complete.
+        """
+        with Call(self._engine.size, lower, upper) as call:
+            if call.traced:
+                raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
+            if lower is None and upper is None:
+                return linear_program(self._engine, *self._engine.at_root)
+            box = call.box(*self._box(call, lower, upper, 1))
+            return linear_program(self._engine, *self._engine.prepare(box, anew=False))
+
+    def propagate(
+        self, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> ColumnBounds:
+        """The bounds of all columns in one box or a batch of them, and which are proven empty."""
+        engine = self._engine
+        with Call(engine.size, lower, upper) as call:
+
+            def kernel(*box: Batch) -> ColumnBounds:
+                boxes = engine.boxes(call.box(*box))
+                return ColumnBounds(*(self._rows(call, end) for end in boxes.bounds), boxes.empty)
+
+            box = self._box(call, lower, upper)
+            is_one = len(box[0]) == 1
+            floats = engine.propagator.floats
+            result = call.in_chunks(kernel, box, floats, lanes=1 if is_one else None)
+        return result if 2 in (np.ndim(lower), np.ndim(upper)) else _first(result)
+
+    def extend(
+        self, x: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> Float[np.ndarray, "*batch columns"]:
+        """The variables x, of shape (batch, variables), then the true value of each other column.
+
+        The box matters only with `regrid`.
+
+        Raises:
+            ValueError: A term is undefined or overflows at one of the points.
+        """
+        engine = self._engine
+        with Call(engine.size, x, lower, upper) as call:
+            y = self._per_point(call, engine.extend, "x", x, self._variables, lower, upper)
+        if not call.traced and not (finite := np.isfinite(y)).all():
+            point, column = np.argwhere(~finite)[0]
+            raise ValueError(f"the term {self.names[column]} has no finite value at x[{point}]")
+        return y if np.ndim(x) == 2 else y[0]
+
+    def violations(
+        self, points: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> Float[np.ndarray, "*batch columns"]:
+        """How far each column is from its operator's value on its operands' columns.
+
+        It is zero for a variable, and infinite at a pole. The box matters only with `regrid`.
+        """
+        engine = self._engine
+        with Call(engine.size, points, lower, upper) as call:
+            y = self._per_point(
+                call, engine.violations, "points", points, self._columns, lower, upper
+            )
+        return y if np.ndim(points) == 2 else y[0]
+
+    def _per_point(
+        self,
+        call: Call,
+        function: Callable[[Array, Interval], Array],
+        label: str,
+        points: ArrayLike,
+        widths: dict[str, int],
+        lower: ArrayLike | None,
+        upper: ArrayLike | None,
+    ) -> Batch:
+        """Apply a function of the columns and the grid's frame to a batch."""
+        y = call.points(label, points, self.names, widths)
+        box = self._box(call, lower, upper, len(y))
+
+        def kernel(y: Batch, *box: Batch) -> Batch:
+            frame = self._engine.frame(call.box(*box) if box else None)
+            return self._rows(call, function(call.columns(y), frame))
+
+        arrays = [y, *box] if self._engine.regrid else [y]
+        return call.in_chunks(kernel, arrays, self._engine.propagator.floats)
+
+    def _box(
+        self, call: Call, lower: ArrayLike | None, upper: ArrayLike | None, batch: int | None = None
+    ) -> tuple[Batch, Batch]:
+        return call.bounds(lower, upper, self.names, self._variables | self._columns, batch)
+
+    def _rows(self, call: Call, columns: Array) -> Batch:
+        return call.arrays.asarray(columns)[: len(self.names)].T
+
+
+def _first(bounds: ColumnBounds) -> ColumnBounds:
+    return ColumnBounds(*(field[0] for field in bounds))
+
+
+def _positive(name: str, value: int) -> int:
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)

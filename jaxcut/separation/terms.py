@@ -1,0 +1,88 @@
+"""The interface of a cut family: it finds terms, asks for columns, and supports each term."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import bucket, padded
+from jaxcut.separation.factoring import Factoring
+
+
+class Layout:
+    """The columns as families find them, and the register of those that they add.
+
+    Attributes:
+        root: The bounds of the graph's columns in the model's own box, on the host.
+        grid_bases: The columns that have a grid, each with the first of its own columns.
+    """
+
+    def __init__(self, graph: Factoring, root: Interval, pieces: int) -> None:
+        self.graph, self.root, self.pieces = graph, root, pieces
+        self.grid_bases: dict[int, int] = {}
+
+    @property
+    def columns(self) -> int:
+        return self.graph.columns + self.pieces * len(self.grid_bases)
+
+    def grid(self, base: int) -> range:
+        """The grid columns of a base, which are added when first asked for."""
+        first = self.grid_bases.setdefault(base, self.columns)
+        return range(first, first + self.pieces)
+
+
+class Support(NamedTuple):
+    """The inequality `sign * y[0] >= constant + (slopes * y[1:]).sum(0)` for each term and point.
+
+    It must hold in the whole box in exact arithmetic, or else not be finite. `estimate` is its
+    right side at the point, if that is known more cheaply than the proven constant.
+    """
+
+    sign: Float[Array, "terms batch"]
+    slopes: Float[Array, "width-1 terms batch"]
+    constant: Float[Array, "terms batch"]
+    estimate: Float[Array, "terms batch"] | None = None
+
+
+class Terms(abc.ABC):
+    """Terms of one kind. Each bounds its first column by its others, from the side a point needs.
+
+    Attributes:
+        seeded: Whether a few of their cuts are rows of the relaxation from the start.
+        separated: Whether they give cuts beyond those.
+        on_grid: Whether `prepare` takes the box that the grid divides, and not the point's.
+    """
+
+    seeded: ClassVar[bool] = False
+    separated: ClassVar[bool] = True
+    on_grid: ClassVar[bool] = False
+
+    def __init__(self, columns: Sequence[Sequence[int]]) -> None:
+        """`columns` lists each term's columns. A negative one is absent."""
+        self.count = len(columns)
+        self.columns: Int[np.ndarray, "width terms 1"] = padded(
+            np.array(columns).T, bucket(self.count)
+        )
+
+    def prepare(self, own: Interval, box: Interval) -> Any:
+        """All that depends on the box alone, as a pytree with leaves of shape (..., terms, boxes).
+
+        `own` has the bounds of the terms' columns, and `box` those of all columns.
+        """
+        return own
+
+    @staticmethod
+    @abc.abstractmethod
+    def support(prepared: Any, y: Float[Array, "width terms batch"]) -> Support:
+        """The deepest inequality at each point. `y[0]` is infinite when only the side matters."""
+
+
+class Family(NamedTuple):
+    """A named way to find terms. `find` returns no group that is empty."""
+
+    name: str
+    find: Callable[[Layout], list[Terms]]
+    adds_columns: bool = False

@@ -1,0 +1,64 @@
+"""No cut, row or bound removes a point of a random model, checked to 50 digits."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from zoo import assert_valid, lp_points, random_model, sample, sub_boxes
+
+import jaxcut
+
+SEEDS = range(4)
+
+
+def all_rows(lp):
+    """The rows and the column bounds of an LP, as `A @ y <= b`."""
+    identity = scipy.sparse.eye_array(len(lp.cost))
+    A = scipy.sparse.vstack([lp.A, -lp.A, identity, -identity], format="csr")
+    b = np.r_[lp.row_upper, -lp.row_lower, lp.upper, -lp.lower]
+    return A[np.isfinite(b)], b[np.isfinite(b)]
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1, 3, 1e4])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_root_cuts_and_rows(seed, scale):
+    model, rng = random_model(seed, scale=scale), np.random.default_rng(seed)
+    separator, box = jaxcut.Separator(model), (model.lower, model.upper)
+    cuts = separator(lp_points(rng, separator, *box, 24), max_cuts=4096)
+    assert scale != 1 or set(cuts.family) == {"factorable", "composite", "grid"}
+    points = sample(rng, *box, 100)
+    assert_valid(separator, *cuts.to_scipy(), points)
+    assert_valid(separator, *all_rows(separator.relaxation()), points)
+
+
+@pytest.mark.parametrize("regrid", [False, True])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_each_point_in_its_own_box(seed, regrid):
+    model, rng = random_model(seed), np.random.default_rng(seed)
+    separator = jaxcut.Separator(model, regrid=regrid)
+    lower, upper = sub_boxes(rng, model, 8)
+    y = np.concatenate(
+        [lp_points(rng, separator, *box, 1) for box in zip(lower, upper, strict=True)]
+    )
+    cuts = separator(y, lower, upper, max_cuts=4096)
+    assert len(cuts) and cuts.local.all()
+    A, b = cuts.to_scipy()
+    for k, box in enumerate(zip(lower, upper, strict=True)):
+        frame = np.array(separator.propagate()[:2])
+        if regrid:
+            frame[:, : len(model.names)] = box
+        points = sample(rng, *box, 25)
+        assert_valid(separator, A[cuts.point == k], b[cuts.point == k], points, frame)
+        assert_valid(separator, *all_rows(separator.relaxation(*box)), points, frame)
+
+
+def test_float32_cuts_made_inside_jit():
+    model, rng = random_model(0), np.random.default_rng(0)
+    separator = jaxcut.Separator(model)
+    y = lp_points(rng, separator, model.lower, model.upper, 32)
+    cuts = jax.jit(lambda y: separator(y, max_cuts=4096))(y)
+    assert cuts.padded.side.dtype == np.float32 and not jax.config.jax_enable_x64
+    A, b = cuts.to_scipy()
+    assert A.dtype == b.dtype == np.float64
+    assert len(cuts) > 0.9 * len(separator(y, max_cuts=4096))
+    assert_valid(separator, A, b, sample(rng, model.lower, model.upper, 100))

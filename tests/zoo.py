@@ -1,0 +1,119 @@
+"""Random models over all operators, and an exact check of rows against their feasible points."""
+
+import mpmath
+import numpy as np
+from reference import evaluate
+
+import jaxcut
+
+# Each is defined on the whole line, and some only just.
+UNARY = [
+    lambda e: e**2,
+    lambda e: e**3,
+    lambda e: abs(e) ** 1.5,
+    lambda e: np.sqrt(e**2 + 0.1),
+    lambda e: 1 / (0.5 + e**2),
+    lambda e: np.exp(np.sin(e)),
+    lambda e: np.log(np.cosh(np.arctan(e))),
+    lambda e: np.arcsin(np.tanh(e) * 0.9),
+    lambda e: np.maximum(e, 0.2),
+    np.sin,
+    np.cos,
+    np.tanh,
+    np.arctan,
+    np.arcsinh,
+    abs,
+]
+BINARY = [
+    lambda p, q: p * q,
+    lambda p, q: p * q,
+    lambda p, q: (p - 0.7) * (1.3 - 2 * q),
+    lambda p, q: 0.1 * p - 3 * q + 1 / 3,
+    lambda p, q: p / (1 + q**2),
+    np.minimum,
+]
+
+
+def random_model(seed, terms=14, variables=5, scale=1.0):
+    """A box, and an objective that sums random expressions."""
+    rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
+    ends = np.sort(rng.uniform(-2, 2.5, (variables, 2))) * scale
+    x = [builder.variable(None, *pair) for pair in ends]
+
+    def expression(depth):
+        if depth == 0:
+            return x[rng.integers(variables)]
+        if rng.random() < 0.4:
+            return UNARY[rng.integers(len(UNARY))](expression(depth - 1))
+        return BINARY[rng.integers(len(BINARY))](*map(expression, (depth - 1, rng.integers(depth))))
+
+    builder.minimize(sum(rng.normal() * expression(rng.integers(1, 4)) for _ in range(terms)))
+    return builder.build()
+
+
+def polynomial(variables, terms, seed=0):
+    """A sum of terms x[i] ** p * x[j] ** q on [1, 2]."""
+    rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
+    x = [builder.variable(None, 1, 2) for _ in range(variables)]
+    powers = [[v**p for p in (2, 3, 4)] for v in x]
+    pairs = (rng.choice(variables, 2, replace=False) for _ in range(terms))
+    builder.minimize(
+        sum(
+            rng.normal() * powers[i][rng.integers(3)] * powers[j][rng.integers(3)] for i, j in pairs
+        )
+    )
+    return builder.build()
+
+
+def sample(rng, lower, upper, count):
+    """Points of a box, many of them on its faces or on a grid's breakpoints."""
+    shape = count, len(lower)
+    share = np.where(rng.random(shape) < 0.5, rng.random(shape), rng.integers(-2, 11, shape) / 8)
+    return np.clip(lower + share * (upper - lower), lower, upper)
+
+
+def sub_boxes(rng, model, count):
+    """Boxes inside the model's, in which some variables are fixed and some keep their bounds."""
+    ends = sample(rng, model.lower, model.upper, 2 * count).reshape(2, count, -1)
+    return np.sort(ends, axis=0)
+
+
+def lp_points(rng, separator, lower, upper, count):
+    """Points near the hull, and mostly outside it."""
+    y = separator.extend(sample(rng, lower, upper, 2 * count), lower, upper).reshape(2, count, -1)
+    share = rng.uniform(-0.3, 1.3, (count, 1)) + rng.normal(size=y.shape[1:]) * 0.2
+    return y[0] + share * (y[1] - y[0])
+
+
+def exact_columns(separator, x, frame):
+    """The columns at one point to 50 digits. `frame` has the bounds that the grid divides."""
+    graph, names = separator._engine.graph, separator.names
+    values = evaluate(graph.nodes[: graph.columns], x, mpmath)
+    bases = separator._engine.grid._bases
+    pieces = (len(names) - graph.columns) // max(len(bases), 1)
+    for base in bases:
+        lower, upper = frame[0][base], frame[1][base]
+        width = (upper - lower) * ((1 + 4 * np.finfo(float).eps) / pieces)
+        run = (values[base] - lower) / width if width else 0
+        values += [min(max(run - k, 0), 1) for k in range(pieces)]
+    return values
+
+
+def assert_valid(separator, A, b, points, frame=None):
+    """No row `A @ y <= b` removes a point, in arithmetic of 50 digits and with no tolerance."""
+    frame = separator.propagate()[:2] if frame is None else frame
+    with mpmath.workdps(50):
+        for x in points:
+            exact = exact_columns(separator, x, frame)
+            y = np.array(exact, float)
+            size = abs(A) @ np.abs(y) + np.abs(b)
+            for i in np.flatnonzero(A @ y - b > -1e-13 * size):
+                row = slice(*A.indptr[i : i + 2])
+                activity = mpmath.fdot(A.data[row].tolist(), [exact[j] for j in A.indices[row]])
+                names = [separator.names[j] for j in A.indices[row]]
+                assert activity <= b[i] + mpmath.mpf(10) ** -45 * size[i], (
+                    names,
+                    A.data[row],
+                    b[i],
+                    x,
+                )
