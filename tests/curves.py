@@ -61,7 +61,7 @@ def cases(dtype):
     defined = np.not_equal(f, None)
     code, parameter = np.array([(CODES[name], p) for name, p in KINDS]).T[..., None]
     table = Curves.of(code.astype(int), parameter)
-    curves = Curves(table.code, parameter.astype(dtype), table.facts.astype(dtype), table.prefix)
+    curves = Curves(table.code, parameter.astype(dtype), table.facts.astype(dtype), table.compiled)
     lower, upper = (np.broadcast_to(end, f.shape[1:]) for end in (lower, upper))
     x = np.broadcast_to(x[:, None], f.shape)
     return Cases(curves, lower, upper, x, np.where(defined, f, mpmath.mpf(0)), defined)

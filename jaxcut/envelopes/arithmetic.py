@@ -1,7 +1,7 @@
 """Small pieces of floating-point arithmetic that the kernels share."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 # Work along an axis up to this long is written out, even at a cost of n², because XLA then
 # vectorises it over the batch. Longer axes get loops, searches and reductions.
 MAX_UNROLLED = 24
+
+# Arrays along a first axis. A short stack is often a list, since joining it costs a pass.
+Stack = Float[Array, "n *batch"] | Sequence[Float[Array, "*batch"]]
 
 
 def epsilon(x: Array) -> float:
@@ -35,10 +38,23 @@ def or_least(x: Array) -> Array:
     return jnp.where(jnp.isnan(x), -jnp.inf, x)
 
 
+def smaller(p: Array, q: Array) -> Array:
+    """`jnp.minimum` in one instruction and not three, for where a NaN may be lost."""
+    return jnp.where(p < q, p, q)
+
+
+def larger(p: Array, q: Array) -> Array:
+    return jnp.where(p > q, p, q)
+
+
+def is_short(x: Stack) -> bool:
+    return len(x) <= MAX_UNROLLED
+
+
 def _along_first_axis(
     pair: Callable[[Array, Array], Array], whole: Callable[..., Array]
-) -> Callable[[Float[Array, "n *batch"]], Float[Array, "*batch"]]:
-    return lambda x: functools.reduce(pair, x) if len(x) <= MAX_UNROLLED + 1 else whole(x, axis=0)
+) -> Callable[[Stack], Float[Array, "*batch"]]:
+    return lambda x: functools.reduce(pair, x) if is_short(x) else whole(jnp.asarray(x), axis=0)
 
 
 total = _along_first_axis(jnp.add, jnp.sum)
@@ -46,9 +62,15 @@ least = _along_first_axis(jnp.minimum, jnp.min)
 greatest = _along_first_axis(jnp.maximum, jnp.max)
 
 
+def dot(p: Stack, q: Stack) -> Float[Array, "*batch"]:
+    if is_short(p):
+        return total([p[k] * q[k] for k in range(len(p))])
+    return total(jnp.asarray(p) * jnp.asarray(q))
+
+
 def running_total(x: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
     """The sums of the first 0, 1, ..., n entries."""
-    if len(x) > MAX_UNROLLED:
+    if not is_short(x):
         return jnp.cumulative_sum(x, axis=0, include_initial=True)
     index = jnp.arange(len(x) + 1).reshape(-1, *(1,) * (x.ndim - 1))
     return functools.reduce(jnp.add, (jnp.where(index > k, x[k], 0) for k in range(len(x))))

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import lifting
-from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, total
 from jaxcut.envelopes.multilinear import Multilinear, recognise
+from jaxcut.envelopes.stages import barrier, compiled, in_tiles
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
 
 Side = Literal["over", "under"]
@@ -99,7 +100,7 @@ def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
     return _lifted(u, a)
 
 
-_lifted = jax.jit(lifting.lifted)
+_lifted = jax.jit(jax.vmap(lifting.lifted))
 _recognised = functools.lru_cache(maxsize=256)(recognise)
 
 
@@ -117,7 +118,9 @@ def _checked(
         raise ValueError(f"side must be 'over' or 'under', not {side!r}")
     mask = None if overestimators is None else _mask(overestimators, u.shape)
     outer = _recognised(outer, len(u), u.dtype) or outer
-    cut = _cut(outer, u, a, mask, side, _switches(switch, len(u)), over_p)
+    # Only arithmetic gets the tuned compiler options: some of XLA's functions fail under them.
+    kernel = _multilinear_cut if isinstance(outer, Multilinear) else _any_cut
+    cut = kernel(outer, side, _switches(switch, len(u)), over_p, mask, u, a)
     if not isinstance(cut.value, jax.core.Tracer) and not np.isfinite(cut.value).all():
         _check_entries(u, a)
         place = tuple(np.argwhere(~np.isfinite(cut.value))[0].tolist())
@@ -128,15 +131,14 @@ def _checked(
     return cut
 
 
-@functools.partial(jax.jit, static_argnames=("outer", "side", "switched", "over_p"))
-def _cut(
+def _facets(
     outer: Outer,
-    u: Array,
-    a: Array,
-    overestimators: Array | None,
     side: Side,
     switched: tuple[bool, ...],
     over_p: bool,
+    overestimators: Array | None,
+    u: Array,
+    a: Array,
 ) -> CompositeCut:
     sign = 1 if side == "over" else -1
     upper = outer if sign == 1 else _negated(outer)
@@ -145,8 +147,16 @@ def _cut(
         switches = [False, _interaction(upper, a, 0, 1)[0] < 0]
 
     t = u if overestimators is None else jnp.where(overestimators, a - u + u[:, -1:], u)
-    alpha, beta, error = facet(upper, lifting.slopes(t, a), a, switches, over_p)
-    beta += error
+    # Taking rows straight from the whole array spares XLA a copy of each function's block.
+    rows: list[Stack] = [
+        [t[i, j] for j in range(len(bounds))] if is_short(bounds) else t[i]
+        for i, bounds in enumerate(a)
+    ]
+    weights, beta, error = facet(upper, list(map(lifting.slopes, rows, a)), a, switches, over_p)
+    value = barrier(
+        beta + error + total([dot(w, x[1:]) for w, x in zip(weights, rows, strict=True)])
+    )
+    alpha, beta = _joined(weights), beta + error
     if overestimators is not None:
         moved = jnp.where(overestimators, alpha, 0)
         alpha = (alpha - 2 * moved).at[:, -1].add(moved.sum(1))
@@ -154,10 +164,27 @@ def _cut(
         error = 2 * u.shape[1] * epsilon(u) * reach * jnp.abs(moved)
         beta += (moved * a + error).sum((0, 1))
 
-    value = beta + total(total(jnp.moveaxis(alpha * u, 1, 0)))
     sound = jnp.isfinite(value) & _hypotheses_hold(upper, a, switches)
     beta, value = (sign * jnp.where(sound, x, jnp.inf) for x in (beta, value))
-    return CompositeCut(sign * alpha, beta, value)
+    return CompositeCut(alpha if sign == 1 else -alpha, beta, value)
+
+
+def _tiled_facets(*arguments: Any) -> CompositeCut:
+    *settings, u, a = arguments
+    kernel = functools.partial(_facets, *settings)
+    return in_tiles(kernel, u, a) if u.ndim > 2 else kernel(u, a)
+
+
+_any_cut = jax.jit(_facets, static_argnums=range(4))
+_multilinear_cut = compiled(*range(4))(_tiled_facets)
+
+
+def _joined(weights: list[Stack]) -> Float[Array, "d n+1 *batch"]:
+    """The weights as one array, with a zero for each lower bound, in a single copy."""
+    zero = jnp.zeros_like(weights[0][0])[None]
+    blocks = ([row] if isinstance(row, jax.Array) else [x[None] for x in row] for row in weights)
+    flat = jnp.concatenate([part for block in blocks for part in (zero, *block)])
+    return flat.reshape(len(weights), len(weights[0]) + 1, *zero.shape[1:])
 
 
 def _negated(outer: Outer) -> Outer:

@@ -5,33 +5,34 @@ An inner function has bounds `a[0] <= ... <= a[n]` and estimators `u[j] <= min(u
 slopes z are the simplex's own coordinates (He, equation (2.11)).
 """
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcut.envelopes.arithmetic import MAX_UNROLLED
+from jaxcut.envelopes.arithmetic import Stack, is_short, larger, running_total, smaller
+from jaxcut.envelopes.stages import together
 
 
-def slopes(
-    u: Float[Array, "d n+1 *batch"], a: Float[Array, "d n+1 *#batch"]
-) -> Float[Array, "d n *batch"]:
-    """The slope of the hull on each step. Slopes never rise, and are equal along a segment.
+def slopes(u: Stack, a: Float[Array, "n+1 *#batch"]) -> Stack:
+    """The slope of the hull on each of n steps. Slopes never rise, and are equal along a segment.
 
     A step between tied bounds takes the slope on its left if it leads to the larger estimator, and
     else the one on its right, so that the larger estimator is the vertex.
     """
-    if u.shape[1] - 1 <= MAX_UNROLLED:
+    if is_short(a[1:]):
         return _by_chords(u, a)
     scan = jnp.vectorize(_by_graham_scan, signature="(m),(m)->(n)")
-    return jnp.moveaxis(scan(jnp.moveaxis(u, 1, -1), jnp.moveaxis(a, 1, -1)), -1, 1)
+    return jnp.moveaxis(scan(jnp.moveaxis(jnp.asarray(u), 0, -1), jnp.moveaxis(a, 0, -1)), -1, 0)
 
 
 def lifted(
-    u: Float[Array, "d n+1 *batch"], a: Float[Array, "d n+1 *#batch"]
-) -> Float[Array, "d n+1 *batch"]:
+    u: Float[Array, "n+1 *batch"], a: Float[Array, "n+1 *#batch"]
+) -> Float[Array, "n+1 *batch"]:
     """The hull's height at each bound (He, equation (2.12))."""
-    rises = jnp.diff(a, axis=1) * slopes(u, a)
-    return u[:, :1] + jnp.cumulative_sum(rises, axis=1, include_initial=True)
+    return u[0] + running_total(jnp.diff(a, axis=0) * jnp.asarray(slopes(u, a)))
 
 
 def _reciprocal(run: Array) -> Array:
@@ -39,21 +40,19 @@ def _reciprocal(run: Array) -> Array:
     return 1 / jnp.where(run > 0, run, jnp.finfo(run.dtype).tiny ** 0.5)
 
 
-def _by_chords(u: Array, a: Array) -> Array:
-    """z[j] is the least over k < j of the greatest over l >= j of the chord's slope from k to l.
+def _by_chords(u: Stack, a: Array) -> list[Array]:
+    """The steepest chord out of each point is the hull's slope at a vertex, and more elsewhere.
 
-    `where` is used because `maximum` and `minimum` pay for their handling of NaN. The barriers
-    keep XLA from computing a stage again in each of its consumers.
+    So z is their running minimum.
     """
-    n = u.shape[1] - 1
-    reciprocal = jax.lax.optimization_barrier(_reciprocal(a[:, None] - a[:, :, None]))
-    z: dict[int, Array] = {}
-    for k in range(n):
-        for j in range(n, k, -1):
-            chord = (u[:, j] - u[:, k]) * reciprocal[:, k, j]
-            steepest: Array = chord if j == n else jnp.where(steepest > chord, steepest, chord)
-            z[j] = steepest if k == 0 else jnp.where(z[j] < steepest, z[j], steepest)
-    return jax.lax.optimization_barrier(jnp.stack([z[j + 1] for j in range(n)], axis=1))
+    n, heights, reciprocal = len(a) - 1, list(u), _reciprocal(a - a[:-1, None])
+
+    def steepest(k: int) -> Array:
+        chords = ((heights[j] - heights[k]) * reciprocal[k, j] for j in range(k + 1, n + 1))
+        return functools.reduce(larger, chords)
+
+    out = together(map(steepest, range(n)))
+    return together(itertools.accumulate(out, smaller))
 
 
 def _by_graham_scan(u: Float[Array, " n+1"], a: Float[Array, " n+1"]) -> Float[Array, " n"]:

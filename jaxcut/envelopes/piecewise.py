@@ -5,14 +5,25 @@ piece. They give breakpoint k the weight `z[k - 1] - z[k]`. A function is known 
 upper value at each breakpoint, between whose interpolants it lies.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxcut.envelopes.arithmetic import epsilon, greatest, least, magnitude, running_total, total
+from jaxcut.envelopes.arithmetic import (
+    Stack,
+    epsilon,
+    greatest,
+    is_short,
+    least,
+    magnitude,
+    running_total,
+    smaller,
+    total,
+)
 from jaxcut.envelopes.lifting import slopes
+from jaxcut.envelopes.stages import barrier, together
 from jaxcut.envelopes.staircases import level
 
 Values = Float[Array, "2 n+1 *#batch"]
@@ -44,9 +55,11 @@ def interpolant(height: Float[Array, "n+1 *batch"]) -> GridPlane:
     return GridPlane(steps, height[0] - 2 * epsilon(height) * (abs(height[0]) + total(abs(steps))))
 
 
-def hull_slopes(values: Values, breakpoints: Float[Array, "n+1 *batch"]) -> Array:
+def hull_slopes(
+    values: Values, breakpoints: Float[Array, "n+1 *batch"]
+) -> Float[Array, "n 2 *batch"]:
     """On each piece, the slopes of the convex envelopes of the function and of its negative."""
-    return -slopes(jnp.stack([-values[0], values[1]]), breakpoints[None])
+    return -jnp.asarray(slopes(jnp.stack([-values[0], values[1]], axis=1), breakpoints[:, None]))
 
 
 def hull_line(
@@ -69,7 +82,7 @@ def factor(values: Values) -> Factor:
 def weights(f: Factor, z: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
     """The weight of each of the factor's values."""
     padded = jnp.concatenate([jnp.ones_like(z[:1]), z, jnp.zeros_like(z[:1])])
-    return jnp.take_along_axis(padded[:-1] - padded[1:], f.order, 0, mode="promise_in_bounds")
+    return _permuted(padded[:-1] - padded[1:], f.order)
 
 
 def product_plane(
@@ -86,22 +99,35 @@ def product_plane(
     keeps the facet valid, so neither the signs of the factors nor the point can spoil it.
     """
 
-    def cost(p: Array, q: Array) -> Array:
-        corners = [sign * x * y for x in p for y in q]
-        return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
+    def cost(ends: Array, other: Stack) -> Array:
+        """The least signed product. A NaN that is lost here is still in `size`."""
+        signed = (sign * y for y in other)
+        return smaller(*(y * jnp.where(y > 0, ends[0], ends[1]) for y in signed))
 
-    time, key = (1 - running_total(w)[1:-1] for w in (f_weights, g_weights))
     descends = sign > 0
-    time, key = jax.lax.optimization_barrier((time, jnp.where(descends, 1 - key, key)))
-    partner = jnp.stack([level(key, side, descends, time, False) for side in g.values])
-    steps = cost(f.values[:, 1:], partner) - cost(f.values[:, :-1], partner)
-    p = jax.lax.optimization_barrier(running_total(jax.lax.optimization_barrier(steps)))
-    q = least(cost(f.values[:, :, None], g.values[:, None]) - p[:, None])
-
-    on_f, on_g = (
-        interpolant(jnp.take_along_axis(height, each.rank, 0, mode="promise_in_bounds"))
-        for height, each in ((p, f), (q, g))
+    time, key = (1 - running_total(w)[1:-1] for w in (f_weights, g_weights))
+    time, key = together([time, jnp.where(descends, 1 - key, key)])
+    partner = [level(key, side, descends, time, False) for side in g.values]
+    p = barrier(
+        running_total(barrier(cost(f.values[:, 1:], partner) - cost(f.values[:, :-1], partner)))
     )
+    if is_short(p):
+        q = functools.reduce(
+            smaller, (cost(f.values[:, k], g.values) - p[k] for k in range(len(p)))
+        )
+    else:
+        q = least(cost(f.values[:, :, None], g.values[:, None]) - p[:, None])
+
+    on_f, on_g = (interpolant(_permuted(height, each.rank)) for height, each in ((p, f), (q, g)))
     size = greatest(magnitude(*f.values)) * greatest(magnitude(*g.values)) + greatest(jnp.abs(p))
     constant = on_f.constant + on_g.constant - 4 * epsilon(p) * size
     return GridPlane(jnp.concatenate([on_f.slopes, on_g.slopes]), constant)
+
+
+def _permuted(x: Float[Array, "n *batch"], order: Int[Array, "n *#batch"]) -> Array:
+    x = barrier(x)
+    if not is_short(x):
+        return jnp.take_along_axis(x, order, 0)
+    return barrier(
+        functools.reduce(lambda y, k: jnp.where(order == k, x[k], y), range(1, len(x)), x[0])
+    )

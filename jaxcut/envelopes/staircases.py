@@ -9,6 +9,8 @@ equation (3.18)). The outer function's slope θ on each step gives the facet
 which is valid for any order of the steps if the outer function is supermodular after switching.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,8 +18,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes.arithmetic import MAX_UNROLLED, epsilon, total
+from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, magnitude
 from jaxcut.envelopes.multilinear import Multilinear
+from jaxcut.envelopes.stages import together
 
 Outer = Callable[[Array], Array]
 Switches = Sequence[Bool[Array, "*#batch"] | bool]
@@ -28,29 +31,29 @@ OUTER_ULPS = 16
 
 
 class Facet(NamedTuple):
-    """`outer(s[:, n]) <= (alpha * s).sum((0, 1)) + beta + error`, where `error` is rounding."""
+    """`outer(s[:, n]) <= Σ alpha[i][j] s[i, j + 1] + beta + error`, where `error` is rounding."""
 
-    alpha: Float[Array, "d n+1 *batch"]
+    alpha: list[Stack]
     beta: Float[Array, "*batch"]
     error: Float[Array, "*#batch"]
 
 
 def level(
-    key: Float[Array, "n *batch"],
-    a: Float[Array, "n+1 *#batch"],
+    key: Stack,
+    a: Stack,
     switched: Bool[Array, "*#batch"] | bool,
-    time: Float[Array, "m *batch"],
+    time: Float[Array, "*times_batch"],
     first: bool,
-) -> Float[Array, "m *batch"]:
+) -> Float[Array, "*times_batch"]:
     """Where a function stands once it has taken its steps whose key is above each `time`.
 
-    It also takes those whose key is equal if it goes `first`.
+    It also takes those whose key is equal if it goes `first`. With many steps, `time` is a stack.
     """
-    if len(key) <= MAX_UNROLLED:
+    if is_short(key):
         value = a[0]
         for step in range(len(key)):
             taken = key[step] >= time if first else key[step] > time
-            value = jnp.where(taken ^ switched, a[step + 1], value)
+            value = jnp.where(taken if switched is False else taken ^ switched, a[step + 1], value)
         return value
 
     def merge(key: Array, a: Array, switched: Array, time: Array) -> Array:
@@ -58,14 +61,14 @@ def level(
         taken = jnp.searchsorted(rising, -time, side="right" if first else "left")
         return jnp.where(switched, a[::-1], a)[taken]
 
-    key, a, time = (jnp.moveaxis(x, 0, -1) for x in (key, a, time))
+    key, a, time = (jnp.moveaxis(jnp.asarray(x), 0, -1) for x in (key, a, time))
     merged = jnp.vectorize(merge, signature="(n),(k),(),(m)->(m)")(key, a, switched, time)
     return jnp.moveaxis(merged, -1, 0)
 
 
 def facet(
     outer: Outer,
-    z: Float[Array, "d n *batch"],
+    z: Sequence[Stack],
     a: Float[Array, "d n+1 *#batch"],
     switched: Switches,
     over_p: bool = True,
@@ -75,40 +78,61 @@ def facet(
     With `over_p`, steps of equal slope are taken as one, which composes the facet with the lift
     (He, equation (2.21)) and makes it valid on all of P. A multilinear function needs no such care.
     """
-    d = len(z)
-    keys = [jnp.where(switched[i], 1 - z[i], z[i]) for i in range(d)]
+    d, n = len(a), a.shape[1] - 1
+    keys, bounds = list(map(_keys, z, switched)), [list(x) if is_short(x) else x for x in a]
+    reach = magnitude(a[:, 0], a[:, -1])
 
-    def levels(i: int) -> list[Array]:
-        return [level(keys[k], a[k], switched[k], keys[i], k <= i) for k in range(d)]
+    def levels(i: int, time: Array) -> list[Array]:
+        """The others' levels during steps of function i. Its own entry is a placeholder."""
+        return [
+            a[i, 0] if k == i else level(keys[k], bounds[k], switched[k], time, k < i)
+            for k in range(d)
+        ]
 
-    reach = jnp.maximum(jnp.abs(a[:, 0]), jnp.abs(a[:, -1]))
+    def multilinear_slope(outer: Multilinear, i: int, time: Array) -> Array:
+        return jnp.broadcast_to(outer.derivative(i)(levels(i, time)), time.shape).astype(a.dtype)
+
     ends = (jnp.where(switched[i], a[i, -1], a[i, 0]) for i in range(d))
-    start = jnp.stack(jnp.broadcast_arrays(*ends))
-    if isinstance(outer, Multilinear):
-        rows = [jnp.broadcast_to(outer.derivative(i)(levels(i)), z.shape[1:]) for i in range(d)]
-        theta = jax.lax.optimization_barrier(jnp.stack(rows).astype(z.dtype))
-        error = d * (d + len(outer.monomials)) * abs(outer)(reach)
-    else:
-        rows, sizes = [], []
-        for i in range(d):
+    alpha, beta, error = [], outer(jnp.stack(jnp.broadcast_arrays(*ends))), jnp.zeros((), a.dtype)
+    for i, key in enumerate(keys):
+        if isinstance(outer, Multilinear):
+            theta = _each(functools.partial(multilinear_slope, outer, i), key)
+            size = abs(outer)(reach)
+            error += (d + len(outer.monomials) + n * (switched[i] is not False)) * size
+        else:
+            time = jnp.asarray(key)
             if over_p:
-                before, after = (level(keys[i], a[i], switched[i], keys[i], f) for f in (0, 1))
+                before, after = (level(key, a[i], switched[i], time, x) for x in (False, True))
             else:
                 before = jnp.where(switched[i], a[i, 1:], a[i, :-1])
                 after = jnp.where(switched[i], a[i, :-1], a[i, 1:])
-            row, size = _secants(outer, levels(i), i, before, after)
-            rows.append(_rising(row, switched[i]) if over_p else row)
-            sizes.append(OUTER_ULPS * size + 4 * jnp.abs(rows[-1]).max(0) * reach[i])
-        theta, error = jnp.stack(rows), z.shape[1] * sum(sizes)
+            theta, size = _secants(outer, levels(i, time), i, before, after)
+            theta = _rising(theta, switched[i]) if over_p else theta
+            error += n * (OUTER_ULPS * size + 5 * jnp.abs(theta).max(0) * reach[i])
+        weights, offset = _coefficients(theta, a[i], switched[i])
+        alpha.append(weights)
+        beta -= offset
+    return Facet(alpha, beta, epsilon(a) * error)
 
-    beta = outer(start)
-    for i in range(d):
-        beta -= theta[i, 0] * a[i, 0]
-        if switched[i] is not False:
-            beta -= jnp.where(switched[i], total(theta[i] * jnp.diff(a[i], axis=0)), 0)
-            error += jnp.where(switched[i], z.shape[1] * jnp.abs(theta[i]).max(0) * reach[i], 0)
-    parts = [jnp.zeros_like(theta[:, :1]), theta[:, :-1] - theta[:, 1:], theta[:, -1:]]
-    return Facet(jnp.concatenate(parts, axis=1), beta, epsilon(z) * error)
+
+def _each(function: Callable[[Array], Array], rows: Stack) -> Stack:
+    return function(rows) if isinstance(rows, jax.Array) else list(map(function, rows))
+
+
+def _keys(z: Stack, switched: Array | bool) -> Stack:
+    z = list(z) if is_short(z) else z
+    return z if switched is False else _each(lambda x: jnp.where(switched, 1 - x, x), z)
+
+
+def _coefficients(theta: Stack, a: Array, switched: Array | bool) -> tuple[Stack, Array]:
+    """One function's part of the facet: the weights of s[1:], and what it takes off the constant."""
+    offset = theta[0] * a[0]
+    if switched is not False:
+        offset += jnp.where(switched, dot(theta, jnp.diff(a, axis=0)), 0)
+    if isinstance(theta, jax.Array):
+        return -jnp.diff(theta, axis=0, append=0), offset
+    *weights, offset = together([*map(operator.sub, theta, theta[1:]), theta[-1], offset])
+    return weights, offset
 
 
 def _secants(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+from jaxcut.envelopes.stages import barrier, together
 
 # Halvings that place the point where a line from an end of the interval touches the graph.
 TOUCH_BISECTIONS = 40
@@ -56,6 +57,10 @@ class Envelope(NamedTuple):
     flat_stop: Reals
     is_chord: Bool[Array, "*#shape"]
 
+    def side(self, sign: Reals) -> "Envelope":
+        """One of the two that `envelopes` gives."""
+        return jax.tree.map(lambda both: jnp.where(sign > 0, both[0], both[1]), self)
+
 
 class Line(NamedTuple):
     """A line of a given slope through (point, height)."""
@@ -74,12 +79,13 @@ def span(curves: Curves, lower: Reals, upper: Reals) -> Span:
     lower, upper = (jnp.clip(end, shape.lower, shape.upper) for end in (lower, upper))
     upper = jnp.where(upper == 0, jnp.where(lower < 0, -0.0, 0.0), upper)
     ends = jnp.stack(jnp.broadcast_arrays(jnp.where(lower == 0, 0.0, lower), upper))
-    values = curves.value(ends)
+    ends = barrier(ends)
+    values = barrier(curves.value(ends))
     exact = ((ends == 0) | (ends == 1)) & ((values == 0) | (values == 1))
     errors = jnp.where(exact, 0, curves.error(values) + tiny(values))
     repeating = meets(ends, shape.centre + shape.period / 2, shape.period)
     has_pole = (shape.pole > 0) & jnp.where(shape.period > 0, repeating, (lower < 0) & (upper > 0))
-    return Span(ends, values, errors, has_pole)
+    return Span(ends, values, *barrier((errors, has_pole)))
 
 
 def meets(ends: Float[Array, "2 *shape"], point: Reals, period: Reals) -> Bool[Array, "*shape"]:
@@ -105,16 +111,18 @@ def chord_slope(on: Span) -> Reals:
     return jnp.where(jnp.isfinite(slope), slope, 0)
 
 
-def envelope(curves: Curves, on: Span, sign: Reals) -> Envelope:
-    """Find where the convex envelope of `sign * f` leaves the graph and returns to it."""
+def envelopes(curves: Curves, lower: Reals, upper: Reals) -> tuple[Span, Envelope]:
+    """The span, and along a new first axis the convex envelopes of f and of -f on it."""
+    on = span(curves, lower, upper)
     lower, upper = on.ends
+    sign = jnp.array([1, -1], lower.dtype).reshape(2, *(1,) * lower.ndim)
     first, last = _trough(curves, on, sign, False), _trough(curves, on, sign, True)
     rising = sign * chord_slope(on) >= 0
     # Along the first axis, the line from the lower end and the line from the upper end.
     at_last = jnp.stack([rising & (first > last), rising | (first <= last)])
-    left, right = _convex_part(curves, on, sign, at_last)
+    left, right = barrier(_convex_part(curves, on, sign, at_last))
     near, far = jnp.stack([left[0], right[1]]), jnp.stack([right[0], left[1]])
-    ends, values = (_before(x, sign) for x in (on.ends, on.values))
+    ends, values = on.ends[:, None], on.values[:, None]
     # An operator is odd about an inflection, so the line touches it before the end's mirror image.
     far = jnp.where(jnp.abs(far - near) < jnp.abs(near - ends), far, 2 * near - ends)
 
@@ -130,7 +138,7 @@ def envelope(curves: Curves, on: Span, sign: Reals) -> Envelope:
     end = jnp.where((right[0] == upper) & jnp.isfinite(upper), upper, lower)
     end = jnp.where(jnp.isfinite(end), end, upper)
     start, stop = jnp.where(is_chord, end, touch)
-    return Envelope(start, stop, first, last, is_chord)
+    return on, barrier(Envelope(start, stop, first, last, is_chord))
 
 
 def line_at(curves: Curves, on: Span, sign: Reals, shape: Envelope, x: Reals) -> Line:
@@ -150,7 +158,7 @@ def intercept(curves: Curves, on: Span, sign: Reals, slope: Reals, hint: Reals) 
     gives a valid result, and the minimiser gives a tight one.
     """
     eps, shape = epsilon(slope), curves.shape
-    left, right = _convex_part(curves, on, sign, slope >= 0)
+    left, right = together(_convex_part(curves, on, sign, slope >= 0))
     has_arc = left < right
 
     def gap(x: Array, value: Array, error: Array) -> Array:
@@ -169,7 +177,7 @@ def intercept(curves: Curves, on: Span, sign: Reals, slope: Reals, hint: Reals) 
     point = jnp.clip(hint, left, right)
     step = 1 + jnp.abs(point)
     probes = jnp.stack([jnp.maximum(point - step, left), point, jnp.minimum(point + step, right)])
-    values, slopes = curves.tangent(probes)
+    values, slopes = barrier(curves.tangent(barrier(probes)))
     error = curves.slope_error(slopes)
     low, high = sign * slopes - error, sign * slopes + error
     behind = point - jnp.where(high[0] <= slope, probes[0], left)
@@ -186,18 +194,13 @@ def intercept(curves: Curves, on: Span, sign: Reals, slope: Reals, hint: Reals) 
     bound = jnp.where(on.has_pole, -jnp.inf, bound - jnp.where(shape.period > 0, drift, 0))
     extreme = jnp.where(sign > 0, *range_of(curves))
     by_range = gap(jnp.where(slope > 0, on.ends[1], on.ends[0]), extreme, jnp.zeros_like(extreme))
-    return jnp.maximum(or_least(bound), by_range) - tiny(bound)
+    return barrier(jnp.maximum(or_least(bound), by_range) - tiny(bound))
 
 
 def tangent_point(curves: Curves, on: Span, sign: Reals, slope: Reals) -> Reals:
     """A hint for `intercept`: about where `sign * f` has this slope, on a bounded convex arc."""
     left, right = _convex_part(curves, on, sign, slope >= 0)
     return _bisect(lambda x: sign * curves.tangent(x)[1] >= slope, left, right, SLOPE_BISECTIONS)[1]
-
-
-def _before(ends: Float[Array, "2 *shape"], sign: Reals) -> Array:
-    """Make room after the first axis for any axes that only `sign` has."""
-    return ends.reshape(2, *(1,) * (sign.ndim + 1 - ends.ndim), *ends.shape[1:])
 
 
 def _trough(curves: Curves, on: Span, sign: Reals, last: Array | bool) -> Reals:

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+
+from jaxcut.model.graph import Node
 
 INF, PI = math.inf, math.pi
 Formula = Callable[[Array, Array], Array]
@@ -81,6 +83,11 @@ def _entry(
     return Operator(name, lambda x, _: value(x), lambda x, _: derivative(x), undo, lambda _: shape)
 
 
+def _atan(x: Array) -> Array:
+    """In jaxlib 0.10.2, `arctan` and `arctan2(x, 1)` return wrong numbers once vectorised."""
+    return jnp.arctan2(2 * x, 2)
+
+
 def _asin_slope(x: Array) -> Array:
     return 1 / jnp.sqrt((1 - x) * (1 + x))
 
@@ -93,7 +100,6 @@ _UNIT_RANGE = {"least": -1, "greatest": 1}
 _HALF_TURN = {"least": -PI / 2, "greatest": PI / 2}
 _WAVE = {"right": -1, "period": 2 * PI, **_UNIT_RANGE}
 
-# The commonest operators come first: see `TABLE_PREFIXES`.
 # fmt: off
 OPERATORS: tuple[Operator, ...] = (
     Operator("power", jnp.power, lambda x, p: p * x ** (p - 1), lambda y, p: y ** (1 / p),
@@ -115,7 +121,7 @@ OPERATORS: tuple[Operator, ...] = (
     _entry("asin", jnp.arcsin, _asin_slope, jnp.sin, left=-1, **_UNIT_DOMAIN, **_HALF_TURN),
     _entry("acos", jnp.arccos, lambda x: -_asin_slope(x), jnp.cos, right=-1, direction=-1,
            least=0, greatest=PI, **_UNIT_DOMAIN),
-    _entry("atan", jnp.arctan, lambda x: 1 / (1 + x * x), jnp.tan, right=-1, **_HALF_TURN),
+    _entry("atan", _atan, lambda x: 1 / (1 + x * x), jnp.tan, right=-1, **_HALF_TURN),
     _entry("asinh", jnp.arcsinh, lambda x: 1 / jnp.hypot(x, 1), jnp.sinh, right=-1),
     _entry("acosh", jnp.arccosh, lambda x: 1 / jnp.sqrt(x - 1) / jnp.sqrt(x + 1), jnp.cosh,
            lower=1, least=0, **_CONCAVE),
@@ -125,9 +131,14 @@ OPERATORS: tuple[Operator, ...] = (
 # fmt: on
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
 
-# A kernel is compiled for one of these prefixes of the table. Models then share kernels, and a
-# polynomial does not wait for the trigonometric functions to compile.
-TABLE_PREFIXES = (1, 4, 8, len(OPERATORS))
+# A kernel evaluates the power and all of each set that it needs. So models share kernels, and a
+# polynomial does not pay for the trigonometric functions. An operator in no set is its own.
+COMPILED_TOGETHER = (
+    ("exp", "log", "xlogx", "abs"),
+    ("sin", "cos"),
+    ("sinh", "cosh", "asinh", "acosh", "atanh"),
+    ("tan", "asin", "acos", "atan"),
+)
 
 
 @jax.tree_util.register_dataclass
@@ -141,35 +152,45 @@ class Curves:
     code: Int[Array, "*terms"]
     parameter: Float[Array, "*terms"]
     facts: Float[Array, "fields *terms"]
-    prefix: int = dataclasses.field(metadata={"static": True})
+    compiled: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, kind: Int[np.ndarray, "*terms"], parameter: Float[np.ndarray, "*terms"]) -> Self:
-        """Look nodes up in the table, on the host. A square stands in for any other kind."""
+    def of(
+        cls,
+        kind: Int[np.ndarray, "*terms"],
+        parameter: Float[np.ndarray, "*terms"],
+        graph: Iterable[Node] = (),
+    ) -> Self:
+        """Look nodes up in the table, on the host. A square stands in for any other kind.
+
+        The operators of the whole `graph` are compiled too, so that its tables share kernels.
+        """
         code, parameter = np.maximum(kind, 0), np.where(kind >= 0, parameter, 2.0)
         look_up = functools.cache(lambda c, p: OPERATORS[c].shape(p))
         facts = np.array(list(map(look_up, code.ravel().tolist(), parameter.ravel().tolist())))
         facts = facts.astype(float).T.reshape(len(Shape._fields), *code.shape)
-        prefix = next(size for size in TABLE_PREFIXES if size > code.max(initial=0))
+        codes = {0, *np.unique(code).tolist(), *(node.kind for node in graph)}
+        names = {OPERATORS[c].name for c in codes if c >= 0}
+        names = names.union(*(together for together in COMPILED_TOGETHER if names & {*together}))
         leaves: Any = code.astype(np.int32), parameter, facts
-        return cls(leaves[0], leaves[1], leaves[2], prefix)
+        return cls(leaves[0], leaves[1], leaves[2], tuple(sorted(map(CODES.__getitem__, names))))
 
     @property
     def shape(self) -> Shape:
         return Shape(*self.facts)
 
     def value(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return self._apply(x, lambda operator, p: operator.value(x, p))
+        return self._apply(lambda operator, p: operator.value(x, p))
 
     def tangent(
         self, x: Float[Array, "*shape"]
     ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
         """The value and the derivative."""
-        return self._apply((x, x), lambda op, p: (op.value(x, p), op.derivative(x, p)))
+        return self._apply(lambda op, p: (op.value(x, p), op.derivative(x, p)))
 
     def inverse(self, y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The inverse, of the right-hand branch if there are two, or y where there is none."""
-        return self._apply(y, lambda op, p: y if op.inverse is None else op.inverse(y, p))
+        return self._apply(lambda op, p: y if op.inverse is None else op.inverse(y, p))
 
     def error(self, result: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """A bound on the rounding error in the result of a formula, underflow apart.
@@ -187,22 +208,9 @@ class Curves:
         underflow = (1 + jnp.abs(self.parameter)) * info.tiny
         return self.error(slope) + self.shape.slack * info.eps + underflow
 
-    def _apply(self, like: Any, formula: Callable[[Operator, Array], Any]) -> Any:
-        """Evaluate each element's own operator, skipping those that no element has."""
-        shape = jax.tree.leaves(like)[0].shape
-        code, parameter = (jnp.broadcast_to(leaf, shape) for leaf in (self.code, self.parameter))
-        if self.prefix == 1:
-            return formula(OPERATORS[0], parameter)
-
-        def fill(index: int, result: Any) -> Any:
-            own = formula(OPERATORS[index], parameter)
-            return jax.tree.map(lambda new, old: jnp.where(code == index, new, old), own, result)
-
-        branches = [functools.partial(fill, index) for index in range(self.prefix)]
-        indices = np.arange(self.prefix, dtype=np.int32)
-        present = (indices[:, None] == self.code.reshape(1, -1)).any(axis=1)
-
-        def step(result: Any, index: Array) -> tuple[Any, None]:
-            return jax.lax.switch(index, [*branches, lambda same: same], result), None
-
-        return jax.lax.scan(step, like, jnp.where(present, indices, self.prefix))[0]
+    def _apply(self, formula: Callable[[Operator, Array], Any]) -> Any:
+        """Each element's own operator's result."""
+        result, *others = (formula(OPERATORS[code], self.parameter) for code in self.compiled)
+        for code, own in zip(self.compiled[1:], others, strict=True):
+            result = jax.tree.map(functools.partial(jnp.where, self.code == code), own, result)
+        return result

@@ -5,7 +5,6 @@ every node lies in a strip `slope * τ + offset`. A strip's width falls with the
 piece's, and for a single operator it is the chord's true error.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import univariate
 from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import Node
 from jaxcut.model.operators import Curves
 from jaxcut.propagation import intervals, schedule
@@ -26,6 +26,8 @@ from jaxcut.propagation.tables import Resident, bucket, padded, take
 # Enclosures hold for any breakpoints within this many machine epsilons of the base's magnitude
 # from the computed ones. So they do not depend on the precision in which those were computed.
 BREAKPOINT_ULPS = 16
+# One box is enclosed on at least this many pieces, the spare ones empty, to share one kernel.
+SHARED_LANES = 32
 
 
 class Enclosure(NamedTuple):
@@ -47,7 +49,8 @@ class Subtrees:
     def __call__(self, box: Interval, pieces: int) -> Enclosure:
         """From a box of shape (columns, batch). Entries are in the shape of `functions`, padded."""
         plan, slots = self._table()
-        return _gather(_enclose(plan, take(box, plan.slots.column), pieces), slots)
+        lanes = max(pieces, SHARED_LANES) if box.lower.shape[-1] == 1 else pieces
+        return _gather(_enclose(plan, take(box, plan.slots.column), pieces, lanes), slots, pieces)
 
 
 def piece_width(base: Interval, pieces: int) -> Array:
@@ -55,8 +58,8 @@ def piece_width(base: Interval, pieces: int) -> Array:
     return (base.upper - base.lower) * ((1 + 4 * epsilon(base.lower)) / pieces)
 
 
-def breakpoints(base: Interval, pieces: int) -> Float[Array, "pieces+1 *shape"]:
-    index = jnp.arange(pieces + 1, dtype=base.lower.dtype).reshape(-1, *(1,) * base.lower.ndim)
+def breakpoints(base: Interval, pieces: int, count: int) -> Float[Array, "count *shape"]:
+    index = jnp.arange(count, dtype=base.lower.dtype).reshape(-1, *(1,) * base.lower.ndim)
     return base.lower + index * piece_width(base, pieces)
 
 
@@ -70,15 +73,15 @@ class _Strip(NamedTuple):
     bounds: Interval
 
 
-@jax.jit
-def _gather(by_slot: Enclosure, slots: Array) -> Enclosure:
-    return Enclosure(jnp.take(by_slot.values, slots[..., 0], axis=2), take(by_slot.bounds, slots))
+@compiled(2)
+def _gather(by_slot: Enclosure, slots: Array, pieces: int) -> Enclosure:
+    return take(by_slot._replace(values=by_slot.values[:, : pieces + 1]), slots)
 
 
-@functools.partial(jax.jit, static_argnames="pieces")
-def _enclose(plan: Schedule, base: Interval, pieces: int) -> Enclosure:
+@compiled(3)
+def _enclose(plan: Schedule, base: Interval, pieces: int, lanes: int) -> Enclosure:
     """Enclose every slot. Inside, the pieces and the batch share the last axis."""
-    points, error = breakpoints(base, pieces), breakpoint_error(base)
+    points, error = breakpoints(base, pieces, lanes + 1), breakpoint_error(base)
     centre, half = points[:-1] / 2 + points[1:] / 2, piece_width(base, pieces) / 2
     piece = Interval(or_least(points[:-1] - error), -or_least(-points[1:] - error))
     piece = Interval(*(jnp.clip(end, *base) for end in piece))
@@ -91,11 +94,11 @@ def _enclose(plan: Schedule, base: Interval, pieces: int) -> Enclosure:
         return jnp.moveaxis(whole, 0, 1).reshape(len(constant), -1)
 
     def keep(_: object, old: _Strip, new: _Strip) -> _Strip:
-        return _settled(*new)
+        return _settled(*barrier(new))
 
     strips = schedule.forward(plan, jax.tree.map(flat, constants, leaves), _RULES, keep)
     slope, offset, bounds = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(len(x), pieces, -1), 1, 0), strips
+        lambda x: jnp.moveaxis(x.reshape(len(x), lanes, -1), 1, 0), strips
     )
     left, right = (intervals.add(offset, Interval(x, x)) for x in (-slope, slope))
 

@@ -91,7 +91,7 @@ def build(
     is_constant = (depth == 0) & (kind == SUM)
     slots = Slots(
         operands=padded(slot[np.stack([left, right])[:, order]], size),
-        curves=Curves.of(padded(kind, size), padded(parameter, size)),
+        curves=Curves.of(padded(kind, size), padded(parameter, size), nodes),
         column=padded(column, size, NOWHERE),
         is_constant=padded(is_constant, size, False),
         constant=Interval(

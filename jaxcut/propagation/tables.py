@@ -47,14 +47,8 @@ def tile(table: Tree, start: Array, size: int) -> Tree:
 
 @jax.jit
 def take(arrays: Tree, rows: Int[Array, "*entries 1"]) -> Tree:
-    """Whole rows of arrays of shape (rows, batch)."""
-    return jax.tree.map(lambda x: jnp.take(x, rows[..., 0], axis=0, mode="clip"), arrays)
-
-
-def is_traced(*arrays: Any) -> bool:
-    """Whether this call is part of a user's `jit`, `vmap` or `grad`."""
-    leaves = jax.tree.leaves((arrays, jax.device_put(np.int32(0))))
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    """Whole rows of arrays of shape (..., rows, batch). Row -1 is the last."""
+    return jax.tree.map(lambda x: x.at[..., rows[..., 0], :].get(mode="clip"), arrays)
 
 
 class Resident(Generic[Tree]):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.envelopes.stages import compiled
 from jaxcut.model.operators import Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
@@ -47,7 +48,7 @@ def _store(schedule: Schedule, state: Interval, box: Interval) -> Interval:
     return Interval(*map(store, (schedule,) * 2, state, box))
 
 
-@jax.jit
+@compiled()
 def _rounds(
     schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
 ) -> tuple[Interval, Array]:

@@ -10,8 +10,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.stages import is_traced
 from jaxcut.propagation.intervals import Interval, rounded
-from jaxcut.propagation.tables import is_traced
 
 # Kernels are compiled for these numbers of points.
 CHUNKS = (8, 64, 512)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, take, tile
 from jaxcut.separation.cleaning import cleaned
@@ -67,14 +68,14 @@ def nothing(y: Float[Array, "columns batch"]) -> Candidates:
     return Candidates(zeros.astype(jnp.int32), zeros, zeros[0], zeros[0])
 
 
-@functools.partial(jax.jit, static_argnames="support")
+@compiled(0)
 def proven(
     support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
 ) -> tuple[Array, Array, Array]:
     """The coefficients, sides and efficacies of the terms' cuts, clean and safe against rounding."""
-    sign, slopes, constant, _ = jax.lax.optimization_barrier(support(prepared, y))
+    sign, slopes, constant, _ = barrier(support(prepared, y))
     coefficients = jnp.concatenate([-sign[None], slopes])
-    coefficients, side = jax.lax.optimization_barrier(cleaned(coefficients, -constant, box))
+    coefficients, side = barrier(cleaned(coefficients, -constant, box))
     terms = coefficients * y
     violation, norm = total(terms) - side, jnp.sqrt(total(coefficients**2))
     noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(jnp.abs(terms))
@@ -103,7 +104,7 @@ def ranked(every: Sequence[Candidates], max_cuts: int) -> Ranked:
     return Ranked(*(x.T for x in picked))
 
 
-@functools.partial(jax.jit, static_argnames=("support", "keep"))
+@compiled(0, 5)
 def _best(
     support: Kernel, prepared: Any, columns: Array, count: int, y: Array, keep: int
 ) -> Int[Array, "keep batch"]:
@@ -113,7 +114,7 @@ def _best(
 
     def score(index: Array, scores: Array) -> Array:
         own, where = tile((prepared, columns), index * size, size)
-        own, values = jax.lax.optimization_barrier((own, take(y, where)))
+        own, values = barrier((own, take(y, where)))
         sign, slopes, constant, estimate = support(own, values)
         estimate = constant + total(slopes * values[1:]) if estimate is None else estimate
         efficacy = (estimate - sign * values[0]) * jax.lax.rsqrt(1 + total(slopes**2))

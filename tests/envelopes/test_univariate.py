@@ -14,9 +14,9 @@ from jaxcut.envelopes import univariate
 
 @jax.jit
 def lines(curves, lower, upper, sign, x):
-    on = univariate.span(curves, lower, upper)
+    on, both = univariate.envelopes(curves, lower, upper)
     sign = jnp.full_like(lower, sign)
-    line = univariate.line_at(curves, on, sign, univariate.envelope(curves, on, sign), x)
+    line = univariate.line_at(curves, on, sign, both.side(sign), x)
     return line.slope, univariate.intercept(curves, on, sign, line.slope, line.point)
 
 

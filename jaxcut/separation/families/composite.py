@@ -4,18 +4,18 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcut.envelopes import multilinear
-from jaxcut.envelopes.arithmetic import greatest, total
+from jaxcut.envelopes.arithmetic import dot, greatest, total
 from jaxcut.envelopes.lifting import slopes
+from jaxcut.envelopes.stages import barrier, together
 from jaxcut.envelopes.staircases import facet
 from jaxcut.model.graph import PRODUCT, Node
-from jaxcut.propagation import estimators
-from jaxcut.propagation.estimators import ABSENT, Definitions, operands
+from jaxcut.propagation.estimators import ABSENT, Derivation, columns_of
+from jaxcut.propagation.forms import Estimators, mix, reach_of, unit
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident
 from jaxcut.separation.terms import Layout, Support, Terms
@@ -24,89 +24,69 @@ from jaxcut.separation.terms import Layout, Support, Terms
 def find(layout: Layout) -> list[Terms]:
     """The products in which a factor has estimators, grouped by the depth that those reach."""
     nodes = layout.graph.nodes
+
+    @functools.cache
+    def depth_of(factor: int) -> int:
+        _, p, below_p, _, _, below_q, _ = columns_of(nodes, factor, 2)
+        return (p != ABSENT) + (below_p != ABSENT or below_q != ABSENT)
+
     by_depth: dict[int, list[int]] = {0: [], 1: [], 2: []}
     for t in layout.graph.of_kind(PRODUCT):
-        below = [i for factor in nodes[t].operands for i in operands(nodes, factor) if i != ABSENT]
-        by_depth[bool(below) + any(operands(nodes, i)[0] != ABSENT for i in below)].append(t)
-    return [_Products(nodes, by_depth[depth], depth) for depth in (1, 2) if by_depth[depth]]
-
-
-def _factor_columns(nodes: Sequence[Node], index: int, depth: int) -> list[int]:
-    if depth == 0:
-        return [index]
-    return [
-        index,
-        *(i for p in operands(nodes, index) for i in _factor_columns(nodes, p, depth - 1)),
-    ]
+        by_depth[max(map(depth_of, nodes[t].operands))].append(t)
+    if not (terms := by_depth[1] + by_depth[2]):
+        return []
+    derivation = Derivation(nodes, sorted({factor for t in terms for factor in nodes[t].operands}))
+    return [_Products(nodes, by_depth[d], d, derivation) for d in (1, 2) if by_depth[d]]
 
 
 class _Factors(NamedTuple):
-    """Both factors' levels, and their estimators as forms, which end with the factor itself.
+    """Both factors' estimators, with the factors on the third axis from the end.
 
     `first` gives, for each of the factors' columns, the first of them that is the same column.
     """
 
-    a: Float[Array, "2 n+1 terms boxes"]
-    forms: Float[Array, "n 1+columns 2 terms boxes"]
-    reach: Float[Array, "1+columns 2 terms boxes"]
+    estimators: Estimators
+    box: Interval
     first: Int[Array, "2*columns terms 1"]
 
 
-@jax.jit
-def _factors(node: Definitions, below: Definitions | None, first: Array, own: Interval) -> _Factors:
-    box = Interval(*(_by_factor(end) for end in own))
-    found = (
-        estimators.at_depth_one(node, box)
-        if below is None
-        else estimators.at_depth_two(node, below, box)
-    )
-    level, form = estimators.in_order(jax.lax.optimization_barrier(found))
-    itself = jnp.zeros_like(form[:, :1]).at[1].set(1)
-    a = jnp.concatenate([box.lower[:1], level, box.upper[:1]])
-    forms = jnp.concatenate([form, itself], axis=1)
-    return _Factors(
-        jnp.moveaxis(a, 1, 0), jnp.moveaxis(forms, 1, 0), estimators.reach_of(box), first
-    )
-
-
-def _by_factor(columns: Float[Array, "width *shape"]) -> Float[Array, "columns 2 *shape"]:
-    """Terms list their own column, and then each column of the two factors in turn."""
-    return columns[1:].reshape(-1, 2, *columns.shape[1:])
-
-
 class _Products(Terms):
-    def __init__(self, nodes: Sequence[Node], terms: list[int], depth: int) -> None:
-        columns_of = functools.cache(functools.partial(_factor_columns, nodes, depth=depth))
-        pairs = (zip(*map(columns_of, nodes[t].operands), strict=True) for t in terms)
+    """A term lists its own column, and then each column of its two factors' estimators in turn."""
+
+    def __init__(
+        self, nodes: Sequence[Node], terms: list[int], depth: int, derivation: Derivation
+    ) -> None:
+        listing = functools.cache(functools.partial(columns_of, nodes, depth=depth))
+        pairs = (zip(*map(listing, nodes[t].operands), strict=True) for t in terms)
         super().__init__([(t, *sum(pair, ())) for t, pair in zip(terms, pairs, strict=True)])
         listed = self.columns[1:]
-        factors = listed.reshape(-1, 2, *listed.shape[1:])
-        below = estimators.define(nodes, factors[[1, 4]]) if depth == 2 else None
-        first = (listed[:, None] == listed).argmax(1).astype(np.int32)
-        self._table = Resident((estimators.define(nodes, factors[0]), below, first))
+        self._derive = derivation.at_depth(depth, listed[:2])
+        self._first = Resident((listed[:, None] == listed).argmax(1).astype(np.int32))
 
     def prepare(self, own: Interval, box: Interval) -> _Factors:
-        return _factors(*self._table(), own)
+        return _Factors(self._derive(box), own, self._first())
 
     @staticmethod
     def support(prepared: _Factors, y: Float[Array, "width terms batch"]) -> Support:
-        a, forms, reach, first = prepared
-        columns = _by_factor(y)
-        u = [form[0] + total(form[1:] * columns) for form in forms]
-        u = jnp.stack([jnp.broadcast_to(a[:, 0], u[0].shape), *u], axis=1)
+        (level, form), own, first = prepared
+        lower, upper, columns = (x[1:].reshape(-1, 2, *x.shape[1:]) for x in (*own, y))
+        a = barrier(jnp.concatenate([lower[:1], level, upper[:1]]))
+        inner = barrier(form[0] + dot(form[1:], columns[:, None]))
+        z = slopes([a[0], *inner, columns[0]], a)
         under = y[0] < y[1] * y[2]
-        z = slopes(jax.lax.optimization_barrier(u), a)
-        alpha, beta, error = jax.lax.optimization_barrier(
-            facet(multilinear.PRODUCT, z, a, (False, under))
-        )
-        sign = jnp.where(under, 1, -1).astype(y.dtype)
-        weights = sign * jnp.moveaxis(alpha[:, 1:], 1, 0)
-        form = jax.lax.optimization_barrier(estimators.mix(list(weights), list(forms), reach))
+        by_factor = [[row[i] for row in z] for i in range(2)]
+        alpha, beta, error = facet(multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under))
 
-        listed = form[1:].reshape(-1, *form.shape[2:])
+        sign = jnp.where(under, 1, -1).astype(y.dtype)
+        is_first = (jnp.arange(2) == 0)[:, None, None]
+        weights = together(sign * jnp.where(is_first, *pair) for pair in zip(*alpha, strict=True))
+        parts = [*form.swapaxes(0, 1), unit(1, form[:, 0])]
+        mixed = mix(weights, parts, reach_of(Interval(lower, upper)))
+
+        listed = mixed[1:].reshape(-1, *mixed.shape[2:])
         place = jnp.arange(len(listed)).reshape(-1, 1, 1)
-        merged = sum(jnp.where(to == place, x, 0) for to, x in zip(first, listed, strict=True))
+        merged = total([jnp.where(to == place, x, 0) for to, x in zip(first, listed, strict=True)])
         # Without an estimator the facet is McCormick's, which the factorable family has.
-        is_new = greatest(weights[:-1]).max(0) > 0
-        constant = jnp.where(is_new, total(form[0]) + sign * beta - 2 * error, -jnp.inf)
-        return Support(sign, merged, constant)  # type: ignore[arg-type]
+        is_new = greatest(greatest(weights[:-1])) > 0
+        constant = jnp.where(is_new, total(mixed[0]) + sign * beta - 2 * error, -jnp.inf)
+        return Support(sign, *barrier((merged, constant)))

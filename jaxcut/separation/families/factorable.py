@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import bivariate, piecewise, univariate
 from jaxcut.envelopes.arithmetic import or_least
+from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import MAXIMUM, PRODUCT, Node
 from jaxcut.model.operators import CODES, Curves
 from jaxcut.propagation.enclosures import Subtrees, breakpoints
@@ -86,11 +87,9 @@ class _Envelopes(NamedTuple):
     sides: univariate.Envelope
 
 
-@jax.jit
+@compiled()
 def _envelopes(curves: Curves, own: Interval) -> _Envelopes:
-    on = univariate.span(curves, own.lower[1], own.upper[1])
-    signs = jnp.array([1, -1], own.lower.dtype).reshape(2, 1, 1)
-    return _Envelopes(curves, on, univariate.envelope(curves, on, signs))
+    return _Envelopes(curves, *univariate.envelopes(curves, own.lower[1], own.upper[1]))
 
 
 class _Curves(Terms):
@@ -99,8 +98,9 @@ class _Curves(Terms):
     def __init__(self, graph: Factoring, terms: list[int]) -> None:
         nodes = [graph.nodes[t] for t in terms]
         super().__init__([(t, *node.operands) for t, node in zip(terms, nodes, strict=True)])
-        facts = [node.kind for node in nodes], [node.parameter for node in nodes]
-        self._curves = Resident(Curves.of(*(padded(x, self.columns.shape[1]) for x in facts)))
+        kind, _, _, parameter = zip(*nodes, strict=True)
+        size = self.columns.shape[1]
+        self._curves = Resident(Curves.of(padded(kind, size), padded(parameter, size)))
 
     def prepare(self, own: Interval, box: Interval) -> _Envelopes:
         return _envelopes(self._curves(), own)
@@ -112,7 +112,6 @@ class _Curves(Terms):
         inside = jnp.clip(x, *on.ends)
         inside = jnp.where(inside == on.ends[1], on.ends[1], inside)  # The sign of a zero counts.
         sign = jnp.where(jnp.isinf(t), -jnp.sign(t), _side(t, curves.value(inside)))
-        shape = jax.tree.map(lambda leaf: jnp.where(sign > 0, leaf[0], leaf[1]), sides)
 
         mirrored = (curves.shape.mirror != 0) & (on.ends[0] < 0) & (x <= 0)
         level = curves.inverse(jnp.where(mirrored, curves.shape.mirror * t, t))
@@ -121,8 +120,8 @@ class _Curves(Terms):
         has_level = (curves.shape.direction != 0) & (on.ends[0] < level) & (level < on.ends[1])
         other = jnp.where(has_level, level, inside + INWARD * (middle - inside))
 
-        lines = univariate.line_at(curves, on, sign, shape, jnp.stack([inside, other]))
-        lines = jax.lax.optimization_barrier(lines)
+        lines = univariate.line_at(curves, on, sign, sides.side(sign), jnp.stack([inside, other]))
+        lines = barrier(lines)
         depth = or_least((lines.at(x) - sign * t) * jax.lax.rsqrt(1 + lines.slope**2))
         deeper = (depth[1] > DEEPER * jnp.maximum(depth[0], 0)) | (depth[0] == -jnp.inf)
         line = univariate.Line(*(jnp.where(deeper, both[1], both[0]) for both in lines))
@@ -132,13 +131,13 @@ class _Curves(Terms):
 
 class _Hulls(NamedTuple):
     values: Float[Array, "2 pieces+1 terms boxes"]
-    slopes: Float[Array, "2 pieces terms boxes"]
+    slopes: Float[Array, "pieces 2 terms boxes"]
     breakpoints: Float[Array, "pieces+1 terms boxes"]
 
 
 @jax.jit
 def _hulls(values: Array, own: Interval) -> _Hulls:
-    points = breakpoints(Interval(own.lower[1], own.upper[1]), SUBTREE_PIECES)
+    points = breakpoints(Interval(own.lower[1], own.upper[1]), SUBTREE_PIECES, SUBTREE_PIECES + 1)
     return _Hulls(values, piecewise.hull_slopes(values, points), points)
 
 
@@ -159,9 +158,7 @@ class _Subtrees(Terms):
         (values, slopes, points), (t, x) = prepared, y
         signs = jnp.array([1, -1], t.dtype).reshape(2, 1, 1)
         heights = piecewise.heights(values[:, :, None], signs)
-        slope, constant = piecewise.hull_line(
-            heights, jnp.moveaxis(slopes, 0, 1), points[:, None], x
-        )
+        slope, constant = piecewise.hull_line(heights, slopes, points[:, None], x)
         depth = or_least(constant + slope * x) - signs * t
         under = (depth[0] > depth[1]) | (t == -jnp.inf)
         sign, slope, constant = (jnp.where(under, *both) for both in (signs, slope, constant))

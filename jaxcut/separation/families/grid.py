@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import piecewise
 from jaxcut.envelopes.arithmetic import total
+from jaxcut.envelopes.stages import barrier
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
@@ -69,10 +70,10 @@ class _Products(Terms):
     @staticmethod
     def support(prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]) -> Support:
         weights = list(map(piecewise.weights, prepared, jnp.split(y[1:], 2)))
-        weights = jax.lax.optimization_barrier(weights)
+        weights = barrier(weights)
         # The product of the means lies between the two envelopes.
         f, g = (total(w * total(x.values)) / 2 for x, w in zip(prepared, weights, strict=True))
-        sign = jax.lax.optimization_barrier(jnp.where(y[0] < f * g, 1, -1).astype(y.dtype))
+        sign = barrier(jnp.where(y[0] < f * g, 1, -1).astype(y.dtype))
         return Support(sign, *piecewise.product_plane(*prepared, *weights, sign))
 
 

@@ -1,0 +1,109 @@
+"""Control over how XLA compiles a kernel, and divides it into passes over memory."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA leaves the widest vector instructions unused unless asked, and JAX lets only an outermost
+# `jit` ask. A processor without them ignores this.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+# On a CPU, scratch memory beyond 32 MB is mapped afresh in each call, which triples the time. So an
+# input beyond the first size, in bytes, is taken in tiles of about the second.
+UNTILED_BYTES, TILE_BYTES = 10 * 2**20, 2**20
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def is_traced(*arrays: Any) -> bool:
+    """Whether this call is part of a `jit`, `vmap` or `grad`. Under `jit` even constants are."""
+    leaves = [*jax.tree.leaves(arrays), jax.lax.optimization_barrier(np.int32(0))]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """`jax.jit` with static arguments at these places, and `CPU_OPTIONS` if it is the outermost one."""
+
+    def decorate(function: Any) -> Any:
+        nested = jax.jit(function, static_argnums=static)
+        outermost = jax.jit(function, static_argnums=static, compiler_options=CPU_OPTIONS)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return (outermost if on_cpu() and not is_traced(arguments) else nested)(*arguments)
+
+        return call
+
+    return decorate
+
+
+@jax.custom_jvp
+def barrier(stage: Tree) -> Tree:
+    """End a stage, which XLA would else compute again in each of its consumers.
+
+    The CPU compiler drops an `optimization_barrier` before it fuses, but keeps a loop, even one
+    that never runs.
+    """
+    opaque = jax.lax.optimization_barrier
+    if not on_cpu():
+        return opaque(stage)
+    return jax.lax.while_loop(lambda state: state[0], opaque, (opaque(jnp.bool_(False)), stage))[1]
+
+
+def together(rows: Iterable[Array]) -> list[Array]:
+    """End a stage whose results, of one float dtype, are computed in one pass and share work."""
+    return _together(jnp.broadcast_arrays(*rows))
+
+
+@jax.custom_jvp
+def _together(rows: list[Array]) -> list[Array]:
+    """On a CPU only a reduction has several outputs. So take the larger of two copies of each."""
+    if not on_cpu() or len(rows) == 1:
+        return barrier(rows)
+    twice = [jnp.broadcast_to(row[..., None], (*row.shape, 2)) for row in rows]
+    least = [np.array(-np.inf, row.dtype) for row in rows]
+
+    def larger(ps: list[Array], qs: list[Array]) -> list[Array]:
+        return [jax.lax.select(jax.lax.gt(p, q), p, q) for p, q in zip(ps, qs, strict=True)]
+
+    return jax.lax.reduce(twice, least, larger, (rows[0].ndim,))
+
+
+barrier.defjvp(lambda primals, tangents: (barrier(*primals), *tangents))
+_together.defjvp(lambda primals, tangents: (_together(*primals), *tangents))
+
+
+def in_tiles(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
+    """Apply a kernel that treats each place on the last axis alone. A length of 1 broadcasts."""
+    first, batch = arrays[0], arrays[0].shape[-1]
+    count = math.ceil(first.size * first.dtype.itemsize / TILE_BYTES)
+    # A length that is no power of two keeps a tile's rows from sharing cache sets.
+    size = 16 * math.ceil(batch / max(count, 1) / 16) + 8
+    if not on_cpu() or count * TILE_BYTES <= UNTILED_BYTES or size >= batch:
+        return kernel(*arrays)
+
+    def step(index: Array, whole: Any) -> Any:
+        start = jnp.minimum(index * size, batch - size)
+        tile = [
+            x if x.shape[-1] == 1 else jax.lax.dynamic_slice_in_dim(x, start, size, -1)
+            for x in arrays
+        ]
+        return jax.tree.map(
+            lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, -1),
+            whole,
+            kernel(*barrier(tile)),
+        )
+
+    empty = jax.tree.map(lambda x: jnp.empty(x.shape, x.dtype), jax.eval_shape(kernel, *arrays))
+    return jax.lax.fori_loop(0, math.ceil(batch / size), step, empty)
