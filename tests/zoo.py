@@ -34,8 +34,8 @@ BINARY = [
 ]
 
 
-def random_model(seed, terms=14, variables=5, scale=1.0):
-    """A box, and an objective that sums random expressions."""
+def random_model(seed, terms=24, variables=5, scale=1.0):
+    """An objective that sums random expressions, on a box in which every point is feasible."""
     rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
     ends = np.sort(rng.uniform(-2, 2.5, (variables, 2))) * scale
     x = [builder.variable(None, *pair) for pair in ends]
@@ -47,6 +47,8 @@ def random_model(seed, terms=14, variables=5, scale=1.0):
             return UNARY[rng.integers(len(UNARY))](expression(depth - 1))
         return BINARY[rng.integers(len(BINARY))](*map(expression, (depth - 1, rng.integers(depth))))
 
+    # The constraint never binds. It gives every model the same operators, and so the same kernels.
+    builder.constrain(sum(np.tanh(operator(x[0])) for operator in UNARY) <= len(UNARY))
     builder.minimize(sum(rng.normal() * expression(rng.integers(1, 4)) for _ in range(terms)))
     return builder.build()
 

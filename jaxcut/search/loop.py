@@ -8,22 +8,18 @@ from collections.abc import Callable, Iterable
 from typing import Literal
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
 
 from jaxcut.lp.solver import Outcome, Solver
 from jaxcut.model.model import Model, Sense
 from jaxcut.search.pool import Contribution, Pool
+from jaxcut.search.segment import Segment
 from jaxcut.separation.separator import Separator
 
-# Each round's points, as shares of the way from the LP's optimum to a point deep inside.
-STEPS = np.array([0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
-# The inner point moves this share of the way to each optimum, and so stays inside the first LP.
-DRIFT = 0.3
-# The most cuts for one point, and those that a round adds beyond the optimum's, relative to them.
-MAX_CUTS, EXTRA_CUTS = 4096, 1.0
-# The loop has stalled when this many rounds gain less than this share of all progress so far.
-STALL_ROUNDS, STALL_SHARE = 8, 1e-3
+# The loop has stalled when this many rounds gain less than this share of all progress so far, and
+# of the bound's size, which counts as at least `SMALL_BOUND`.
+STALL_ROUNDS, STALL_SHARE = 8, 1e-4
+SMALL_BOUND = 1e-3
 
 
 class Status(enum.StrEnum):
@@ -98,7 +94,7 @@ def bound(
     solver, sign = Solver(program), 1 if model.sense == "min" else -1
     pool = Pool(solver, separator.families, len(program.cost))
     bounds: list[float] = []
-    point, inner, status = None, None, None
+    point, status, segment = None, None, Segment(separator, program)
     while status is None:
         solution = solver.solve(start + limit - time.monotonic())
         previous = bounds[-1] if bounds else -math.inf
@@ -116,8 +112,7 @@ def bound(
         elif time.monotonic() >= start + limit:
             status = Status.TIME_LIMIT
         else:
-            inner = _centre(program, point) if inner is None else inner + DRIFT * (point - inner)
-            A, b, family = _cuts(separator, point, inner)
+            A, b, family = segment.cuts(point)
             if bounds[-1] > previous:
                 pool.age(point)
             pool.add(A, b, family, point)
@@ -143,32 +138,11 @@ _ENDINGS = {
 }
 
 
-def _centre(program, point):
-    with np.errstate(all="ignore"):
-        middle = program.lower / 2 + program.upper / 2
-    return np.where(np.isfinite(middle), middle, point)
-
-
-def _cuts(
-    separator: Separator, point: np.ndarray, inner: np.ndarray
-) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
-    """The cuts of a batch that the LP's optimum violates: its own, and the deepest of the rest."""
-    cuts = separator(point + STEPS[:, None] * (inner - point), max_cuts=MAX_CUTS)
-    A, b = cuts.to_scipy()
-    violation = A @ point - b
-    depth = violation / np.sqrt((A * A).sum(axis=1))
-    own = np.flatnonzero(cuts.point == 0)
-    others = np.flatnonzero((cuts.point > 0) & (violation > 1e-6))
-    others = others[np.argsort(-depth[others])[: int(EXTRA_CUTS * len(own))]]
-    rows = np.r_[own, others]
-    return A[rows], b[rows], cuts.family[rows]
-
-
 def _has_stalled(bounds: list[float]) -> bool:
     if len(bounds) <= STALL_ROUNDS:
         return False
     earlier, first = bounds[-1 - STALL_ROUNDS], next(filter(math.isfinite, bounds), -math.inf)
     if earlier == -math.inf:
         return first == -math.inf
-    scale = min(bounds[-1] - first, max(abs(bounds[-1]), 1e-3))
+    scale = min(bounds[-1] - first, max(abs(bounds[-1]), SMALL_BOUND))
     return bounds[-1] - earlier <= STALL_SHARE * scale

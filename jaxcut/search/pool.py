@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxcut.lp.solver import Solution, Solver
 
 # A cut leaves the LP after being slack at this many optima in a row.
-MAX_AGE = 2
+MAX_AGE = 4
 # A cut is slack if it is this far from tight, relative to its terms.
 SLACK = 1e-6
 

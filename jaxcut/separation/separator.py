@@ -75,7 +75,9 @@ class Separator:
             raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
         self.families = families.choose(cuts, columns)
         with jax.enable_x64(True):
-            self._engine = Engine(model, self.families, _positive("pieces", pieces), regrid)
+            self._engine = Engine(
+                model, self.families, _positive("pieces", pieces, families.MAX_PIECES), regrid
+            )
         self.names = self._engine.names
         self.missing_bounds = self._engine.missing_bounds()
         self._variables = {"variables": len(model.names)}
@@ -214,7 +216,8 @@ def _first(bounds: ColumnBounds) -> ColumnBounds:
     return ColumnBounds(*(field[0] for field in bounds))
 
 
-def _positive(name: str, value: int) -> int:
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+def _positive(name: str, value: int, most: float = np.inf) -> int:
+    if not isinstance(value, numbers.Integral) or not 1 <= int(value) <= most:
+        allowed = "at least 1" if most == np.inf else f"from 1 to {most}"
+        raise ValueError(f"{name} must be a whole number, {allowed}, not {value!r}")
     return int(value)

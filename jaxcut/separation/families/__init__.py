@@ -11,6 +11,8 @@ FAMILIES = (
     Family("composite", composite.find),
     Family("grid", grid.find, adds_columns=True),
 )
+# A grid cut costs the square of this, and LPs slow down long before it.
+MAX_PIECES = 256
 
 
 def choose(cuts: Iterable[str] | None, columns: str) -> tuple[str, ...]:

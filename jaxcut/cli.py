@@ -1,0 +1,156 @@
+"""The `jaxcut` command."""
+
+import argparse
+import contextlib
+import dataclasses
+import io
+import json
+import math
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from jaxcut import examples
+from jaxcut.formats import read
+from jaxcut.model.errors import ModelError
+from jaxcut.search.loop import BoundResult, Round, Status, bound
+from jaxcut.separation import families
+
+BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
+# The most names of variables that the report lists. `--json` has them all.
+MAX_NAMES = 20
+
+_MEANINGS = {
+    Status.CONVERGED: "no violated cut is left",
+    Status.STALLED: "the bound stopped moving",
+    Status.TIME_LIMIT: "time ran out",
+    Status.INFEASIBLE: "the model has no feasible point",
+    Status.UNBOUNDED: "the relaxation has no finite bound, though the model may have one",
+    Status.LP_FAILED: "the last LP could not be solved",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0 for any answer and 2 for bad input."""
+    options = _parser().parse_args(arguments)
+    try:
+        _bound(options)
+    except ModelError as error:
+        print(f"jaxcut: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("jaxcut: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxcut", description="Cutting planes and proven bounds for nonconvex models."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxcut {version('jaxcut')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "Prove a bound on a model's optimum, by cuts and without branching."
+    command = commands.add_parser("bound", help=about, description=about)
+    source = command.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", help="an AMPL .nl file, text or binary")
+    source.add_argument("--example", choices=examples.NAMES, help="a model that comes with jaxcut")
+    command.add_argument(
+        "--cuts",
+        type=_families,
+        metavar="FAMILY,...",
+        help=f"from {', '.join(families.choose(None, 'all'))} (default: all)",
+    )
+    command.add_argument(
+        "--pieces", type=_pieces, default=8, metavar="N", help="of each grid (default: %(default)s)"
+    )
+    command.add_argument("--time-limit", type=_seconds, metavar="S", help="in seconds")
+    command.add_argument(
+        "--json", action="store_true", help="print one JSON object, and progress to standard error"
+    )
+    return parser
+
+
+def _families(text: str) -> tuple[str, ...]:
+    try:
+        return families.choose([name.strip() for name in text.split(",")], "all")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
+
+
+def _pieces(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= families.MAX_PIECES):
+        raise argparse.ArgumentTypeError(f"{text!r} is not from 1 to {families.MAX_PIECES}")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds")
+
+
+def _bound(options: argparse.Namespace) -> None:
+    model = examples.load(options.example) if options.example else read(options.file)
+    _keep_compiled_kernels()
+    progress = sys.stderr if options.json else sys.stdout
+    if isinstance(progress, io.TextIOWrapper):
+        progress.reconfigure(errors="backslashreplace")
+    sizes = f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
+    print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
+    print(f"{'round':>5} {'bound':>18} {'cuts':>8} {'seconds':>8}", file=progress, flush=True)
+
+    def show(each: Round) -> None:
+        line = f"{each.number:5} {each.bound:18.10g} {each.cuts:8} {each.seconds:8.2f}"
+        print(line, file=progress, flush=True)
+
+    result = bound(
+        model, options.cuts, pieces=options.pieces, time_limit=options.time_limit, on_round=show
+    )
+    print(_json(result) if options.json else _report(result), flush=True)
+
+
+def _json(result: BoundResult) -> str:
+    fields = dataclasses.asdict(result)
+    del fields["point"]
+    fields["bound"] = result.bound if math.isfinite(result.bound) else None
+    return json.dumps(fields, allow_nan=False)
+
+
+def _report(result: BoundResult) -> str:
+    """The bound is printed in full, since rounding it could pass the optimum."""
+    kind = "lower" if result.sense == "min" else "upper"
+    lines = [
+        f"\n{kind} bound: {result.bound!r}",
+        f"status: {result.status} ({_MEANINGS[result.status]})",
+        f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}",
+    ]
+    for name, each in result.contributions.items():
+        lines.append(f"{name:<12} {each.added:10} {each.active:8} {each.gain:12.5g}")
+    if names := result.missing_bounds:
+        more = f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
+        lines.append(
+            "\nThese variables are in nonlinear terms, and finite bounds on them may help:"
+        )
+        lines.append(f"  {', '.join(names[:MAX_NAMES])}{more}")
+    return "\n".join(lines)
+
+
+def _keep_compiled_kernels() -> None:
+    """Use JAX's disk cache, unless the user has chosen a folder or ours cannot be written."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

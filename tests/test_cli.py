@@ -1,0 +1,82 @@
+"""The command line."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+import jaxcut
+from jaxcut.cli import main
+
+POLYNOMIAL = str(jaxcut.examples.path("polynomial"))
+# Minimise -x² in one variable, whose bounds follow.
+CONCAVE = "g3\n1 0 1\n0 1\n0 0\n0 1 0\n0 0\n0 0\n0 0\n0 0\n0 0 0\nO0 0\no16\no5\nv0\nn2\nb\n"
+
+
+def test_report(capsys):
+    assert main(["bound", "--example", "polynomial"]) == 0
+    output = capsys.readouterr().out
+    assert f"lower bound: {jaxcut.bound(jaxcut.read(POLYNOMIAL)).bound!r}" in output
+    assert all(f"\n{word}" in output for word in ("round", "    2", "status", "composite", "grid"))
+
+
+def test_json_is_alone_on_standard_output(capsys):
+    assert main(["bound", POLYNOMIAL, "--json", "--cuts", "factorable", "--time-limit", "900"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result.keys() >= {"status", "sense", "bound", "rounds", "seconds"}
+    assert list(result["contributions"]) == ["factorable"]
+    assert result["bound"] == jaxcut.bound(jaxcut.read(POLYNOMIAL), ["factorable"]).bound
+
+
+@pytest.mark.parametrize(("bounds", "status"), [("3", "unbounded"), ("0 2 1", "infeasible")])
+def test_an_infinite_bound_is_null_and_an_answer(tmp_path, capsys, bounds, status):
+    (file := tmp_path / "a model.nl").write_text(f"{CONCAVE}{bounds}\n")
+    assert main(["bound", str(file), "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["status"], result["bound"]) == (status, None)
+
+
+def test_missing_bounds_are_named(tmp_path, capsys):
+    (tmp_path / "m.nl").write_text(f"{CONCAVE}2 0\n")
+    (tmp_path / "m.col").write_text("flow[1]\n")
+    assert main(["bound", str(tmp_path / "m.nl")]) == 0
+    assert capsys.readouterr().out.endswith("  flow[1]\n")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "cannot be read"),
+        ("", "empty"),
+        (CONCAVE, "truncated"),
+        (CONCAVE.replace("o16", "o13") + "3\n", "line 12: the operator 'floor'"),
+        (CONCAVE + "2 nan\n", "NaN"),
+    ],
+)
+def test_a_bad_file_gets_one_line(tmp_path, capsys, content, cause):
+    if content is not None:
+        (tmp_path / "m.nl").write_text(content)
+    assert main(["bound", str(tmp_path / "m.nl"), "--json"]) == 2
+    output, error = capsys.readouterr()
+    assert not output and error.count("\n") == 1 and "m.nl" in error and cause in error
+
+
+@pytest.mark.parametrize(
+    "option",
+    [["--cuts", "rlt"], ["--time-limit", "-1"], ["--time-limit", "nan"], ["--pieces", "0"]],
+)
+def test_a_bad_option_is_named(capsys, option):
+    with pytest.raises(SystemExit, match="2"):
+        main(["bound", POLYNOMIAL, *option])
+    assert f"argument {option[0]}: " in capsys.readouterr().err
+
+
+def test_the_command_keeps_its_kernels(tmp_path):
+    (tmp_path / "m.nl").write_text(CONCAVE.replace("o5\nv0\nn2", "v0") + "0 1 2\n")
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    command = [sys.executable, "-m", "jaxcut", "bound", tmp_path / "m.nl", "--json"]
+    output = subprocess.check_output(command, env=plain | {"XDG_CACHE_HOME": str(tmp_path)})
+    assert json.loads(output)["bound"] == pytest.approx(-2)
+    assert any((tmp_path / "jaxcut").iterdir())

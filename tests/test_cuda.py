@@ -1,0 +1,72 @@
+"""Every jitted kernel lowers for CUDA, in the form that a GPU gets, with no host callback."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from zoo import random_model
+
+import jaxcut
+from jaxcut.envelopes import stages
+from jaxcut.propagation.intervals import Interval
+from jaxcut.separation import relaxation
+
+
+@pytest.fixture
+def as_on_gpu(monkeypatch):
+    def switch():
+        monkeypatch.setattr(stages, "on_cpu", lambda: False)
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+def bare_kernels(u, a):
+    lifted = jaxcut.envelopes.lift(u, a)
+    return (
+        jaxcut.composite_cut(lambda f: f[0] * f[1], u, a, side="under"),
+        jaxcut.composite_cut(lambda f: jnp.exp(f[0] + f[1]), u, a),
+        jaxcut.envelopes.staircase(lambda f: f[0] * f[1], lifted, a),
+    )
+
+
+def test_every_kernel_lowers_for_cuda(as_on_gpu):
+    model = random_model(0)
+    separator = jaxcut.Separator(model)
+    as_on_gpu()
+
+    def everything(x, lower, upper, few, many):
+        y = separator.extend(x)
+        cuts = separator(y, lower, upper, max_cuts=4)
+        seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
+        bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
+        return cuts.padded, separator.violations(y), seeds, bare
+
+    source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))
+    kernels = re.findall(
+        r"@(?:jax\.jit|compiled|functools\.partial\(jax\.jit).*\ndef (\w+)", source
+    )
+    assert len(kernels) > 15
+    for dtype in (np.float32, np.float64):
+        shapes = [(16, len(model.names))] * 3 + [(2, 5, 8), (2, 40, 8)]
+        with jax.enable_x64(dtype == np.float64):
+            export = jax.export.export(jax.jit(everything), platforms=["cuda"])
+            text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
+        assert "callback" not in text and ("f64" in text) == (dtype == np.float64)
+        assert [name for name in kernels if f"jit({name})" not in text] == []
+
+
+def test_the_gpu_form_gives_the_same_cuts(x64, as_on_gpu):
+    """The batch is large enough for a CPU to take it in tiles."""
+    u = np.random.default_rng(0).random((2, 5, 140_001))
+    a = np.linspace(0, 1, 5)[:, None]
+    on_cpu = jaxcut.composite_cut(lambda f: f[0] * f[1], u, a)
+    as_on_gpu()
+    for got, expected in zip(
+        jaxcut.composite_cut(lambda f: f[0] * f[1], u, a), on_cpu, strict=True
+    ):
+        np.testing.assert_allclose(got, expected, atol=1e-12)

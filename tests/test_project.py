@@ -1,0 +1,62 @@
+"""The manual's snippets, the docstrings' examples, the example scripts and the import rules."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from importlinter.cli import lint_imports
+from reference import evaluate_nodes
+
+import jaxcut
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_imports_follow_the_layers():
+    assert lint_imports(str(ROOT / "pyproject.toml"), no_cache=True) == 0
+
+
+def test_docstring_examples():
+    modules = [each.name for each in pkgutil.walk_packages(jaxcut.__path__, "jaxcut.")]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"jaxcut": jaxcut})
+        for name in modules
+    ]
+    failed, attempted = np.sum(results, axis=0)
+    assert failed == 0 < attempted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_lead_somewhere(page):
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    links = re.findall(r"\]\(([\w./-]+)[#)]", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_own_tree_brackets_the_minimum(capsys):
+    runpy.run_path(str(ROOT / "examples" / "own_tree.py"))
+    lower, upper = map(float, re.findall(r"-?[\d.]+", capsys.readouterr().out))
+    assert jaxcut.bound(jaxcut.examples.load("polynomial")).bound < lower <= upper <= lower + 0.51
+
+
+def test_batch_example_finds_cuts(capsys):
+    runpy.run_path(str(ROOT / "examples" / "batch.py"))
+    (root, root_local), (own, own_local) = re.findall(r"(\d+) cuts, (\d+)", capsys.readouterr().out)
+    assert int(root) > int(root_local) == 0 and int(own) == int(own_local) > 4096
+
+
+def test_the_shipped_models_are_what_their_script_writes(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / "write_models.py"), run_name="__main__")
+    for name in jaxcut.examples.NAMES:
+        models = jaxcut.examples.load(name), jaxcut.read(tmp_path / f"{name}.nl")
+        shipped, written = (evaluate_nodes(m, m.upper)[m.objective] for m in models)
+        assert models[0].names == models[1].names and shipped == pytest.approx(written)
