@@ -146,7 +146,7 @@ def _report(result: BoundResult) -> str:
 
 def _keep_compiled_kernels() -> None:
     """Use JAX's disk cache, unless the user has chosen a folder or ours cannot be written."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"

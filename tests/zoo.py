@@ -53,6 +53,44 @@ def random_model(seed, terms=24, variables=5, scale=1.0):
     return builder.build()
 
 
+def wild_model(seed, terms=30):
+    """A model with poles, domains and missing or extreme bounds, and some of its feasible points.
+
+    Its rows are ranges, some one-sided, that hold at those points with little to spare.
+    """
+    rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
+    centre = rng.normal(size=8) * 10.0 ** rng.choice([-6, 0, 0, 0, 1, 5], 8)
+    spread = np.abs(centre) * rng.choice([0, 1e-9, 0.1, 1, 3], 8)
+    points = sample(rng, centre - spread, centre + spread, 12)
+    room = rng.choice([0, 0, 0, 0, 1, 1e8, np.inf], (2, 8))
+    x = list(map(builder.variable, "abcdefgh", points.min(0) - room[0], points.max(0) + room[1]))
+    risky = [np.log, np.sqrt, np.exp, np.tan, np.arccos, np.arctanh, lambda e: e * np.log(e)]
+    risky += [lambda e, p=p: e**p for p in (-1, -2, -1.5, 5)]
+
+    def expression(depth):
+        """An expression and its values, drawn until they are defined."""
+        if depth == 0:
+            return x[i := rng.integers(8)], points[:, i]
+        while True:
+            operator = rng.choice([UNARY, risky, BINARY, BINARY][rng.integers(4)])
+            parts = [expression(depth - 1), expression(rng.integers(depth))]
+            terms, values = zip(*parts[: 1 + (operator in BINARY)], strict=True)
+            with np.errstate(all="ignore"):
+                values = operator(*values)
+            if (np.abs(values) < 1e12).all():
+                return operator(*terms), values
+
+    for _ in range(terms):
+        body, values = expression(rng.integers(1, 4))
+        slack = (1e-3 + np.abs(values).max() * 1e-3) * rng.choice([1, 1e3, np.inf, np.inf], 2)
+        builder.constrain(body, values.min() - slack[0], values.max() + slack[1])
+    builder.minimize(body + sum(np.tanh(operator(x[0])) for operator in UNARY))
+    model = builder.build()
+    with mpmath.workdps(50):
+        rows = np.array([evaluate(model.graph.nodes, p, mpmath) for p in points])[:, model.rows]
+    return model, points[((model.row_lower <= rows) & (rows <= model.row_upper)).all(1)]
+
+
 def polynomial(variables, terms, seed=0):
     """A sum of terms x[i] ** p * x[j] ** q on [1, 2]."""
     rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()

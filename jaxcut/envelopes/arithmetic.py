@@ -24,6 +24,11 @@ def tiny(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
+def huge(x: Array) -> float:
+    """The least that an operator's value is if it came out infinite. Some overflow early."""
+    return float(jnp.finfo(x.dtype).max) / 8
+
+
 def times(p: Array, q: Array) -> Array:
     """A product in which zero times infinity is zero."""
     return jnp.where((p == 0) | (q == 0), 0, p * q)

@@ -171,8 +171,7 @@ def _facets(
 
 def _tiled_facets(*arguments: Any) -> CompositeCut:
     *settings, u, a = arguments
-    kernel = functools.partial(_facets, *settings)
-    return in_tiles(kernel, u, a) if u.ndim > 2 else kernel(u, a)
+    return in_tiles(lambda *x: _facets(*settings, *x), u, a) if u.ndim > 2 else _facets(*arguments)
 
 
 _any_cut = jax.jit(_facets, static_argnums=range(4))

@@ -23,6 +23,7 @@ from jaxcut.envelopes.arithmetic import (
     total,
 )
 from jaxcut.envelopes.lifting import slopes
+from jaxcut.envelopes.ordering import ascending, permuted
 from jaxcut.envelopes.stages import barrier, together
 from jaxcut.envelopes.staircases import level
 
@@ -75,14 +76,14 @@ def hull_line(
 
 
 def factor(values: Values) -> Factor:
-    order = jnp.argsort(values[0] / 2 + values[1] / 2, axis=0)
-    return Factor(jnp.take_along_axis(values, order[None], 1), order, jnp.argsort(order, axis=0))
+    order, rank = ascending(values[0] / 2 + values[1] / 2)
+    return Factor(jnp.stack([permuted(side, order) for side in values]), order, rank)
 
 
 def weights(f: Factor, z: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
     """The weight of each of the factor's values."""
     padded = jnp.concatenate([jnp.ones_like(z[:1]), z, jnp.zeros_like(z[:1])])
-    return _permuted(padded[:-1] - padded[1:], f.order)
+    return permuted(padded[:-1] - padded[1:], f.order)
 
 
 def product_plane(
@@ -118,16 +119,7 @@ def product_plane(
     else:
         q = least(cost(f.values[:, :, None], g.values[:, None]) - p[:, None])
 
-    on_f, on_g = (interpolant(_permuted(height, each.rank)) for height, each in ((p, f), (q, g)))
+    on_f, on_g = (interpolant(permuted(height, each.rank)) for height, each in ((p, f), (q, g)))
     size = greatest(magnitude(*f.values)) * greatest(magnitude(*g.values)) + greatest(jnp.abs(p))
     constant = on_f.constant + on_g.constant - 4 * epsilon(p) * size
     return GridPlane(jnp.concatenate([on_f.slopes, on_g.slopes]), constant)
-
-
-def _permuted(x: Float[Array, "n *batch"], order: Int[Array, "n *#batch"]) -> Array:
-    x = barrier(x)
-    if not is_short(x):
-        return jnp.take_along_axis(x, order, 0)
-    return barrier(
-        functools.reduce(lambda y, k: jnp.where(order == k, x[k], y), range(1, len(x)), x[0])
-    )

@@ -33,7 +33,7 @@ def is_traced(*arrays: Any) -> bool:
 
 
 def compiled(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` with static arguments at these places, and `CPU_OPTIONS` if it is the outermost one."""
+    """`jax.jit` with these arguments static, and `CPU_OPTIONS` if it is the outermost one."""
 
     def decorate(function: Any) -> Any:
         nested = jax.jit(function, static_argnums=static)
@@ -80,8 +80,8 @@ def _together(rows: list[Array]) -> list[Array]:
     return jax.lax.reduce(twice, least, larger, (rows[0].ndim,))
 
 
-barrier.defjvp(lambda primals, tangents: (barrier(*primals), *tangents))
-_together.defjvp(lambda primals, tangents: (_together(*primals), *tangents))
+barrier.defjvp(lambda primals, tangents: (barrier(primals[0]), tangents[0]))
+_together.defjvp(lambda primals, tangents: (_together(primals[0]), tangents[0]))
 
 
 def in_tiles(kernel: Callable[..., Tree], *arrays: Array) -> Tree:

@@ -125,7 +125,7 @@ def _keys(z: Stack, switched: Array | bool) -> Stack:
 
 
 def _coefficients(theta: Stack, a: Array, switched: Array | bool) -> tuple[Stack, Array]:
-    """One function's part of the facet: the weights of s[1:], and what it takes off the constant."""
+    """One function's part of the facet: the weights of s[1:], and what it takes off beta."""
     offset = theta[0] * a[0]
     if switched is not False:
         offset += jnp.where(switched, dot(theta, jnp.diff(a, axis=0)), 0)

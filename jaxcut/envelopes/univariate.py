@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+from jaxcut.envelopes.arithmetic import epsilon, huge, magnitude, or_least, times, tiny
 from jaxcut.envelopes.stages import barrier, together
 
 # Halvings that place the point where a line from an end of the interval touches the graph.
@@ -162,7 +162,7 @@ def intercept(curves: Curves, on: Span, sign: Reals, slope: Reals, hint: Reals) 
     has_arc = left < right
 
     def gap(x: Array, value: Array, error: Array) -> Array:
-        value, linear = jnp.minimum(sign * value, jnp.finfo(x.dtype).max), times(slope, x)
+        value, linear = jnp.minimum(sign * value, huge(x)), times(slope, x)
         size = jnp.abs(value) + jnp.abs(linear)
         return or_least(value - linear - error - 2 * eps * jnp.where(jnp.isfinite(x), size, 1))
 

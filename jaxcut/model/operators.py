@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -70,6 +70,20 @@ def _power_shape(p: float) -> Shape:
     return Shape(least=0, trough=math.nan if pole else 0, pole=pole, mirror=1, direction=direction)
 
 
+def _small_power(x: Array, p: Array) -> Array:
+    """x ** p by repeated squaring, for a whole p below 16 in size. It errs by under 8 epsilons."""
+    bits, result = jnp.abs(p).astype(jnp.int32), jnp.ones_like(x)
+    for bit in (1, 2, 4, 8):
+        result, x = jnp.where(bits & bit > 0, result * x, result), x * x
+    return jnp.where(p < 0, 1 / result, result)
+
+
+def _power(power: Formula) -> Operator:
+    return Operator(
+        "power", power, lambda x, p: p * power(x, p - 1), lambda y, p: y ** (1 / p), _power_shape
+    )
+
+
 def _entry(
     name: str,
     value: Callable[[Array], Array],
@@ -102,8 +116,7 @@ _WAVE = {"right": -1, "period": 2 * PI, **_UNIT_RANGE}
 
 # fmt: off
 OPERATORS: tuple[Operator, ...] = (
-    Operator("power", jnp.power, lambda x, p: p * x ** (p - 1), lambda y, p: y ** (1 / p),
-             _power_shape),
+    _power(jnp.power),
     _entry("exp", jnp.exp, jnp.exp, jnp.log, least=0),
     _entry("log", jnp.log, lambda x: 1 / jnp.abs(x), jnp.exp, lower=0, **_CONCAVE),
     _entry("xlogx", lambda x: x * jnp.log(jnp.where(x == 0, 1, x)), lambda x: jnp.log(x) + 1, None,
@@ -131,6 +144,9 @@ OPERATORS: tuple[Operator, ...] = (
 # fmt: on
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
 
+# The power of a graph whose exponents are all among these. It vectorises, and `pow` does not.
+SMALL_EXPONENTS, SMALL_POWER = range(-14, 16), _power(_small_power)
+
 # A kernel evaluates the power and all of each set that it needs. So models share kernels, and a
 # polynomial does not pay for the trigonometric functions. An operator in no set is its own.
 COMPILED_TOGETHER = (
@@ -152,14 +168,14 @@ class Curves:
     code: Int[Array, "*terms"]
     parameter: Float[Array, "*terms"]
     facts: Float[Array, "fields *terms"]
-    compiled: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    compiled: tuple[Operator, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
         cls,
         kind: Int[np.ndarray, "*terms"],
         parameter: Float[np.ndarray, "*terms"],
-        graph: Iterable[Node] = (),
+        graph: Sequence[Node] = (),
     ) -> Self:
         """Look nodes up in the table, on the host. A square stands in for any other kind.
 
@@ -169,11 +185,15 @@ class Curves:
         look_up = functools.cache(lambda c, p: OPERATORS[c].shape(p))
         facts = np.array(list(map(look_up, code.ravel().tolist(), parameter.ravel().tolist())))
         facts = facts.astype(float).T.reshape(len(Shape._fields), *code.shape)
-        codes = {0, *np.unique(code).tolist(), *(node.kind for node in graph)}
-        names = {OPERATORS[c].name for c in codes if c >= 0}
+        used = {*zip(code.ravel().tolist(), parameter.ravel().tolist(), strict=True)}
+        used |= {(node.kind, node.parameter) for node in graph if node.kind >= 0}
+        names = {OPERATORS[c].name for c, _ in used}
         names = names.union(*(together for together in COMPILED_TOGETHER if names & {*together}))
+        is_small = all(p in SMALL_EXPONENTS for c, p in used if c == CODES["power"])
+        others = (operator for operator in OPERATORS[1:] if operator.name in names)
         leaves: Any = code.astype(np.int32), parameter, facts
-        return cls(leaves[0], leaves[1], leaves[2], tuple(sorted(map(CODES.__getitem__, names))))
+        power = SMALL_POWER if is_small else OPERATORS[0]
+        return cls(leaves[0], leaves[1], leaves[2], (power, *others))
 
     @property
     def shape(self) -> Shape:
@@ -199,8 +219,10 @@ class Curves:
         """
         size = jnp.abs(jax.lax.stop_gradient(result))
         size = jnp.where(jnp.isfinite(size), size, 0)
-        growth = 1 + jnp.abs(jnp.log(jnp.where(size > 0, size, 1))) / 8
-        return size * (self.shape.ulps * growth * jnp.finfo(result.dtype).eps)
+        info = jnp.finfo(result.dtype)
+        bits = jax.lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
+        log2 = jnp.abs((bits >> info.nmant) - (info.maxexp - 1)).astype(result.dtype)
+        return size * (self.shape.ulps * (1 + log2 / 10) * info.eps)
 
     def slope_error(self, slope: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The same for a derivative, underflow included, which a power's exponent magnifies."""
@@ -210,7 +232,8 @@ class Curves:
 
     def _apply(self, formula: Callable[[Operator, Array], Any]) -> Any:
         """Each element's own operator's result."""
-        result, *others = (formula(OPERATORS[code], self.parameter) for code in self.compiled)
-        for code, own in zip(self.compiled[1:], others, strict=True):
-            result = jax.tree.map(functools.partial(jnp.where, self.code == code), own, result)
+        result = formula(self.compiled[0], self.parameter)
+        for operator in self.compiled[1:]:
+            choose = functools.partial(jnp.where, self.code == CODES[operator.name])
+            result = jax.tree.map(choose, formula(operator, self.parameter), result)
         return result

@@ -5,7 +5,7 @@ every node lies in a strip `slope * τ + offset`. A strip's width falls with the
 piece's, and for a single operator it is the chord's true error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -102,7 +102,7 @@ def _enclose(plan: Schedule, base: Interval, pieces: int, lanes: int) -> Enclosu
     )
     left, right = (intervals.add(offset, Interval(x, x)) for x in (-slope, slope))
 
-    def shared(pick: jnp.ufunc, starts: Array, stops: Array) -> Array:
+    def shared(pick: Callable[..., Array], starts: Array, stops: Array) -> Array:
         return jnp.concatenate([starts[:1], pick(starts[1:], stops[:-1]), stops[-1:]])
 
     lower = shared(jnp.minimum, left.lower, right.lower)

@@ -6,6 +6,7 @@ bound. At depth two the operands' own estimators are passed upward, and the form
 then p's three columns, then q's.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from jaxcut.envelopes import bivariate, multilinear, univariate
 from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, times, total
 from jaxcut.envelopes.bivariate import Plane
+from jaxcut.envelopes.ordering import ascending
 from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.envelopes.staircases import facet
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node
@@ -88,12 +90,12 @@ class Derivation:
         table = Resident((listed, own_rows, place.astype(np.int32)))
 
         def derive(box: Interval) -> Estimators:
-            (columns, rows, place), (definitions, _) = table(), self._table()
-            found, bounds = (
-                take((definitions.kind, definitions.affine, self._shallow(box)), rows),
-                take(box, columns),
+            columns, rows, place = table()
+            definitions, _ = self._table()
+            kind, affine, shallow = take(
+                (definitions.kind, definitions.affine, self._shallow(box)), rows
             )
-            return take(_at_depth_two(*found, bounds), place)
+            return take(_at_depth_two(kind, affine, shallow, take(box, columns)), place)
 
         return derive
 
@@ -145,8 +147,10 @@ def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) 
     chained = jnp.concatenate([own.sign, sign, sign]), forms.joined(direct, passed)
 
     stairs = _staircases(p, q, box, reach)
-    chosen = jax.tree.map(lambda x, y: jnp.where(kind == PRODUCT, x, y), stairs, chained)
-    return _of_node(*barrier(chosen), box)
+    sign, signed = barrier(
+        jax.tree.map(functools.partial(jnp.where, kind == PRODUCT), stairs, chained)
+    )
+    return _of_node(sign, signed, box)
 
 
 def _planes(node: _Definitions, box: Interval) -> tuple[Array, Plane]:
@@ -210,7 +214,7 @@ def _staircases(
     for estimators, column in ((p, 1), (q, 4)):
         lower, upper = box.lower[column], box.upper[column]
         nearest = jnp.argmin(jnp.abs(estimators.level - (lower / 2 + upper / 2)), 0, keepdims=True)
-        level, form = barrier(forms.picked(estimators, nearest))
+        level, form = forms.picked(estimators, nearest)
         levels.append(jnp.stack([lower[None], level, upper[None]]))
         parts += [form, unit(1 + column, form)]
     a = barrier(jnp.stack(levels))
@@ -242,4 +246,4 @@ def _of_node(sign: Array, signed: Estimators, box: Interval) -> Estimators:
     usable = barrier(jnp.isfinite(level + total(form)))
     level = jnp.where(usable, jnp.clip(level, lower, upper), lower)
     form = jnp.where(usable, form, jnp.where(unit(0, form) > 0, lower, 0))
-    return forms.picked(barrier(Estimators(level, form)), jnp.argsort(level, axis=0))
+    return forms.picked(Estimators(level, form), ascending(level)[0])

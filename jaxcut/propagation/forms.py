@@ -7,10 +7,12 @@ a node v is a form u with a level a, such that `u <= min(v, a)` throughout the b
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arithmetic import epsilon, magnitude, times, total
+from jaxcut.envelopes.ordering import permuted
 from jaxcut.envelopes.stages import barrier, together
 from jaxcut.propagation.intervals import Interval
 
@@ -65,5 +67,5 @@ def joined(*lists: Estimators) -> Estimators:
 
 
 def picked(estimators: Estimators, places: Array) -> Estimators:
-    level = jnp.take_along_axis(estimators.level, places, 0, mode="clip")
-    return Estimators(level, jnp.take_along_axis(estimators.form, places[None], 1, mode="clip"))
+    form = jax.vmap(permuted, (0, None))(estimators.form, places)
+    return Estimators(permuted(estimators.level, places), form)

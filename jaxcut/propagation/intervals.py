@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import univariate
-from jaxcut.envelopes.arithmetic import epsilon, or_least, times, tiny
+from jaxcut.envelopes.arithmetic import epsilon, huge, or_least, times, tiny
 from jaxcut.model.operators import Curves
 
 
@@ -139,7 +139,7 @@ def _holds_zero(p: Interval) -> Array:
 def _between(values: Float[Array, "2 *shape"], errors: Float[Array, "2 *shape"]) -> Interval:
     """The interval between two inexact numbers. NaN stands for any number."""
     lower, upper = jnp.minimum(*(values - errors)), jnp.maximum(*(values + errors))
-    largest = jnp.finfo(values.dtype).max / 2  # An operator may overflow a little early.
+    largest = huge(values)
     return Interval(jnp.minimum(or_least(lower), largest), -jnp.minimum(or_least(-upper), largest))
 
 

@@ -55,11 +55,11 @@ class Slots(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The slots, and the first slot, the length and the rule of each of the first `count` steps."""
+    """The slots, and the first slot, the size and the rule of each of `length` steps."""
 
     slots: Slots
     steps: Int[Array, "3 slots 1"]
-    count: Int[Array, ""]
+    length: Int[Array, ""]
 
 
 def build(
@@ -99,8 +99,8 @@ def build(
         ),
     )
     steps = _steps(depth, kind, _width(size))
-    count: Any = np.int32(len(steps))
-    return Schedule(slots, padded(steps.T, size, 0), count), slot_of_node
+    length: Any = np.int32(len(steps))
+    return Schedule(slots, padded(steps.T, size, 0), length), slot_of_node
 
 
 def load(schedule: Schedule, columns: Array, filler: Array | float) -> Array:
@@ -132,7 +132,7 @@ def forward(
 
         return jax.tree.map(write, state, old, new)
 
-    return jax.lax.fori_loop(0, schedule.count, step, state)
+    return jax.lax.fori_loop(0, schedule.length, step, state)
 
 
 def backward(

@@ -5,6 +5,7 @@ batch on the last axis. Their lengths are padded to a few sizes, so that models 
 """
 
 import functools
+import math
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -48,7 +49,16 @@ def tile(table: Tree, start: Array, size: int) -> Tree:
 @jax.jit
 def take(arrays: Tree, rows: Int[Array, "*entries 1"]) -> Tree:
     """Whole rows of arrays of shape (..., rows, batch). Row -1 is the last."""
-    return jax.tree.map(lambda x: x.at[..., rows[..., 0], :].get(mode="clip"), arrays)
+
+    def whole_rows(x: Array) -> Array:
+        # XLA transposes an array that is indexed on any axis but the first.
+        *outer, length, batch = x.shape
+        own = jnp.where(rows < 0, length - 1, jnp.minimum(rows, length - 1))[..., 0]
+        starts = length * jnp.arange(math.prod(outer), dtype=rows.dtype)
+        places = starts.reshape(*outer, *(1,) * own.ndim) + own if outer else own
+        return x.reshape(-1, batch).at[places].get(mode="promise_in_bounds")
+
+    return jax.tree.map(whole_rows, arrays)
 
 
 class Resident(Generic[Tree]):

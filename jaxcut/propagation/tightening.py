@@ -54,7 +54,7 @@ def _rounds(
 ) -> tuple[Interval, Array]:
     def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
         done, old, active = state
-        new = backward(schedule, old, _BACKWARD, jnp.where(done > 0, schedule.count, 0))
+        new = backward(schedule, old, _BACKWARD, jnp.where(done > 0, schedule.length, 0))
         new = intervals.where(limits.integer, _whole(new), new)
         new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
         going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))

@@ -28,7 +28,7 @@ def definitions(schedule: Schedule, y: Columns) -> Columns:
     """Each column's operator applied to its operands' columns, which are moved into its domain."""
     rules = _rules(jnp.inf)
 
-    def keep(slots: Slots, old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, ...]:
+    def keep(slots: Slots, old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple:
         return jnp.where(slots.column == NOWHERE, new[0], old[0]), new[1]
 
     def twice(rule: int, curves: Curves, p: tuple[Array, ...], q: tuple[Array, ...]) -> tuple:

@@ -30,7 +30,7 @@ class Segment:
     def cuts(
         self, optimum: Float[np.ndarray, " columns"]
     ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " rows"], Shaped[np.ndarray, " rows"]]:
-        """The optimum's own cuts, and as many of the others that cut it off, with their families."""
+        """The optimum's own cuts, as many others that cut it off, and their families."""
         inner = np.where(np.isfinite(self._inner), self._inner, optimum)
         self._inner = (1 - DRIFT) * inner + DRIFT * optimum
         points = optimum + STEPS[:, None] * (self._inner - optimum)

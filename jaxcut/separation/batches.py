@@ -70,7 +70,7 @@ class Call:
             ends.append(rows)
         count = batch if any(len(rows) != 1 for rows in ends) else 1
         lower, upper = (self.arrays.broadcast_to(x, (count, x.shape[1])) for x in ends)
-        return lower, upper  # type: ignore[return-value]
+        return lower, upper
 
     def in_chunks(
         self,

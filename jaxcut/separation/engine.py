@@ -59,7 +59,7 @@ class Engine:
     def missing_bounds(self) -> tuple[str, ...]:
         nodes, names = self.graph.nodes, self.model.names
         terms = (i for i, node in enumerate(nodes) if node.operands and node.kind != SUM)
-        bounded = np.isfinite(self._root.host).all(0)[:, 0]
+        bounded = np.isfinite(np.hstack(self._root.host)).all(axis=1)
         return tuple(names[i] for i in ancestry(nodes, terms) if i < len(names) and not bounded[i])
 
     def floats(self, max_cuts: int, own_box: bool = False) -> int:
@@ -79,11 +79,12 @@ class Engine:
         box, local, key = boxes.inside(given, self._root())
         frame = box if self.regrid else self._root()
         bounds, empty = self.propagator(box, local, boxes.NODE_ROUNDS)
-        settled = boxes.settled(box, self.grid.bounds(bounds, frame), empty, self._root_empty)
-        return Boxes(settled[0], frame, *settled[1:], local, key)
+        bounds = self.grid.bounds(bounds, frame)
+        bounds, empty, sound = boxes.settled(box, bounds, empty, self._root_empty)
+        return Boxes(bounds, frame, empty, sound, local, key)
 
     def prepare(self, given: Interval, anew: bool) -> tuple[Boxes, list[Any]]:
-        """The propagated boxes, and what each group makes of them, reusing the root's unless `anew`."""
+        """The propagated boxes and what each group makes of them. `anew` reuses nothing."""
         own, prepared = self.boxes(given), []
         for index, group in enumerate(self.groups):
             if anew or self._follows(group):

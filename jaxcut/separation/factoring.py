@@ -32,7 +32,8 @@ class Factoring:
         self.base = bases(self.nodes)
         self.bends = _bends(self.nodes, self.base)
 
-        outside, paths = {self.objective, *self.rows}, []
+        outside = {self.objective, *self.rows}
+        paths: list[int] = []
         for index, node in enumerate(self.nodes):
             is_base = self.base[index] == index
             paths.append(1 if is_base else min(2, sum(paths[i] for i in node.operands)))

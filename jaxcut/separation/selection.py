@@ -72,7 +72,7 @@ def nothing(y: Float[Array, "columns batch"]) -> Candidates:
 def proven(
     support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
 ) -> tuple[Array, Array, Array]:
-    """The coefficients, sides and efficacies of the terms' cuts, clean and safe against rounding."""
+    """The coefficients, sides and efficacies of the terms' cuts, cleaned."""
     sign, slopes, constant, _ = barrier(support(prepared, y))
     coefficients = jnp.concatenate([-sign[None], slopes])
     coefficients, side = barrier(cleaned(coefficients, -constant, box))
@@ -121,7 +121,7 @@ def _best(
         efficacy = jnp.where((efficacy > 0) & jnp.isfinite(efficacy), efficacy, 0)
         efficacy = jnp.where(index * size + jnp.arange(size)[:, None] < count, efficacy, -1)
         return jax.lax.dynamic_update_slice_in_dim(
-            scores, efficacy.astype(jnp.float32), index * size, 0
+            scores, barrier(efficacy.astype(jnp.float32)), index * size, 0
         )
 
     scores = jnp.full((terms, batch), -1, jnp.float32)
@@ -145,6 +145,6 @@ def _pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
     def pick(x: Array) -> Array:
         lanes = x.shape[-1]
         flat = entries * lanes + (jnp.arange(lanes, dtype=entries.dtype) if lanes > 1 else 0)
-        return jnp.take(x.reshape(*x.shape[:-2], -1), flat, axis=-1, mode="clip")
+        return take(x.reshape(*x.shape[:-2], -1, 1), flat[..., None])[..., 0]
 
     return jax.tree.map(pick, arrays)

@@ -3,7 +3,7 @@
 import functools
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -105,7 +105,7 @@ class Separator:
                 return engine.prepare(call.box(*box), call.traced)
 
             def separate(prepared: tuple, y: Batch) -> tuple:
-                return engine.separate(*prepared, call.columns(y), max_cuts)
+                return engine.separate(prepared[0], prepared[1], call.columns(y), max_cuts)
 
             if len(box[0]) == 1:
                 is_root = lower is None and upper is None and not call.traced
@@ -116,7 +116,7 @@ class Separator:
                 result = call.in_chunks(
                     lambda y, *box: separate(prepare(*box), y), [y, *box], floats
                 )
-        return Cuts(*result, self.families, len(self.names))
+        return Cuts(result[0], result[1], self.families, len(self.names))
 
     def relaxation(
         self, lower: ArrayLike | None = None, upper: ArrayLike | None = None
@@ -140,15 +140,16 @@ class Separator:
         engine = self._engine
         with Call(engine.size, lower, upper) as call:
 
-            def kernel(*box: Batch) -> ColumnBounds:
+            def kernel(*box: Batch) -> tuple:
                 boxes = engine.boxes(call.box(*box))
-                return ColumnBounds(*(self._rows(call, end) for end in boxes.bounds), boxes.empty)
+                return *(self._rows(call, end) for end in boxes.bounds), boxes.empty
 
             box = self._box(call, lower, upper)
             is_one = len(box[0]) == 1
             floats = engine.propagator.floats
             result = call.in_chunks(kernel, box, floats, lanes=1 if is_one else None)
-        return result if 2 in (np.ndim(lower), np.ndim(upper)) else _first(result)
+        is_batch = any(end is not None and np.ndim(end) == 2 for end in (lower, upper))
+        return ColumnBounds(*(field if is_batch else field[0] for field in result))
 
     def extend(
         self, x: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
@@ -191,7 +192,7 @@ class Separator:
         widths: dict[str, int],
         lower: ArrayLike | None,
         upper: ArrayLike | None,
-    ) -> Batch:
+    ) -> Any:
         """Apply a function of the columns and the grid's frame to a batch."""
         y = call.points(label, points, self.names, widths)
         box = self._box(call, lower, upper, len(y))
@@ -210,10 +211,6 @@ class Separator:
 
     def _rows(self, call: Call, columns: Array) -> Batch:
         return call.arrays.asarray(columns)[: len(self.names)].T
-
-
-def _first(bounds: ColumnBounds) -> ColumnBounds:
-    return ColumnBounds(*(field[0] for field in bounds))
 
 
 def _positive(name: str, value: int, most: float = np.inf) -> int:

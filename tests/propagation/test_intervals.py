@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from curves import KINDS, SPECIAL, cases, exact, failures
 
+from jaxcut.model.operators import SMALL_POWER, Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
 
@@ -143,5 +144,18 @@ def test_the_table_states_the_error_of_each_formula(dtype):
             step = mpmath.mpf(point) * 1e-35
             truth = f, (exact.__wrapped__(*kind, point + step) - f) / step
             for got, true, error in zip(found[:, i, j], truth, allowed[:, i, j], strict=True):
-                overflowed = math.isinf(got) and abs(true) > np.finfo(dtype).max / 2
+                overflowed = math.isinf(got) and abs(true) > np.finfo(dtype).max / 8
                 assert overflowed or abs(got - true) <= error + 1e-30 * abs(f), (kind, point)
+
+
+@DTYPES
+def test_small_whole_powers_keep_the_stated_error(dtype):
+    exponents = np.array([-14.0, -3, -1, 2, 3, 7, 15])[:, None]
+    curves = Curves.of(np.zeros(exponents.shape, int), exponents)
+    assert curves.compiled == (SMALL_POWER,)
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=100) * 10.0 ** rng.integers(-25, 25, 100)).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        image = jax.jit(intervals.image)(curves, Interval(x[None], x[None]))
+    for p, lower, upper in zip(exponents.ravel(), *np.asarray(image), strict=True):
+        assert_holds(Interval(lower, upper), [Fraction(v) ** int(p) for v in x.tolist()])

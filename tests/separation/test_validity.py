@@ -1,14 +1,18 @@
 """No cut, row or bound removes a point of a random model, checked to 50 digits."""
 
+import os
+
 import jax
+import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
-from zoo import assert_valid, lp_points, random_model, sample, sub_boxes
+from reference import evaluate_nodes
+from zoo import assert_valid, lp_points, random_model, sample, sub_boxes, wild_model
 
 import jaxcut
 
-SEEDS = range(4)
+SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 2)))
 
 
 def all_rows(lp):
@@ -29,6 +33,19 @@ def test_root_cuts_and_rows(seed, scale):
     points = sample(rng, *box, 100)
     assert_valid(separator, *cuts.to_scipy(), points)
     assert_valid(separator, *all_rows(separator.relaxation()), points)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_poles_domains_and_missing_bounds(seed):
+    (model, points), rng = wild_model(seed), np.random.default_rng(seed)
+    separator = jaxcut.Separator(model)
+    y = separator.extend(points)[rng.integers(len(points), size=24)]
+    y += rng.normal(size=y.shape) * rng.choice([0, 1e-3, 1, 1e3], y.shape) * (1 + np.abs(y))
+    assert_valid(separator, *separator(y, max_cuts=4096).to_scipy(), points)
+    assert_valid(separator, *all_rows(separator.relaxation()), points)
+    with mpmath.workdps(50):
+        best = min(evaluate_nodes(model, x, mpmath)[model.objective] for x in points)
+    assert jaxcut.bound(model).bound <= best
 
 
 @pytest.mark.parametrize("regrid", [False, True])

@@ -79,7 +79,7 @@ class _Products(Terms):
 
         sign = jnp.where(under, 1, -1).astype(y.dtype)
         is_first = (jnp.arange(2) == 0)[:, None, None]
-        weights = together(sign * jnp.where(is_first, *pair) for pair in zip(*alpha, strict=True))
+        weights = together(sign * jnp.where(is_first, f, g) for f, g in zip(*alpha, strict=True))
         parts = [*form.swapaxes(0, 1), unit(1, form[:, 0])]
         mixed = mix(weights, parts, reach_of(Interval(lower, upper)))
 

@@ -161,5 +161,5 @@ class _Subtrees(Terms):
         slope, constant = piecewise.hull_line(heights, slopes, points[:, None], x)
         depth = or_least(constant + slope * x) - signs * t
         under = (depth[0] > depth[1]) | (t == -jnp.inf)
-        sign, slope, constant = (jnp.where(under, *both) for both in (signs, slope, constant))
+        sign, slope, constant = (jnp.where(under, x[0], x[1]) for x in (signs, slope, constant))
         return Support(sign, slope[None], constant)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import piecewise
-from jaxcut.envelopes.arithmetic import total
+from jaxcut.envelopes.arithmetic import dot, total
 from jaxcut.envelopes.stages import barrier
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.enclosures import Subtrees
@@ -69,12 +69,12 @@ class _Products(Terms):
 
     @staticmethod
     def support(prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]) -> Support:
-        weights = list(map(piecewise.weights, prepared, jnp.split(y[1:], 2)))
-        weights = barrier(weights)
+        (f, g), (f_z, g_z) = prepared, jnp.split(y[1:], 2)
+        on_f, on_g = piecewise.weights(f, f_z), piecewise.weights(g, g_z)
         # The product of the means lies between the two envelopes.
-        f, g = (total(w * total(x.values)) / 2 for x, w in zip(prepared, weights, strict=True))
-        sign = barrier(jnp.where(y[0] < f * g, 1, -1).astype(y.dtype))
-        return Support(sign, *piecewise.product_plane(*prepared, *weights, sign))
+        middle = dot(on_f, total(f.values)) * dot(on_g, total(g.values)) / 4
+        sign = barrier(jnp.where(y[0] < middle, 1, -1).astype(y.dtype))
+        return Support(sign, *piecewise.product_plane(f, g, on_f, on_g, sign))
 
 
 class _Links(Terms):
