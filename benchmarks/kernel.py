@@ -8,6 +8,7 @@ The C file exports `staircase_cuts(points, d, n, u, a, alpha, beta)` on arrays o
 
 import argparse
 import ctypes
+import itertools
 import statistics
 import subprocess
 import tempfile
@@ -21,6 +22,7 @@ import numpy as np
 import jaxcut
 
 SHAPES = [(2, 4), (2, 8), (3, 8), (2, 16)]
+CALLS_IN_A_TURN = 5
 
 
 def product(f):
@@ -45,14 +47,16 @@ def sample(d, n, batch):
     return u, a
 
 
-def seconds(call, repeats):
-    """The median time of a call, after one that warms it up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
+def seconds(calls, rounds):
+    """The median time of each call. They take turns, so that a busy machine slows all alike."""
+    times = [[] for _ in calls]
+    for _, (call, own) in itertools.product(range(rounds), zip(calls, times, strict=True)):
         jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
+        for _ in range(CALLS_IN_A_TURN):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            own.append(time.perf_counter() - start)
+    return map(statistics.median, times)
 
 
 def compare(baseline, d, n, options):
@@ -68,14 +72,14 @@ def compare(baseline, d, n, options):
         arrays = jnp.asarray(u, dtype), jnp.asarray(a, dtype)
         calls.append(lambda arrays=arrays: jaxcut.composite_cut(product, *arrays))
         np.testing.assert_allclose(calls[-1]().value, expected, rtol=tolerance)
-    return [seconds(call, options.repeats) / options.batch * 1e9 for call in calls]
+    return [median / options.batch * 1e9 for median in seconds(calls, options.rounds)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--baseline", type=Path, required=True, help="the C source")
     parser.add_argument("--batch", type=int, default=65536)
-    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--rounds", type=int, default=20)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     baseline = compile_baseline(options.baseline)

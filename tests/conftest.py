@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxcut.envelopes.settings import enable_x64
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -16,7 +18,7 @@ def data():
 @pytest.fixture
 def x64():
     """Tests of bare kernels ask for float64. All others run with JAX's default."""
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -11,6 +11,7 @@ from zoo import random_model
 
 import jaxcut
 from jaxcut.envelopes import stages
+from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import relaxation
 
@@ -53,7 +54,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     assert len(kernels) > 15
     for dtype in (np.float32, np.float64):
         shapes = [(16, len(model.names))] * 3 + [(2, 5, 8), (2, 40, 8)]
-        with jax.enable_x64(dtype == np.float64):
+        with enable_x64(dtype == np.float64):
             export = jax.export.export(jax.jit(everything), platforms=["cuda"])
             text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
         assert "callback" not in text and ("f64" in text) == (dtype == np.float64)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcut.envelopes import lifting
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, total
 from jaxcut.envelopes.multilinear import Multilinear, recognise
+from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import barrier, compiled, in_tiles
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
 
@@ -85,6 +86,7 @@ def staircase(
     return _checked(outer, s, a, side, switch, None, over_p=False)
 
 
+@kernel_settings()
 def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
     """The least point of Q above u: the upper concave hull of (a, u) (He, Algorithm 1).
 
@@ -104,6 +106,7 @@ _lifted = jax.jit(jax.vmap(lifting.lifted))
 _recognised = functools.lru_cache(maxsize=256)(recognise)
 
 
+@kernel_settings()
 def _checked(
     outer: Outer,
     u: ArrayLike,

@@ -23,7 +23,7 @@ State = TypeVar("State")
 Result = TypeVar("Result")
 
 SMALLEST_SCHEDULE = 256
-# Slots in a step, for small and for large schedules.
+# Slots in a step: the second for a large graph in which many slots are alike.
 NARROW_STEP, WIDE_STEP = 16, 128
 # The place in `Rules` of each kind of operation. All univariate operators share the last.
 _RULE_OF = {SUM: 0, PRODUCT: 1, MAXIMUM: 2}
@@ -55,11 +55,15 @@ class Slots(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The slots, and the first slot, the size and the rule of each of `length` steps."""
+    """The slots, and the first slot, the size and the rule of each of `length` steps.
+
+    `lanes` counts up to the most slots that a step has.
+    """
 
     slots: Slots
     steps: Int[Array, "3 slots 1"]
     length: Int[Array, ""]
+    lanes: Int[Array, "width 1"]
 
 
 def build(
@@ -85,9 +89,10 @@ def build(
     visible = [index for index in needed if index < columns]
     column[slot_of_node[visible]] = visible
 
-    size = bucket(len(order) + NARROW_STEP, SMALLEST_SCHEDULE)
-    size = size if size <= COARSE_SIZES else bucket(len(order) + WIDE_STEP)
     depth, kind, parameter = depth[order], kind[order], parameter[order]
+    is_wide = len(order) > max(COARSE_SIZES, NARROW_STEP * len(_steps(depth, kind, len(order))))
+    width = WIDE_STEP if is_wide else NARROW_STEP
+    size = bucket(len(order) + width, SMALLEST_SCHEDULE)
     is_constant = (depth == 0) & (kind == SUM)
     slots = Slots(
         operands=padded(slot[np.stack([left, right])[:, order]], size),
@@ -98,9 +103,11 @@ def build(
             *(padded(np.where(is_constant, parameter, x), size, x) for x in (-np.inf, np.inf))
         ),
     )
-    steps = _steps(depth, kind, _width(size))
+    steps = _steps(depth, kind, width)
     length: Any = np.int32(len(steps))
-    return Schedule(slots, padded(steps.T, size, 0), length), slot_of_node
+    return Schedule(
+        slots, padded(steps.T, size, 0), length, padded(np.arange(width), width)
+    ), slot_of_node
 
 
 def load(schedule: Schedule, columns: Array, filler: Array | float) -> Array:
@@ -156,15 +163,10 @@ def backward(
     return jax.lax.fori_loop(0, count, step, bounds)
 
 
-def _width(size: int) -> int:
-    return NARROW_STEP if size <= COARSE_SIZES else WIDE_STEP
-
-
 def _step(schedule: Schedule, index: Array | int) -> tuple[Array, Slots, Array, Array]:
     """A step's first slot, its tile of slots, which of those it computes, and its rule."""
-    start, length, rule = schedule.steps[:, index, 0]
-    width = _width(len(schedule.slots.column))
-    return start, tile(schedule.slots, start, width), jnp.arange(width)[:, None] < length, rule
+    start, size, rule = schedule.steps[:, index, 0]
+    return start, tile(schedule.slots, start, len(schedule.lanes)), schedule.lanes < size, rule
 
 
 def _steps(depth: np.ndarray, kind: np.ndarray, width: int) -> Int[np.ndarray, "steps 3"]:

@@ -1,6 +1,5 @@
 """Users' arrays, with the batch first, on their way to kernels, which take chunks with it last."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import is_traced
 from jaxcut.propagation.intervals import Interval, rounded
 
@@ -31,14 +31,14 @@ class Call:
         self._size = size
         self.traced = is_traced(*(x for x in arguments if isinstance(x, jax.Array)))
         self.arrays: Any = jnp if self.traced else np
-        self._precision: Any = contextlib.nullcontext() if self.traced else jax.enable_x64(True)
+        self._settings = kernel_settings(float64=not self.traced)
 
     def __enter__(self) -> Self:
-        self._precision.__enter__()
+        self._settings.__enter__()
         return self
 
-    def __exit__(self, *error: object) -> None:
-        self._precision.__exit__(*error)
+    def __exit__(self, *error: Any) -> None:
+        self._settings.__exit__(*error)
 
     def points(
         self, label: str, values: ArrayLike, names: Sequence[str], widths: dict[str, int]

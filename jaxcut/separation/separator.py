@@ -5,11 +5,11 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
@@ -74,7 +74,7 @@ class Separator:
         if not isinstance(model, Model):
             raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
         self.families = families.choose(cuts, columns)
-        with jax.enable_x64(True):
+        with kernel_settings(float64=True):
             self._engine = Engine(
                 model, self.families, _positive("pieces", pieces, families.MAX_PIECES), regrid
             )

@@ -10,6 +10,7 @@ from curves import KINDS, SPECIAL, cases, failures
 from reference import apply
 
 from jaxcut.envelopes import univariate
+from jaxcut.envelopes.settings import enable_x64
 
 
 @jax.jit
@@ -41,7 +42,7 @@ def assert_below(case, sign, slope, constant):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_lines_are_valid(dtype, sign):
     case = cases(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         assert_below(case, sign, *lines(*case[:3], sign, case.x[::7]))
 
 

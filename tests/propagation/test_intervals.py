@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from curves import KINDS, SPECIAL, cases, exact, failures
 
+from jaxcut.envelopes.settings import enable_x64
 from jaxcut.model.operators import SMALL_POWER, Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
@@ -53,7 +54,7 @@ def assert_holds(bounds, values):
 )
 def test_operations_enclose_the_exact_result(dtype, rule, operation):
     (p, q), points = boxes(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         result = jax.jit(rule)(p, q)
     assert_holds(
         result, [operation(Fraction(x), Fraction(y)) for x, y in zip(*points, strict=True)]
@@ -63,7 +64,7 @@ def test_operations_enclose_the_exact_result(dtype, rule, operation):
 @DTYPES
 def test_a_factor_is_kept(dtype):
     (p, q), points = boxes(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         product = jax.jit(intervals.multiply)(Interval(*np.array([points[0]] * 2, dtype)), q)
         assert_holds(jax.jit(intervals.factor_of)(product, q), points[0])
         assert_holds(intervals.operand_of_maximum(intervals.maximum(p, q), q), points[0])
@@ -95,7 +96,7 @@ def test_host_bounds_round_outward(dtype):
 @DTYPES
 def test_image_and_preimage_keep_every_point(dtype):
     case = cases(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         box, image = Interval(case.lower, case.upper), jax.jit(intervals.image)
         whole, single = image(case.curves, box), image(case.curves, Interval(case.x, case.x))
         back = jax.jit(jax.vmap(intervals.preimage, (None, 0, None)))(case.curves, single, box)
@@ -132,7 +133,7 @@ def test_the_table_states_the_error_of_each_formula(dtype):
     near_one = 1 + np.outer([-1, 1], 10.0 ** -np.arange(1, 8)).ravel()
     sizes = np.r_[10 ** rng.uniform(-12, 6, 40), rng.uniform(0, 12, 40), near_one, 0.41418]
     x = np.r_[sizes, -sizes].astype(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         value, slope = jax.jit(curves.tangent)(np.tile(x, (len(KINDS), 1)))
         found = np.array([value, slope], float)
         allowed = np.array([curves.error(value), curves.slope_error(slope)], float)
@@ -155,7 +156,7 @@ def test_small_whole_powers_keep_the_stated_error(dtype):
     assert curves.compiled == (SMALL_POWER,)
     rng = np.random.default_rng(0)
     x = (rng.normal(size=100) * 10.0 ** rng.integers(-25, 25, 100)).astype(dtype)
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         image = jax.jit(intervals.image)(curves, Interval(x[None], x[None]))
     for p, lower, upper in zip(exponents.ravel(), *np.asarray(image), strict=True):
         assert_holds(Interval(lower, upper), [Fraction(v) ** int(p) for v in x.tolist()])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import cleaning
 
@@ -17,7 +18,7 @@ def test_a_clean_row_is_tame_and_implied(dtype):
         dtype
     )
     old, side, box = values[0], values[1, 0], Interval(*np.sort(values[2:], axis=0))
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         new, new_side = jax.device_get(jax.jit(cleaning.cleaned)(old, side, box))
     sizes = np.abs(new[new != 0])
     assert sizes.min() > 1e-9 and sizes.max() < 1e10 and np.isfinite(new_side).mean() > 0.9

@@ -7,6 +7,7 @@ import scipy.optimize
 from zoo import lp_points, polynomial, sub_boxes
 
 import jaxcut
+from jaxcut.envelopes.settings import enable_x64
 
 
 def small_model():
@@ -37,8 +38,7 @@ def compilations():
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(record)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(record)
+    return events
 
 
 def lp_bound(separator, fixed=()):
@@ -151,7 +151,7 @@ def test_calls_keep_no_state_and_a_new_box_compiles_nothing(separator, points, c
 
 def test_the_core_runs_inside_jit(separator, points):
     box = sub_boxes(np.random.default_rng(0), small_model(), 8)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         inside = jax.jit(separator)(points, *box)
         spoiled = jax.jit(separator)(points * np.r_[1, 1, np.nan, [1] * 5][:, None], *box)
     outside = separator(points, *box)
@@ -159,6 +159,15 @@ def test_the_core_runs_inside_jit(separator, points):
     assert inside.padded.mask.shape == outside.padded.mask.shape
     with pytest.raises(ValueError, match="point 2 is not finite"):
         spoiled.to_scipy()
+
+
+def test_strict_jax_settings_change_nothing():
+    builder = jaxcut.ModelBuilder()
+    builder.minimize(np.log10(builder.variable("x", 0, 10)))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"), jax.debug_nans():
+        assert len(jaxcut.Separator(builder.build())([1, 0.5])) == 1
+        cut = jaxcut.composite_cut(lambda f: f[0] * f[1], np.ones((2, 2, 3)), [[0, 2], [0, 2]])
+    assert np.allclose(cut.value, 2, atol=1e-4)
 
 
 def test_selection_keeps_the_most_violated_cuts():

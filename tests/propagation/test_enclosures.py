@@ -1,0 +1,49 @@
+"""Enclosures of subtrees: they hold the function, and are no wider than they need be."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import evaluate_nodes
+
+import jaxcut
+from jaxcut.model.graph import bases
+from jaxcut.propagation.enclosures import Subtrees
+from jaxcut.propagation.intervals import Interval
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def enclose(function, lower, upper, pieces):
+    """The interpolants from below and above, and the function, on a fine sample."""
+    builder = jaxcut.ModelBuilder()
+    builder.minimize(function(builder.variable()))
+    model = builder.build()
+    nodes = model.graph.nodes
+    box = Interval(*(jnp.full((len(nodes), 1), end, float) for end in (lower, upper)))
+    values = Subtrees(nodes, bases(nodes), np.array([model.objective]))(box, pieces).values
+    x, breakpoints = np.linspace(lower, upper, 1601), np.linspace(lower, upper, pieces + 1)
+    below, above = (np.interp(x, breakpoints, side[:, 0, 0]) for side in values)
+    return below, np.array([evaluate_nodes(model, [v])[model.objective] for v in x]), above
+
+
+def test_a_square_gets_the_chords_own_error():
+    below, f, above = enclose(lambda x: x**2, -1, 3, 8)
+    assert above - below == pytest.approx(0.5**2 / 4, rel=2e-3)
+    assert (above - f).min() == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: (x**3 - x) * (x - 0.3),
+        lambda x: 1 / (1 + x**2),
+        lambda x: np.maximum(x**2, x) ** 2,
+    ],
+)
+def test_the_width_falls_faster_than_the_pieces(function):
+    widths = []
+    for pieces in (8, 32):
+        below, f, above = enclose(function, -1.5, 2, pieces)
+        assert (below <= f).all() and (f <= above).all()
+        widths.append((above - below).mean())
+    assert widths[1] < widths[0] / 10
