@@ -147,7 +147,7 @@ def _facets(
     upper = outer if sign == 1 else _negated(outer)
     switches: list[Array | bool] = list(switched)
     if len(u) == 2 and side == "under":
-        switches = [False, _interaction(upper, a, 0, 1)[0] < 0]
+        switches = [False, barrier(_interaction(upper, a, 0, 1)[0] < 0)]
 
     t = u if overestimators is None else jnp.where(overestimators, a - u + u[:, -1:], u)
     # Taking rows straight from the whole array spares XLA a copy of each function's block.

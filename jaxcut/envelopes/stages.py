@@ -52,6 +52,7 @@ def compiled(*static: int) -> Callable[[Function], Function]:
 def barrier(stage: Tree) -> Tree:
     """End a stage, which XLA would else compute again in each of its consumers.
 
+    The copies may round differently, so a choice that several results depend on needs one too.
     The CPU compiler drops an `optimization_barrier` before it fuses, but keeps a loop, even one
     that never runs.
     """

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, magnitude
 from jaxcut.envelopes.multilinear import Multilinear
-from jaxcut.envelopes.stages import together
+from jaxcut.envelopes.stages import barrier, together
 
 Outer = Callable[[Array], Array]
 Switches = Sequence[Bool[Array, "*#batch"] | bool]
@@ -107,7 +107,7 @@ def facet(
                 before = jnp.where(switched[i], a[i, 1:], a[i, :-1])
                 after = jnp.where(switched[i], a[i, :-1], a[i, 1:])
             theta, size = _secants(outer, levels(i, time), i, before, after)
-            theta = _rising(theta, switched[i]) if over_p else theta
+            theta = barrier(_rising(theta, switched[i]) if over_p else theta)
             error += n * (OUTER_ULPS * size + 5 * jnp.abs(theta).max(0) * reach[i])
         weights, offset = _coefficients(theta, a[i], switched[i])
         alpha.append(weights)

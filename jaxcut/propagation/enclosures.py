@@ -117,7 +117,7 @@ def _settled(slope: Array, offset: Interval, bounds: Interval) -> _Strip:
     swept = intervals.add(offset, Interval(-jnp.abs(slope), jnp.abs(slope)))
     narrowed = intervals.intersect(bounds, swept)
     bounds = intervals.where(usable & (narrowed.lower <= narrowed.upper), narrowed, bounds)
-    usable &= offset.upper - offset.lower <= bounds.upper - bounds.lower
+    usable = barrier(usable & (offset.upper - offset.lower <= bounds.upper - bounds.lower))
     return _Strip(jnp.where(usable, slope, 0), intervals.where(usable, offset, bounds), bounds)
 
 

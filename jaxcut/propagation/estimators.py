@@ -214,7 +214,7 @@ def _staircases(
     for estimators, column in ((p, 1), (q, 4)):
         lower, upper = box.lower[column], box.upper[column]
         nearest = jnp.argmin(jnp.abs(estimators.level - (lower / 2 + upper / 2)), 0, keepdims=True)
-        level, form = forms.picked(estimators, nearest)
+        level, form = forms.picked(estimators, barrier(nearest))
         levels.append(jnp.stack([lower[None], level, upper[None]]))
         parts += [form, unit(1 + column, form)]
     a = barrier(jnp.stack(levels))

@@ -79,3 +79,18 @@ def test_float32_cuts_made_inside_jit():
     assert A.dtype == b.dtype == np.float64
     assert len(cuts) > 0.9 * len(separator(y, max_cuts=4096))
     assert_valid(separator, A, b, sample(rng, model.lower, model.upper, 100))
+
+
+@pytest.mark.parametrize("operation", [np.multiply, np.maximum])
+def test_a_point_where_two_planes_tie_gets_one_of_them(operation):
+    """A choice that XLA computes twice, once with a fused multiply-add, can mix the two."""
+    rng, builder = np.random.default_rng(0), jaxcut.ModelBuilder()
+    lower, upper = rng.uniform(-3, 0, 24), rng.uniform(0.5, 3, 24)
+    x = list(map(builder.variable, [None] * 24, lower, upper))
+    builder.minimize(sum(map(operation, x[:12], x[12:])))
+    separator = jaxcut.Separator(builder.build())
+    share = rng.random((512, 12))
+    share = np.c_[share, np.where(rng.random(share.shape) < 0.5, share, 1 - share)]
+    y = np.c_[lower + share * (upper - lower), rng.choice([-20, 20], (512, 12))]
+    corners = [np.where(np.repeat(ends, 12), lower, upper) for ends in np.ndindex(2, 2)]
+    assert_valid(separator, *separator(y).to_scipy(), corners)

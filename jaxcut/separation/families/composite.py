@@ -73,7 +73,7 @@ class _Products(Terms):
         a = barrier(jnp.concatenate([lower[:1], level, upper[:1]]))
         inner = barrier(form[0] + dot(form[1:], columns[:, None]))
         z = slopes([a[0], *inner, columns[0]], a)
-        under = y[0] < y[1] * y[2]
+        under = barrier(y[0] < y[1] * y[2])
         by_factor = [[row[i] for row in z] for i in range(2)]
         alpha, beta, error = facet(multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under))
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import bivariate, piecewise, univariate
 from jaxcut.envelopes.arithmetic import or_least
-from jaxcut.envelopes.stages import barrier, compiled
+from jaxcut.envelopes.stages import barrier, compiled, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, Node
 from jaxcut.model.operators import CODES, Curves
 from jaxcut.propagation.enclosures import Subtrees, breakpoints
@@ -50,7 +50,7 @@ def find(layout: Layout) -> list[Terms]:
 
 def _side(t: Array, value: Array) -> Array:
     """1 where the column is below its true value, so that only a cut from below can be violated."""
-    return jnp.where(t < value, 1, -1).astype(t.dtype)
+    return barrier(jnp.where(t < value, 1, -1).astype(t.dtype))
 
 
 def _higher_plane(
@@ -59,7 +59,8 @@ def _higher_plane(
     sign, (p, q) = _side(y[0], value), (jnp.stack([own.lower[i], own.upper[i]]) for i in (1, 2))
     both = [plane(p, q, sign, upper) for upper in (False, True)]
     first, second = (or_least(x.constant + x.on_p * y[1] + x.on_q * y[2]) for x in both)
-    on_p, on_q, constant = (jnp.where(second > first, b, a) for a, b in zip(*both, strict=True))
+    is_higher = barrier(second > first)
+    on_p, on_q, constant = (jnp.where(is_higher, b, a) for a, b in zip(*both, strict=True))
     return Support(sign, jnp.stack([on_p, on_q]), constant)
 
 
@@ -124,7 +125,7 @@ class _Curves(Terms):
         lines = barrier(lines)
         depth = or_least((lines.at(x) - sign * t) * jax.lax.rsqrt(1 + lines.slope**2))
         deeper = (depth[1] > DEEPER * jnp.maximum(depth[0], 0)) | (depth[0] == -jnp.inf)
-        line = univariate.Line(*(jnp.where(deeper, both[1], both[0]) for both in lines))
+        line = univariate.Line(*together(jnp.where(deeper, both[1], both[0]) for both in lines))
         constant = univariate.intercept(curves, on, sign, line.slope, line.point)
         return Support(sign, line.slope[None], constant, line.at(x))
 
@@ -160,6 +161,6 @@ class _Subtrees(Terms):
         heights = piecewise.heights(values[:, :, None], signs)
         slope, constant = piecewise.hull_line(heights, slopes, points[:, None], x)
         depth = or_least(constant + slope * x) - signs * t
-        under = (depth[0] > depth[1]) | (t == -jnp.inf)
+        under = barrier((depth[0] > depth[1]) | (t == -jnp.inf))
         sign, slope, constant = (jnp.where(under, x[0], x[1]) for x in (signs, slope, constant))
         return Support(sign, slope[None], constant)
