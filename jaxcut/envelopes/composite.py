@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcut.envelopes import lifting
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, total
 from jaxcut.envelopes.multilinear import Multilinear, recognise
-from jaxcut.envelopes.settings import kernel_settings
+from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import barrier, compiled, in_tiles
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
 
@@ -68,7 +68,7 @@ def composite_cut(
             show that `outer` is not as vouched. Under `jit` all but the first give a cut that says
             nothing, with an infinite `beta` and `value`.
     """
-    return _checked(outer, u, a, side, switch, overestimators, over_p=True)
+    return in_dtype_of(u, lambda: _checked(outer, u, a, side, switch, overestimators, True), a)
 
 
 def staircase(
@@ -83,10 +83,9 @@ def staircase(
 
     It takes a point as `lift` returns it, and its other arguments are those of `composite_cut`.
     """
-    return _checked(outer, s, a, side, switch, None, over_p=False)
+    return in_dtype_of(s, lambda: _checked(outer, s, a, side, switch, None, False), a)
 
 
-@kernel_settings()
 def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
     """The least point of Q above u: the upper concave hull of (a, u) (He, Algorithm 1).
 
@@ -95,8 +94,12 @@ def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
     >>> print(lift([0, 0, 0.25], [0, 3, 4]))
     [0.     0.1875 0.25  ]
     """
+    return in_dtype_of(u, lambda: _checked_lift(u, a), a)
+
+
+def _checked_lift(u: ArrayLike, a: ArrayLike) -> Array:
     if np.ndim(u) == 1:
-        return lift(jnp.asarray(u)[None], jnp.asarray(a)[None])[0]
+        return _checked_lift(jnp.asarray(u)[None], jnp.asarray(a)[None])[0]
     u, a = _arrays(u, a)
     _check_entries(u, a)
     return _lifted(u, a)
@@ -106,7 +109,6 @@ _lifted = jax.jit(jax.vmap(lifting.lifted))
 _recognised = functools.lru_cache(maxsize=256)(recognise)
 
 
-@kernel_settings()
 def _checked(
     outer: Outer,
     u: ArrayLike,

@@ -12,6 +12,7 @@ from reference import hull_value, vertices_of_p, vertices_of_q
 from jaxcut import composite_cut
 from jaxcut.envelopes import lift, staircase
 from jaxcut.envelopes.multilinear import recognise
+from jaxcut.envelopes.settings import enable_x64
 
 pytestmark = pytest.mark.usefixtures("x64")
 BATCH = 12
@@ -152,6 +153,15 @@ def test_cut_holds_exactly_wherever_the_point_is(dtype, side):
         plane = (points * exact(cut.alpha[..., k])).sum((1, 2)) + exact(cut.beta[k])
         gap = plane - points[:, 0, -1] * points[:, 1, -1]
         assert (gap if side == "over" else -gap).min() >= 0
+
+
+def test_numpy_float64_keeps_its_precision_with_x64_off():
+    u, a = sample(0, 2, 3, -1.5)
+    with enable_x64(False):
+        cut = composite_cut(product, u, a)
+        assert lift(u, a).dtype == np.float64
+        assert composite_cut(product, jnp.asarray(u), a).value.dtype == np.float32
+    assert_is_envelope(cut, product, u, a, "over")
 
 
 def test_batch_axes_jit_vmap_and_grad():
