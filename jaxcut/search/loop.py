@@ -20,6 +20,8 @@ from jaxcut.separation.separator import Separator
 # of the bound's size, which counts as at least `SMALL_BOUND`.
 STALL_ROUNDS, STALL_SHARE = 8, 1e-4
 SMALL_BOUND = 1e-3
+# The first LP gets this long even if compiling has used up the time limit.
+FIRST_LP_SECONDS = 1.0
 
 
 class Status(enum.StrEnum):
@@ -96,7 +98,8 @@ def bound(
     bounds: list[float] = []
     point, status, segment = None, None, Segment(separator, program)
     while status is None:
-        solution = solver.solve(start + limit - time.monotonic())
+        left = start + limit - time.monotonic()
+        solution = solver.solve(left if bounds else max(left, FIRST_LP_SECONDS))
         previous = bounds[-1] if bounds else -math.inf
         bounds.append(max(previous, sign * solution.bound))
         if solution.status in (Outcome.OPTIMAL, Outcome.UNBOUNDED):
