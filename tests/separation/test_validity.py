@@ -94,3 +94,20 @@ def test_a_point_where_two_planes_tie_gets_one_of_them(operation):
     y = np.c_[lower + share * (upper - lower), rng.choice([-20, 20], (512, 12))]
     corners = [np.where(np.repeat(ends, 12), lower, upper) for ends in np.ndindex(2, 2)]
     assert_valid(separator, *separator(y).to_scipy(), corners)
+
+
+def test_finer_grids_are_valid_and_tighter():
+    """Beyond 24 pieces the grid's kernel sorts and searches."""
+    builder = jaxcut.ModelBuilder()
+    x, y = builder.variable("x", -1, 2), builder.variable("y", -1.5, 1)
+    builder.minimize((x**2 - 1) * (y**3 + 0.5) + x**3 * (y**2 - 1) + x**4 + y**2 - x)
+    model, rng, bounds = builder.build(), np.random.default_rng(0), []
+    points = sample(rng, model.lower, model.upper, 200)
+    for pieces in (1, 8, 32):
+        separator = jaxcut.Separator(model, ["grid"], pieces=pieces)
+        cuts = separator(lp_points(rng, separator, model.lower, model.upper, 24))
+        assert len(cuts)
+        assert_valid(separator, *cuts.to_scipy(), points)
+        bounds.append(jaxcut.bound(model, ["grid"], pieces=pieces).bound)
+    best = min(evaluate_nodes(model, point)[model.objective] for point in points)
+    assert bounds[0] < bounds[1] < bounds[2] <= best
