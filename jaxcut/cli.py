@@ -154,3 +154,5 @@ def _keep_compiled_kernels() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            if not any(folder.iterdir()):
+                print(f"The first run compiles kernels, into {folder}.", file=sys.stderr)
