@@ -198,13 +198,13 @@ def _negated(outer: Outer) -> Outer:
 def _interaction(outer: Outer, a: Array, i: int, k: int) -> tuple[Array, Array]:
     """The mixed difference of coordinates i and k across the box, and its rounding error."""
     centre = (a[:, 0] + a[:, -1]) / 2
-    corners = [centre.at[i].set(a[i, p]).at[k].set(a[k, q]) for p in (0, -1) for q in (0, -1)]
-    low, one, other, high = (jnp.asarray(outer(corner), a.dtype) for corner in corners)
     if isinstance(outer, Multilinear):
         size = abs(outer)(jnp.abs(a).max(1))
         difference = outer.derivative(i).derivative(k)(centre)
         difference *= (a[i, -1] - a[i, 0]) * (a[k, -1] - a[k, 0])
     else:
+        corners = [centre.at[i].set(a[i, p]).at[k].set(a[k, q]) for p in (0, -1) for q in (0, -1)]
+        low, one, other, high = (jnp.asarray(outer(corner), a.dtype) for corner in corners)
         size = jnp.abs(low) + jnp.abs(one) + jnp.abs(other) + jnp.abs(high)
         difference = (high - other) - (one - low)
     return difference, OUTER_ULPS * epsilon(a) * size

@@ -19,7 +19,7 @@ Tree = TypeVar("Tree")
 
 # Sizes grow fourfold up to here, where compiling costs more than running, and then twofold.
 COARSE_SIZES = 1024
-# An index past the end of every array: reading it gives a filler, and writing it does nothing.
+# An index past the end of every array: reading it gives the last row, and writing it does nothing.
 NOWHERE = 2**30
 
 
