@@ -2,7 +2,7 @@
 
 from jaxcut import envelopes, examples
 from jaxcut.envelopes.composite import CompositeCut, composite_cut
-from jaxcut.formats import read
+from jaxcut.formats import read, trace
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
@@ -26,4 +26,5 @@ __all__ = [
     "envelopes",
     "examples",
     "read",
+    "trace",
 ]

@@ -39,6 +39,8 @@ def apply(name, x, parameter=0.0, library=math):
         return math.pow(x, parameter) if library is math else library.power(x, parameter)
     if name == "xlogx":
         return x * library.log(x) if x else x
+    if name == "softplus":
+        return max(x, 0) + library.log1p(library.exp(-abs(x)))
     return abs(x) if name == "abs" else getattr(library, name)(x)
 
 

@@ -1,5 +1,6 @@
-"""Files in, models out."""
+"""Files and JAX functions in, models out."""
 
 from jaxcut.formats.nl.reader import read
+from jaxcut.formats.tracing.models import trace
 
-__all__ = ["read"]
+__all__ = ["read", "trace"]

@@ -323,7 +323,8 @@ def _either_order(method: Callable[..., Expression]) -> Callable[..., Expression
 _FOLDS: dict[str, Callable[[float], float]] = {
     "abs": abs,
     "xlogx": lambda x: x * math.log(x) if x else 0.0,
-    **{name: getattr(math, name) for name in CODES.keys() - {"power", "abs", "xlogx"}},
+    "softplus": lambda x: float(np.logaddexp(x, 0)),
+    **{name: getattr(math, name) for name in CODES.keys() - {"power", "abs", "xlogx", "softplus"}},
 }
 _UNARY: dict[str, Callable[[Any], Any]] = {
     "sqrt": lambda x: x**0.5,

@@ -76,6 +76,10 @@ class Registry:
             self.nodes.append(node)
         return index
 
+    def may_regroup(self, product: Node) -> bool:
+        """Whether the factors of this product may merge with others, as in x * y * x."""
+        return True
+
     def add_sum(self, terms: dict[int, float], constant: float = 0.0) -> int:
         """The node of `constant + Σ weight * node`. A lone node of weight one is itself."""
         operands = tuple(sorted(terms))

@@ -106,7 +106,8 @@ def _asin_slope(x: Array) -> Array:
     return 1 / jnp.sqrt((1 - x) * (1 + x))
 
 
-# In float64, XLA's atanh is off by up to 70 machine epsilons near 0.414. No other is off by 4.
+# In float64, XLA's log1p and atanh are off by up to 111 machine epsilons near 0.414, and so is
+# what is made of them. No other function is off by 4.
 _ATANH_ULPS = 256
 _CONCAVE = {"left": -1, "right": -1}
 _UNIT_DOMAIN = {"lower": -1, "upper": 1}
@@ -140,6 +141,9 @@ OPERATORS: tuple[Operator, ...] = (
            lower=1, least=0, **_CONCAVE),
     _entry("atanh", jnp.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), jnp.tanh, left=-1,
            ulps=_ATANH_ULPS, **_UNIT_DOMAIN),
+    _entry("softplus", jax.nn.softplus, jax.nn.sigmoid, None, least=0, ulps=_ATANH_ULPS),
+    _entry("erf", jax.lax.erf, lambda x: 2 / math.sqrt(PI) * jnp.exp(-x * x), None, right=-1,
+           **_UNIT_RANGE),
 )
 # fmt: on
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}

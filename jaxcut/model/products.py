@@ -81,7 +81,7 @@ def _factors(registry: Registry, root: int) -> list[int]:
             return [root]
         index = pending.pop()
         node = registry.nodes[index]
-        if node.kind == PRODUCT:
+        if node.kind == PRODUCT and registry.may_regroup(node):
             pending.extend(reversed(node.operands))
         else:
             factors.append(index)

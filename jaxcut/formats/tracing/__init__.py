@@ -1,0 +1,1 @@
+"""Functions written in `jax.numpy`, as the same graph that files give."""
