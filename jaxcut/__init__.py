@@ -6,6 +6,7 @@ from jaxcut.formats import read, trace
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.relaxation.functions import Relaxation, relax
 from jaxcut.search.loop import BoundResult, Round, Status, bound
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.separator import Separator
@@ -18,6 +19,7 @@ __all__ = [
     "Model",
     "ModelBuilder",
     "ModelError",
+    "Relaxation",
     "Round",
     "Separator",
     "Status",
@@ -26,5 +28,6 @@ __all__ = [
     "envelopes",
     "examples",
     "read",
+    "relax",
     "trace",
 ]

@@ -40,7 +40,7 @@ def magnitude(lower: Array, upper: Array) -> Array:
 
 def or_least(x: Array) -> Array:
     """A lower bound that came out as NaN says nothing."""
-    return jnp.where(jnp.isnan(x), -jnp.inf, x)
+    return jnp.where(x > -jnp.inf, x, -jnp.inf)
 
 
 def smaller(p: Array, q: Array) -> Array:

@@ -1,0 +1,45 @@
+"""Arithmetic whose derivatives stay finite, also next to a value that is not.
+
+Reverse mode multiplies the zero cotangent of a discarded result by that result's partial
+derivatives, and zero times infinity would then spoil every other result.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+@jax.custom_jvp
+def product(p: Array, q: Array) -> Array:
+    return p * q
+
+
+@product.defjvp
+def _product_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    (p, q), (dp, dq) = primals, tangents
+    return product(p, q), dp * or_zero(q) + or_zero(p) * dq
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def apply(formula: Callable[[Array, Array], Array], x: Array, parameter: Array) -> Array:
+    """An elementwise `formula(x, parameter)`, with derivative zero where it has no finite one."""
+    return formula(x, parameter)
+
+
+@apply.defjvp
+def _apply_jvp(formula: Callable[[Array, Array], Array], primals: tuple, tangents: tuple) -> tuple:
+    def derivative(x: Array, parameter: Array) -> Array:
+        return jax.jvp(lambda x: formula(x, parameter), (x,), (jnp.ones_like(x),))[1]
+
+    return apply(formula, *primals), or_zero(apply(derivative, *primals)) * tangents[0]
+
+
+def reciprocal(x: Array) -> Array:
+    return apply(lambda x, _: 1 / x, x, x)

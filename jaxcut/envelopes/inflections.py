@@ -1,0 +1,65 @@
+"""Where the line from a point at a distance d before an inflection touches the graph after it.
+
+For a function F that is odd about zero, that is the root t in (0, d) of
+
+    h(t) = F(t) + F(d) - F'(t) (t + d).
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import scipy.optimize
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.envelopes.finite import or_zero
+
+# Newton's method takes three to six steps. Far out on a flat tail it needs halvings first.
+MAX_STEPS = 64
+
+Reals = Float[Array, "*shape"]
+Odd = Callable[[Array], tuple[Array, Array]]
+
+
+@functools.cache
+def odd_power_touch(exponent: int) -> float:
+    """t / d for a positive odd power (Liberti and Pantelides, Convex Envelopes of Monomials)."""
+    n = exponent
+    return scipy.optimize.brentq(lambda r: (n - 1) * r**n + n * r ** (n - 1) - 1, 0, 1, xtol=1e-16)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def touch(odd: Odd, limit: float, d: Reals) -> Reals:
+    """The root up to `limit`, by Newton's method in a bracket. `odd` gives F and its derivative."""
+    eps = epsilon(d)
+    d = jnp.where(d > 0, or_zero(d), 0)
+    height, _ = odd(d)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, _, t, low, high = state
+        (value, slope), (_, bend) = jax.jvp(odd, (t,), (jnp.ones_like(t),))
+        h, fall = value + height - slope * (t + d), bend * (t + d)
+        is_noise = ~(jnp.abs(h) > 8 * eps * (jnp.abs(height) + jnp.abs(slope) * (1 + d)))
+        low, high = jnp.where(h * bend > 0, t, low), jnp.where(h * bend > 0, high, t)
+        new = t + h / fall
+        is_inside = (low <= new) & (new <= high)
+        new = jnp.where(is_noise, t, jnp.where(is_inside, new, low / 2 + high / 2))
+        is_done = jnp.abs(new - t) <= jnp.where(is_inside, eps**0.5, eps) * t
+        return count + 1, is_done.all(), new, low, high
+
+    # The guess is right for a small d, and close for a function that levels off.
+    high = jnp.minimum(d, limit)
+    start = 0, False, jnp.minimum(jnp.log1p(d + d * d / (1 + d)) / 2, high), 0 * d, high
+    return jax.lax.while_loop(lambda state: ~state[1] & (state[0] < MAX_STEPS), step, start)[2]
+
+
+@touch.defjvp
+def _touch_jvp(odd: Odd, limit: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By the implicit function theorem. It tends to one half at the inflection."""
+    t = touch(odd, limit, *primals)
+    near, d = jax.lax.stop_gradient((t, primals[0]))
+    (_, slope), (_, bend) = jax.jvp(odd, (near,), (jnp.ones_like(t),))
+    rate = or_zero((odd(d)[1] - slope) / (bend * (near + d)))
+    return t, jnp.where(d > epsilon(d) ** 0.25, rate, 0.5) * tangents[0]

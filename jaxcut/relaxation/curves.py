@@ -1,0 +1,274 @@
+"""One operator's interval and envelopes, with the code for that operator alone.
+
+`envelopes.univariate` serves any mix of operators from one kernel and proves each line by a search.
+Here the operator is known while tracing, a line costs a few flops, and all has derivatives.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from jaxcut.envelopes import finite
+from jaxcut.envelopes.arithmetic import epsilon, huge, larger, smaller, tiny
+from jaxcut.envelopes.inflections import odd_power_touch, touch
+from jaxcut.envelopes.univariate import meets
+from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
+
+# Whole exponents up to this size are multiplied out.
+LARGEST_WHOLE = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """An operator. Powers of one shape share it, unless they have faster formulas of their own."""
+
+    code: int
+    exponent: float | None
+    shape: Shape
+
+    @classmethod
+    @functools.cache
+    def of(cls, code: int, parameter: float) -> Self:
+        shape = OPERATORS[code].shape(parameter)
+        is_own = parameter.is_integer() or parameter == 0.5
+        return cls(code, parameter if code == CODES["power"] and is_own else None, shape)
+
+    @property
+    def is_whole(self) -> bool:
+        exponent = self.exponent
+        return exponent is not None and exponent.is_integer() and abs(exponent) <= LARGEST_WHOLE
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether its envelopes need an iteration."""
+        return self.shape.left != self.shape.right and self.code != CODES["power"]
+
+    def value(self, x: Array, parameter: Array) -> Array:
+        if self.is_whole:
+            return x ** int(self.exponent or 0)
+        if self.exponent == 0.5:
+            return jnp.sqrt(x)
+        if self.code == CODES["power"] and self.exponent is None:
+            return jnp.exp(parameter * jnp.log(x))  # It vectorises, and `pow` does not.
+        return OPERATORS[self.code].value(x, parameter)
+
+    def derivative(self, x: Array, parameter: Array) -> Array:
+        if self.is_whole:
+            return (whole := int(self.exponent or 0)) * x ** (whole - 1)
+        if self.code == CODES["power"] and self.shape.lower == 0:
+            return jnp.where(x > 0, parameter * self.value(x, parameter) / x, _at_zero(parameter))
+        return OPERATORS[self.code].derivative(x, parameter)
+
+    def error(self, result: Array, ulps: int = 0) -> Array:
+        """A bound on the rounding error in the result of a formula, and in so many more steps."""
+        if self.is_whole or self.exponent == 0.5:
+            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * jnp.abs(result)
+        shape = self.shape._replace(ulps=self.shape.ulps + ulps)
+        return Curves(None, None, shape, ()).error(result)  # type: ignore[arg-type]
+
+
+def _at_zero(exponent: Array) -> Array:
+    return jnp.where(exponent > 1, 0, exponent * jnp.inf)
+
+
+class Line(NamedTuple):
+    """`height + slope * (p - point) - margin` lies under the signed operator on its interval."""
+
+    slope: Array
+    point: Array
+    height: Array
+    margin: Array
+
+
+class Envelope:
+    """The convex envelope of `sign` times an operator, on the part of an interval in its domain.
+
+    It follows the graph from `start` to `stop`, and is straight outside them.
+
+    Attributes:
+        floor: A lower bound on the signed operator.
+        direction: 1 if it rises on every interval without a pole, -1 if it falls, and else 0.
+    """
+
+    def __init__(self, curve: Curve, parameter: Array, sign: int, lower: Array, upper: Array):
+        self._curve, self._parameter, self._sign = curve, parameter, sign
+        shape = curve.shape
+        if shape.lower > -math.inf:
+            # An upper end of zero may have underflowed.
+            lower, upper = larger(lower, shape.lower), larger(upper, shape.lower + tiny(upper))
+        if shape.upper < math.inf:
+            lower, upper = smaller(lower, shape.upper), smaller(upper, shape.upper)
+        self._pole: Array | None = None
+        if shape.pole and shape.period:
+            self._pole = meets(jnp.stack([lower, upper]), shape.period / 2, shape.period)
+        elif shape.pole and shape.mirror:
+            lower, upper = jnp.where(lower == 0, 0.0, lower), jnp.where(upper == 0, -0.0, upper)
+            self._pole = (lower <= 0) & (upper >= 0) & ((lower < 0) == (upper > 0))
+        self.lower, self.upper = lower, upper
+        self.at_ends = self.value(lower), self.value(upper)
+        self._is_wave = shape.period > 0 and not shape.pole
+        self.is_concave = sign * shape.left < 0 and sign * shape.right < 0
+        self.direction = 0 if shape.mirror > 0 or not math.isnan(shape.trough) else sign
+        self.direction *= int(shape.direction or 1)
+        self._rises = self.at_ends[1] >= self.at_ends[0]
+        self._troughs = self._find_troughs()
+        self.floor = self._find_floor()
+        self.start, self.stop, self._is_chord = self._find_arc()
+
+    def value(self, p: Array) -> Array:
+        return self._sign * finite.apply(self._curve.value, p, self._parameter)
+
+    def slope(self, p: Array) -> Array:
+        return self._sign * finite.apply(self._curve.derivative, p, self._parameter)
+
+    def error(self, value: Array) -> Array:
+        return self._curve.error(value)
+
+    def least_between(self, under: Array, over: Array) -> Array:
+        """Where the envelope is least, between an operand's two sides."""
+        if self.direction:
+            return under if self.direction > 0 else over
+        at_end = jnp.where(self._rises, under, over)
+        if self._troughs is None:
+            return at_end
+        first, last = self._troughs
+        if not self._is_wave:
+            return smaller(larger(first, under), over)
+        lowest = jnp.where(under <= first, first, last)
+        return jnp.where(first > last, at_end, smaller(larger(lowest, under), over))
+
+    def line(self, p: Array) -> Line:
+        """The line that supports the envelope at p."""
+        curve = self._curve
+        if self.is_concave:
+            slope = self._chord(self.slope(self.lower))
+            (at_lower, at_upper), rise = self.at_ends, slope * (self.upper - self.lower)
+            error = curve.error(at_lower, 4) + curve.error(at_upper, 4)
+            margin = jnp.maximum(rise - (at_upper - at_lower), 0) + error
+            return self._checked(Line(slope, self.lower, at_lower, margin))
+        point = smaller(larger(p, self.start), self.stop)
+        if self._is_wave and self._troughs is not None:
+            first, last = self._troughs
+            point = jnp.where((first < point) & (point < last), first, point)
+        height, slope = self.value(point), self.slope(point)
+        error = curve.error(slope)
+        if curve.shape.slack:
+            error += curve.shape.slack * epsilon(p)
+        line = Line(slope, point, height, curve.error(height) + error * (self.upper - self.lower))
+        if self._is_chord is not None:
+            line = line._replace(slope=jnp.where(self._is_chord, self._chord(slope), slope))
+            line = line._replace(margin=line.margin + self._overshoot(line, slope))
+        return self._checked(line)
+
+    def _chord(self, tangent: Array) -> Array:
+        """The chord's slope. Between ends that almost meet it would be noise, and is a tangent's."""
+        if self._curve.exponent == 2:
+            return self._sign * (self.lower + self.upper)
+        width, size = self.upper - self.lower, jnp.abs(self.lower) + jnp.abs(self.upper)
+        is_wide = width > epsilon(width) ** (2 / 3) * size + tiny(width) ** 0.25
+        chord = finite.product(self.at_ends[1] - self.at_ends[0], finite.reciprocal(width))
+        return jnp.where(is_wide, chord, tangent)
+
+    def _overshoot(self, line: Line, tangent: Array) -> Array:
+        """How far a line may rise above the graph, at an end or on the arc that it starts from.
+
+        This alone makes the line valid, however well `start` and `stop` were found.
+        """
+        most = jnp.zeros_like(line.slope)
+        for end, value in zip((self.lower, self.upper), self.at_ends, strict=True):
+            rise = line.slope * (end - line.point)
+            error = self._curve.error(value) + 2 * epsilon(rise) * jnp.abs(rise)
+            most = jnp.maximum(most, line.height - value + rise + error)
+        room = jnp.where(line.slope > tangent, self.upper, self.lower) - line.point
+        return most + (line.slope - tangent) * room
+
+    def _checked(self, line: Line) -> Line:
+        margin = line.margin if self._pole is None else jnp.where(self._pole, jnp.inf, line.margin)
+        return line._replace(margin=stop_gradient(margin))
+
+    def _find_troughs(self) -> tuple[Array, Array] | None:
+        """The first trough after the lower end, and the last before the upper end."""
+        shape = self._curve.shape
+        if not self._is_wave:
+            has_one = self._sign > 0 and not math.isnan(shape.trough)
+            return (jnp.full_like(self.lower, shape.trough),) * 2 if has_one else None
+        origin = shape.trough + (self._sign < 0) * shape.period / 2
+        lower, upper = ((end - origin) / shape.period for end in (self.lower, self.upper))
+        return origin + shape.period * jnp.ceil(lower), origin + shape.period * jnp.floor(upper)
+
+    def _find_floor(self) -> Array:
+        curve, shape = self._curve, self._curve.shape
+        least = shape.least if self._sign > 0 else -shape.greatest
+        least -= 0 if least == np.round(least) else epsilon(self.lower) * abs(least)
+        lower, upper = self.at_ends
+        floor = jnp.where(self.direction > 0 if self.direction else self._rises, lower, upper)
+        floor = smaller(floor, huge(floor))
+        floor -= stop_gradient(curve.error(floor) + tiny(floor))
+        is_least = jnp.zeros((), bool)
+        if self._is_wave:
+            trough = shape.trough + (self._sign < 0) * shape.period / 2
+            is_least |= meets(jnp.stack([self.lower, self.upper]), trough, shape.period)
+        elif self._troughs is not None:
+            is_least |= (self.lower <= shape.trough) & (shape.trough <= self.upper)
+        if self._pole is not None and (self._sign < 0 or shape.mirror <= 0):
+            is_least |= self._pole
+        return jnp.where(is_least, least, larger(floor, least))
+
+    def _find_arc(self) -> tuple[Array, Array, Array | None]:
+        """`start`, `stop`, and with an inflection, whether the envelope is the chord."""
+        shape, lower, upper = self._curve.shape, self.lower, self.upper
+        if self.is_concave:
+            return lower, lower, None
+        start, stop = self._inside(lower, upper)
+        if shape.left == shape.right:
+            return start, stop, None
+        if self._is_wave and self._troughs is not None:
+            first, last = self._troughs
+            alone = jnp.where(self._rises, last, first)
+            first, last = (jnp.where(first > last, alone, trough) for trough in (first, last))
+            left, right = first - shape.period / 4, last + shape.period / 4
+            ahead, behind = self._touch(jnp.stack([left - lower, upper - right]))
+            start = jnp.where(lower < left, left + ahead, lower)
+            stop = jnp.where(upper > right, right - behind, upper)
+            is_chord = start > stop
+            end = jnp.where(self._rises, lower, upper)
+            return jnp.where(is_chord, end, start), jnp.where(is_chord, end, stop), is_chord
+        centre = shape.centre
+        if shape.period:
+            centre = shape.period * jnp.round((lower + upper) / (2 * shape.period))
+        if self._sign * shape.right > 0:
+            start = jnp.where(lower < centre, centre + self._touch(centre - lower), start)
+            return smaller(start, stop), stop, start >= stop
+        stop = jnp.where(upper > centre, centre - self._touch(upper - centre), stop)
+        return start, larger(start, stop), start >= stop
+
+    def _inside(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The ends, kept off those of the domain, where a tangent may be vertical."""
+        shape, eps = self._curve.shape, epsilon(lower)
+        if shape.lower > -math.inf and not shape.pole:
+            step = eps * (abs(shape.lower) + eps * smaller(upper - shape.lower, 1)) + tiny(lower) ** 0.5
+            lower = larger(lower, stop_gradient(shape.lower + step))
+            upper = larger(upper, lower)
+        if shape.upper < math.inf:
+            lower, upper = (smaller(end, shape.upper * (1 - eps)) for end in (lower, upper))
+        return lower, upper
+
+    def _touch(self, distance: Array) -> Array:
+        """How far past the inflection the line from this far before it touches the graph."""
+        curve, shape = self._curve, self._curve.shape
+        if curve.exponent is not None:
+            return (0 if shape.pole else odd_power_touch(int(curve.exponent))) * distance
+
+        def centred(x: Array) -> tuple[Array, Array]:
+            moved, unused = x + shape.centre, np.zeros(())
+            middle = curve.value(jnp.full((), shape.centre, x.dtype), unused)
+            return curve.value(moved, unused) - middle, curve.derivative(moved, unused)
+
+        return touch(centred, shape.period / 4 if self._is_wave else math.inf, distance)

@@ -1,0 +1,200 @@
+"""`relax`, as users call it."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
+from jaxcut.relaxation import tracing
+from jaxcut.relaxation.sweeps import sweep
+from jaxcut.relaxation.tangents import Leaves
+
+Method = Literal["mccormick", "composite", "transport"]
+Function = Callable[..., Any]
+
+# Steps in each node's interval. Beyond four the gap falls by a few percent, at a cost of n² or more.
+NODES: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
+MAX_NODES = 64
+
+
+class Relaxation(NamedTuple):
+    """A convex function under f and a concave one over it, at some points, with their tangents.
+
+    `under + under_gradient @ (y - x)` is at most f(y) for every y in the box, rounding included,
+    and likewise from above. A side that has no finite bound is infinite, with a zero gradient.
+    """
+
+    under: Float[Array, "*batch_outputs"]
+    over: Float[Array, "*batch_outputs"]
+    under_gradient: Float[Array, "*batch_outputs n"]
+    over_gradient: Float[Array, "*batch_outputs n"]
+
+
+def relax(
+    f: Function,
+    method: Method = "composite",
+    *,
+    nodes: int | None = None,
+    estimators: Mapping[Function, Function] | None = None,
+) -> Callable[..., Relaxation]:
+    """The function `(x, lower, upper, *args)` that relaxes `f(x, *args)` in x, over a box.
+
+    x, `lower` and `upper` have the shape (..., n), and broadcast. The result follows x's dtype. It
+    passes through `jit` and `vmap`, and has derivatives in x, in the box and in `args`.
+
+    >>> f = lambda x: x[0] ** 2 * x[1] ** 2
+    >>> for method in ("mccormick", "composite", "transport"):
+    ...     print(f"{relax(f, method)([1.5, 1.5], 0, 2).under:.2f}")
+    2.00
+    3.21
+    3.27
+
+    Args:
+        f: A `jax.numpy` function of one vector, which returns a number or an array.
+        method: "composite" gives each intermediate value estimators, and is never weaker than
+            "mccormick". "transport" has more of them, and approaches their limit.
+        nodes: For "transport", the number of estimators on each side, from 1 to 64. The default
+            is 16. Every number gives a valid relaxation.
+        estimators: For some inner functions `g(x, *args)` that f computes, a function
+            `(x, lower, upper, *args)` of one point that returns a pair `u, a`. The caller vouches
+            that each u is convex in x and at most `min(g, a)` in the box, and that a does not
+            depend on x. To estimate g from above, give -g.
+
+    Raises:
+        ModelError: On the first call, if f uses an unsupported primitive.
+        ValueError: A shape is wrong, an entry is not finite, or bounds are crossed. Under `jit` an
+            entry that is not finite makes the sides that depend on it say nothing.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function, not {type(f).__name__}")
+    if method not in NODES:
+        raise ValueError(f"there is no method {method!r}: choose from {', '.join(NODES)}")
+    if nodes is not None and method != "transport":
+        raise ValueError(f"nodes is a setting of the method 'transport', not of {method!r}")
+    n = NODES[method] if nodes is None else nodes
+    if not isinstance(n, numbers.Integral) or not 1 <= n <= MAX_NODES:
+        raise ValueError(f"nodes must be a whole number, from 1 to {MAX_NODES}, not {nodes!r}")
+    if not isinstance(estimators, Mapping | None):
+        raise TypeError("estimators must be a dict from inner functions to their estimators")
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> tuple:
+        with kernel_settings():
+            return _relaxed(f, int(n), dict(estimators or {}), *box, args=fixed.joined(moving))
+
+    def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
+        def call() -> Relaxation:
+            box = list(map(_array, ("x", "lower", "upper"), (x, lower, upper)))
+            result, is_sound = kernel(fixed, box, moving)
+            if not isinstance(is_sound, jax.core.Tracer) and not is_sound:
+                _refuse(box, moving)
+            return result
+
+        fixed, moving = _Fixed.split(args)
+        return in_dtype_of(x, call, lower, upper, moving) if isinstance(x, np.ndarray) else call()
+
+    return relaxed
+
+
+class _Fixed(NamedTuple):
+    """The arguments that are no real arrays: integers, masks and options. They are constants."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    @classmethod
+    def split(cls, args: tuple) -> tuple["_Fixed", list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        fixed, moving = [], []
+        for leaf in leaves:
+            is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+            if isinstance(leaf, float | jax.core.Tracer) or (is_array and leaf.dtype.kind not in "biu"):
+                moving.append(leaf)
+                fixed.append(None)
+            elif is_array:
+                fixed.append((np.asarray(leaf).tobytes(), leaf.dtype, leaf.shape))
+            else:
+                fixed.append((leaf, type(leaf)))
+        return cls(structure, tuple(fixed)), moving
+
+    def joined(self, moving: list[Array]) -> tuple:
+        def restored(leaf: tuple) -> Any:
+            return leaf[0] if len(leaf) == 2 else np.frombuffer(*leaf[:2]).reshape(leaf[2])
+
+        rest = iter(moving)
+        return self.structure.unflatten(restored(x) if x else next(rest) for x in self.leaves)
+
+
+def _relaxed(
+    f: Function, n: int, estimators: dict, x: Array, lower: Array, upper: Array, args: tuple
+) -> tuple[Relaxation, Bool[Array, ""]]:
+    dtype = jnp.promote_types(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float, "f4")
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    *batch, size = _shape(x, lower, upper)
+    is_shared = math.prod(np.broadcast_shapes(lower.shape, upper.shape)[:-1]) == 1
+
+    def rows(end: Array, is_one: bool) -> Array:
+        whole = jnp.broadcast_to(end.ravel(), (1, size)) if is_one else jnp.broadcast_to(end, (*batch, size))
+        return whole.astype(dtype).reshape(-1, size)
+
+    x, lower, upper = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
+    traced = tracing.traced(f, estimators, x, lower, upper, args)
+    leaves = Leaves(x.T, lower.T, upper.T)
+    if traced.estimates is not None:
+        u, a, gradients = traced.estimates
+        leaves = Leaves(*(jnp.concatenate([p, q.T]) for p, q in zip(leaves, (u, a, a), strict=True)))
+    value, slopes = sweep(traced.plan, n, traced.parameters, leaves)
+    slopes, rest = slopes[:, :, :size], slopes[:, :, size:, None]
+    if traced.estimates is not None:
+        slopes += jnp.where(rest == 0, 0, rest * jnp.moveaxis(gradients, 0, -1)).sum(2)
+
+    shape = (*batch, *traced.shape)
+    under, over = (side.T.reshape(shape) for side in (value[0], -value[1]))
+    on_each = (jnp.moveaxis(side, -1, 0).reshape(*shape, size) for side in (slopes[0], -slopes[1]))
+    is_sound = (jnp.isfinite(x) & (lower <= upper) & jnp.isfinite(lower) & jnp.isfinite(upper)).all()
+    return Relaxation(under, over, *on_each), is_sound & jnp.isfinite(traced.parameters).all()
+
+
+def _shape(x: Array, lower: Array, upper: Array) -> tuple[int, ...]:
+    if x.ndim == 0 or x.shape[-1] == 0:
+        raise ValueError(f"x has shape {x.shape}, not (..., n) with n at least 1")
+    try:
+        shape = np.broadcast_shapes(x.shape, lower.shape, upper.shape)
+    except ValueError:
+        shape = ()
+    if shape[-1:] != x.shape[-1:]:
+        raise ValueError(
+            f"lower and upper have shapes {lower.shape} and {upper.shape}, "
+            f"which do not broadcast with x's shape {x.shape}"
+        )
+    return shape
+
+
+def _array(label: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{label} must be an array of numbers") from None
+
+
+def _refuse(box: list[Array], moving: list[Array]) -> None:
+    x, lower, upper = map(np.asarray, box)
+    for label, wrong, fault in (
+        ("x", ~np.isfinite(x), "is NaN or infinite"),
+        ("lower", ~np.isfinite(lower), "is NaN or infinite, and a relaxation needs a finite box"),
+        ("upper", ~np.isfinite(upper), "is NaN or infinite, and a relaxation needs a finite box"),
+        ("lower", lower > upper, "exceeds upper"),
+    ):
+        if wrong.any():
+            raise ValueError(f"{label}{np.argwhere(wrong)[0].tolist() or ''} {fault}")
+    raise ValueError("a number that f computes from its other arguments is NaN or infinite")

@@ -1,0 +1,169 @@
+"""McCormick's rules: an operation's interval, and on each side a plane in its operands.
+
+All is stated for the node times a sign, from below. So pairs hold what concerns the node and then
+what concerns its negative: `floors` is (lower, -upper) and `sides` is (under, -over).
+
+A plane holds in exact arithmetic wherever the operands are in their intervals, and its value is
+rounded down. Each choice is one `where` between finished values, so that a derivative cannot mix
+two alternatives.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from jaxcut.envelopes import finite
+from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, total
+from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM
+from jaxcut.relaxation.curves import Curve, Envelope
+from jaxcut.relaxation.plan import ESTIMATED, Operation
+
+SIGNS = (1, -1)
+# Machine epsilons, of the sum of its terms' magnitudes, that a short formula is rounded down by.
+ULPS = 3
+# A plane that is this many machine epsilons under a floor ties with it.
+TIE_ULPS = 32
+
+Key = Curve | int
+Pair = Sequence[Array]
+
+
+class Known(NamedTuple):
+    """What is known of a node: its floors in the box, and its sides at the point."""
+
+    floors: Pair
+    sides: Pair
+
+
+class Plane(NamedTuple):
+    """Its slopes in the two operands, and its least value between their sides."""
+
+    on_p: Array
+    on_q: Array
+    value: Array
+
+
+Result = tuple[Pair, Sequence[Plane]]
+
+
+def key_of(operation: Operation) -> Key:
+    """Operations with the same key run the same code."""
+    kind, _, (weight, _) = operation
+    return Curve.of(kind, weight.scale) if kind >= 0 else kind
+
+
+def relaxed(key: Key, weights: Pair, p: Known, q: Known) -> Result:
+    """An operation's floors, and on each side the highest plane at the point."""
+    if isinstance(key, Curve):
+        return curve(envelopes(key, weights[0], p), p)
+    if key == ESTIMATED:
+        return p.floors, _estimated(weights[0], p, q)
+    options = planes(key, weights, p, q)
+    if key == SUM:
+        at_floors = planes(key, weights, *(Known(x.floors, x.floors) for x in (p, q)))
+        return [or_least(plane.value) for (plane,) in at_floors], [plane for (plane,) in options]
+    floors = _product_floors(p, q) if key == PRODUCT else _maximum_floors(p, q)
+    return floors, [_floored(_better(*two), x) for two, x in zip(options, floors, strict=True)]
+
+
+def planes(kind: int, weights: Pair, p: Known, q: Known) -> list[list[Plane]]:
+    """On each side, the planes that make the envelope of a sum, a product or a maximum."""
+    if kind == SUM:
+        signed = ((sign * weights[0], sign * weights[1]) for sign in SIGNS)
+        return [[Plane(v, w, below(least(v, p.sides), least(w, q.sides)))] for v, w in signed]
+    a, b = ((x.floors[0], -x.floors[1]) for x in (p, q))
+    if kind == MAXIMUM:
+        one, zero = (np.array(x, a[0].dtype) for x in (1, 0))
+        under: list[Any] = [(one, zero, p.sides[0]), (zero, one, q.sides[0])]
+        return [list(map(Plane._make, under)), [_over_maximum(a, b, p, q, i) for i in (0, 1)]]
+
+    def through(x: Array, y: Array, sign: int) -> Plane:
+        v, w = sign * y, sign * x
+        return Plane(v, w, below(least(v, p.sides), least(w, q.sides), -finite.product(x, v)))
+
+    return [[through(a[i], b[i ^ (sign < 0)], sign) for i in (0, 1)] for sign in SIGNS]
+
+
+def envelopes(key: Curve, parameter: Array, p: Known) -> list[Envelope]:
+    return [Envelope(key, parameter, sign, p.floors[0], -p.floors[1]) for sign in SIGNS]
+
+
+def curve(both: Sequence[Envelope], p: Known) -> Result:
+    def plane(envelope: Envelope) -> Plane:
+        line = envelope.line(envelope.least_between(p.sides[0], -p.sides[1]))
+        run = jnp.where(line.slope >= 0, p.sides[0], -p.sides[1]) - line.point
+        value = below(line.height - line.margin, finite.product(line.slope, run))
+        return _floored(Plane(line.slope, jnp.zeros_like(value), value), envelope.floor)
+
+    return [envelope.floor for envelope in both], list(map(plane, both))
+
+
+def least(weight: Array, pair: Pair) -> Array:
+    """The least of `weight` times a node, from its floors or from its sides."""
+    if isinstance(weight, np.ndarray | np.generic):
+        return abs(weight) * pair[int(weight < 0)]
+    return finite.product(weight, jnp.where(weight >= 0, pair[0], -pair[1]))
+
+
+def below(*terms: Array) -> Array:
+    """The sum of terms that were each rounded once or twice, rounded down."""
+    return total(terms) - _rounding(*terms)
+
+
+def _rounding(*terms: Array) -> Array:
+    return stop_gradient(ULPS * epsilon(terms[0]) * total(list(map(abs, terms))))
+
+
+def _better(first: Plane, second: Plane) -> Plane:
+    """The higher one, and the first at a tie."""
+    is_first = first.value >= or_least(second.value)
+    return Plane(*(jnp.where(is_first, a, b) for a, b in zip(first, second, strict=True)))
+
+
+def _floored(plane: Plane, floor: Array) -> Plane:
+    """The plane, or else the flat one. Where they tie, at a corner, the plane says more."""
+    is_kept = plane.value > floor - TIE_ULPS * epsilon(floor) * jnp.abs(floor)
+    return Plane(*(jnp.where(is_kept, x, y) for x, y in zip(plane, (0, 0, floor), strict=True)))
+
+
+def _product_floors(p: Known, q: Known) -> Pair:
+    corners = [finite.product(x, y) for y in q.floors for x in p.floors]
+    # Zero times infinity is zero here.
+    low, one, other, high = (jnp.where(jnp.isnan(x), 0, x) for x in corners)
+    extremes = smaller(low, high), larger(low, high), smaller(one, other), larger(one, other)
+    both = smaller(extremes[0], -extremes[3]), smaller(extremes[2], -extremes[1])
+    return [below(smaller(x, huge(x))) for x in both]
+
+
+def _maximum_floors(p: Known, q: Known) -> Pair:
+    return larger(p.floors[0], q.floors[0]), smaller(p.floors[1], q.floors[1])
+
+
+def _over_maximum(a: Pair, b: Pair, p: Known, q: Known, end: int) -> Plane:
+    """The plane through the corner where both operands are at this end, and its neighbours."""
+
+    def share(own: Pair, other: Array) -> Array:
+        part = finite.product(own[1] - other, finite.reciprocal(own[1] - own[0]))
+        return larger(smaller(part, 1), 0)
+
+    v, w = share(a, b[end]), share(b, a[end])
+    steps = finite.product(v, p.sides[1] + a[end]), finite.product(w, q.sides[1] + b[end])
+    # The slopes' own rounding counts across the whole box.
+    margin = _rounding(v * (a[1] - a[0]), w * (b[1] - b[0]))
+    return Plane(-v, -w, below(*steps, -larger(a[end], b[end]), -margin))
+
+
+def _estimated(side: Array, p: Known, estimator: Known) -> list[Plane]:
+    """The estimator lies under the node times `side`, and may be higher than that side."""
+    one, zero = jnp.ones_like(side), jnp.zeros_like(side)
+    return [
+        _better(
+            Plane(sign * one, zero, own),
+            Plane(zero, one, jnp.where(side == sign, estimator.sides[0], -jnp.inf)),
+        )
+        for sign, own in zip(SIGNS, p.sides, strict=True)
+    ]

@@ -1,0 +1,157 @@
+"""The graph as operations on two operands, and their order in steps for a loop.
+
+Slot 0 is the constant 1, the leaves follow, and then come the operations. A sum is a balanced tree
+of linear operations, whose weights may be the function's parameters.
+"""
+
+import collections
+import dataclasses
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, ancestry
+
+ONE = 0
+# The kind of an operation that strengthens its first operand with a user's estimator, its second.
+ESTIMATED = -5
+# A step costs about as much as this many operations in it. It is from timings on two CPU cores.
+STEP_COST = 1.0
+WIDTHS = (1, 2, 4, 8, 16, 64, 256)
+
+
+class Weight(NamedTuple):
+    """A number times the parameter with this index. Index 0 stands for no parameter."""
+
+    scale: float
+    parameter: int = 0
+
+
+class Operation(NamedTuple):
+    """An operator's only operand is given twice, and its exponent as both weights."""
+
+    kind: int
+    operands: tuple[int, int]
+    weights: tuple[Weight, Weight] = (Weight(0.0), Weight(0.0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Operation i fills slot `1 + leaves + i`."""
+
+    leaves: int
+    operations: tuple[Operation, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def first(self) -> int:
+        return 1 + self.leaves
+
+    def roundings(self, rows: int) -> int:
+        """The most roundings on a way from an output to a leaf, with so many rows to a side."""
+        uses = collections.Counter(i for each in self.operations for i in {*each.operands} - {ONE})
+        path = [uses[slot] for slot in range(self.first)]
+        for _, (p, q), _ in self.operations:
+            path.append(max(path[p], path[q]) + 2 * rows + 1 + uses[len(path)])
+        return max(path)
+
+
+def build(
+    nodes: Sequence[Node],
+    outputs: Sequence[int],
+    leaves: Sequence[int],
+    parameters: Sequence[int] = (),
+    estimated: Mapping[int, Sequence[tuple[int, float]]] | None = None,
+) -> Plan:
+    """The plan that computes `outputs` from the nodes `leaves` and `parameters`.
+
+    `estimated` gives some nodes further leaves, each an estimator of the node times a sign.
+    """
+    estimated = estimated or {}
+    operations: list[Operation] = []
+    first = 1 + len(leaves) + sum(map(len, estimated.values()))
+    slots = {node: slot for slot, node in enumerate(leaves, 1)}
+    index = {node: place for place, node in enumerate(parameters, 1)}
+
+    def add(kind: int, operands: Sequence[int], *weights: Weight) -> int:
+        both = (weights[0], weights[-1]) if weights else (Weight(0.0), Weight(0.0))
+        operations.append(Operation(kind, (operands[0], operands[-1]), both))
+        return first + len(operations) - 1
+
+    def term(node: int, scale: float) -> tuple[int, Weight]:
+        """A parameter, or its product with a node, is a weight and not an operation."""
+        if node in index:
+            return ONE, Weight(scale, index[node])
+        if nodes[node].kind == PRODUCT and node not in estimated:
+            for p, q in itertools.permutations(nodes[node].operands):
+                if p in index:
+                    return slot_of(q), Weight(scale, index[p])
+        return slots[node], Weight(scale)
+
+    def add_sum(terms: list[tuple[int, Weight]]) -> int:
+        terms += [(ONE, Weight(0.0))] * (2 - len(terms))
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            sums = [(add(SUM, (p, q), v, w), Weight(1.0)) for (p, v), (q, w) in pairs]
+            terms = sums + terms[2 * len(sums) :]
+        return terms[0][0]
+
+    def slot_of(node: int) -> int:
+        if node not in slots:
+            slots[node] = add_sum([term(node, 1.0)])
+        return slots[node]
+
+    for node in ancestry(nodes, outputs):
+        kind, operands, weights, parameter = nodes[node]
+        if kind == SUM:
+            constant = [(ONE, Weight(parameter))] if parameter else []
+            slots[node] = add_sum([*map(term, operands, weights), *constant])
+        elif kind == PRODUCT and index.keys() & operands:
+            if node in estimated:
+                p, q = sorted(operands, key=index.__contains__)
+                slots[node] = add_sum([(slot_of(p), Weight(1.0, index[q]))])
+        elif kind != VARIABLE:
+            slots[node] = add(kind, [*map(slot_of, operands)], Weight(parameter))
+        for leaf, sign in estimated.get(node, ()):
+            slots[node] = add(ESTIMATED, (slot_of(node), 1 + leaf), Weight(sign))
+    ends = tuple(map(slot_of, outputs))
+    if not operations:
+        add_sum([])
+    return Plan(first - 1, tuple(operations), ends)
+
+
+class Steps(NamedTuple):
+    """Step k fills the slots from `first + k * width` on, with operations that are alike.
+
+    Attributes:
+        operations: The plan's operation in each lane. Spare lanes repeat one.
+        operands, outputs: Slots in this new numbering.
+    """
+
+    operations: Int[np.ndarray, "steps width"]
+    operands: Int[np.ndarray, "steps 2 width"]
+    outputs: Int[np.ndarray, " outputs"]
+
+
+def in_steps(plan: Plan, rules: Sequence[Hashable]) -> Steps:
+    """Operations are alike if their entries in `rules` are equal."""
+    depth = [0] * plan.first
+    groups: dict[tuple[int, Hashable], list[int]] = {}
+    for i, (_, (p, q), _) in enumerate(plan.operations):
+        depth.append(1 + max(depth[p], depth[q]))
+        groups.setdefault((depth[-1], rules[i]), []).append(i)
+    runs = [groups[key] for key in sorted(groups, key=lambda key: key[0])]
+    width = min(WIDTHS, key=lambda w: (STEP_COST + w) * sum(math.ceil(len(r) / w) for r in runs))
+    steps = [run[i : i + width] for run in runs for i in range(0, len(run), width)]
+    # XLA inlines a loop of one step, and may then repeat a choice that derivatives depend on.
+    steps += steps * (len(steps) == 1)
+    slot = np.arange(len(depth))
+    for k, step in reversed(list(enumerate(steps))):
+        slot[plan.first + np.array(step)] = plan.first + k * width + np.arange(len(step))
+    lanes = np.array([step + step[-1:] * (width - len(step)) for step in steps])
+    operands = slot[np.array([each.operands for each in plan.operations])[lanes]]
+    return Steps(lanes, operands.swapaxes(1, 2).astype(np.int32), slot[list(plan.outputs)])
