@@ -6,7 +6,8 @@ from jaxcut.formats import read, trace
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
-from jaxcut.relaxation.functions import Relaxation, relax
+from jaxcut.relaxation.functions import relax
+from jaxcut.relaxation.tangents import Relaxation
 from jaxcut.search.loop import BoundResult, Round, Status, bound
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.separator import Separator

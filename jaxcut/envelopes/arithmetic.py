@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 # Work along an axis up to this long is written out, even at a cost of n², because XLA then
@@ -50,6 +52,16 @@ def smaller(p: Array, q: Array) -> Array:
 
 def larger(p: Array, q: Array) -> Array:
     return jnp.where(p > q, p, q)
+
+
+def stacked(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
+    """`jnp.stack` with broadcasting, as selections. Those vectorise inside a larger pass."""
+    rank = max(map(np.ndim, arrays))
+    index = np.arange(len(arrays)).reshape(-1, *(1,) * (rank - axis))
+    result, *rest = (jnp.expand_dims(x, axis) if np.ndim(x) == rank else x for x in arrays)
+    for k, x in enumerate(rest, 1):
+        result = jnp.where(index == k, x, result)
+    return result  # type: ignore[return-value]
 
 
 def is_short(x: Stack) -> bool:

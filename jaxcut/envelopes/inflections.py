@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arithmetic import epsilon
 from jaxcut.envelopes.finite import or_zero
+from jaxcut.envelopes.stages import together
 
 # Newton's method takes three to six steps. Far out on a flat tail it needs halvings first.
 MAX_STEPS = 64
@@ -47,7 +48,8 @@ def touch(odd: Odd, limit: float, d: Reals) -> Reals:
         is_inside = (low <= new) & (new <= high)
         new = jnp.where(is_noise, t, jnp.where(is_inside, new, low / 2 + high / 2))
         is_done = jnp.abs(new - t) <= jnp.where(is_inside, eps**0.5, eps) * t
-        return count + 1, is_done.all(), new, low, high
+        is_done, *rest = together([is_done.astype(t.dtype), new, low, high])
+        return count + 1, is_done.min() > 0, *rest
 
     # The guess is right for a small d, and close for a function that levels off.
     high = jnp.minimum(d, limit)

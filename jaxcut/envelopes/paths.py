@@ -1,28 +1,43 @@
 """The best of all staircases through a grid, by dynamic programming."""
 
+import itertools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxcut.envelopes.arithmetic import greatest
+from jaxcut.envelopes.arithmetic import larger, stacked
+from jaxcut.envelopes.stages import together
+
+# Up to this many steps are written out, since a loop's turn costs more than their work.
+UNROLLED_STEPS = 4
 
 
-def best_descent(scores: Float[Array, "n m *batch"]) -> Int[Array, "n *batch"]:
+def best_descent(scores: Float[Array, "n m *batch"]) -> Float[Array, "n *batch"]:
     """The places k, never rising, that maximise the sum of `scores[j, k[j]]` over j."""
-    count = scores.shape[1]
-    place = jnp.arange(count, dtype=jnp.int32).reshape(-1, *(1,) * (scores.ndim - 2))
+    steps, count = scores.shape[:2]
 
-    def extend(later: Array, own: Array) -> tuple[Array, Array]:
+    def extend(later: list[Array], own: Array) -> tuple[list[Array], list[Array]]:
         """The best sum from this step on, for each place that it may take."""
-        best = own + greatest([jnp.where(place >= k, later[k], -jnp.inf) for k in range(count)])
-        return best, best
+        sums = list(map(jnp.add, own, itertools.accumulate(later, larger)))
+        return (sums if steps <= UNROLLED_STEPS else together(sums),) * 2
 
-    def choose(limit: Array, sums: Array) -> tuple[Array, Array]:
+    def choose(limit: Array, sums: list[Array]) -> tuple[Array, Array]:
         best, chosen = sums[0], jnp.zeros_like(limit)
         for k in range(1, count):
             is_higher = (sums[k] > best) & (k <= limit)
             best, chosen = jnp.where(is_higher, sums[k], best), jnp.where(is_higher, k, chosen)
         return chosen, chosen
 
-    _, sums = jax.lax.scan(extend, jnp.zeros_like(scores[0]), scores, reverse=True)
-    return jax.lax.scan(choose, jnp.full(scores.shape[2:], count, jnp.int32), sums)[1]
+    zero = jnp.zeros_like(scores[0, 0])
+    if steps > UNROLLED_STEPS:
+        _, sums = jax.lax.scan(extend, [zero] * count, scores, reverse=True)
+        return jax.lax.scan(choose, zero + count, sums)[1]
+    sums = _written_out(extend, [zero] * count, list(scores)[::-1])[::-1]
+    return stacked(together(_written_out(choose, zero + count, sums)))
+
+
+def _written_out(step: Callable[[Any, Any], tuple], start: Any, entries: list) -> list:
+    return list(itertools.accumulate(entries, lambda *x: step(*x)[0], initial=start))[1:]

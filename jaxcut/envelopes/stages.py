@@ -85,6 +85,24 @@ barrier.defjvp(lambda primals, tangents: (barrier(primals[0]), tangents[0]))
 _together.defjvp(lambda primals, tangents: (_together(primals[0]), tangents[0]))
 
 
+@jax.custom_jvp
+def chosen(is_first: Array, first: Tree, second: Tree) -> Tree:
+    """One of two alternatives. A derivative makes the choice once, so that it cannot mix them."""
+    return jax.tree.map(functools.partial(jnp.where, is_first), first, second)
+
+
+@chosen.defjvp
+def _chosen_jvp(primals: tuple, tangents: tuple) -> tuple:
+    is_first = barrier(primals[0])
+    change = jax.tree.map(functools.partial(jnp.where, is_first), *tangents[1:])
+    return chosen(is_first, *primals[1:]), change
+
+
+def recomputed(function: Function) -> Function:
+    """Reverse mode keeps only this function's inputs. Each value that it kept would cost a stage."""
+    return jax.checkpoint(function, prevent_cse=False)  # type: ignore[return-value]
+
+
 def in_tiles(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
     """Apply a kernel that treats each place on the last axis alone. A length of 1 broadcasts."""
     first, batch = arrays[0], arrays[0].shape[-1]

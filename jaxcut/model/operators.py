@@ -102,6 +102,11 @@ def _atan(x: Array) -> Array:
     return jnp.arctan2(2 * x, 2)
 
 
+def _tanh_slope(x: Array) -> Array:
+    small = jnp.exp(-jnp.abs(x))
+    return (2 * small / (1 + small * small)) ** 2
+
+
 def _asin_slope(x: Array) -> Array:
     return 1 / jnp.sqrt((1 - x) * (1 + x))
 
@@ -125,7 +130,7 @@ OPERATORS: tuple[Operator, ...] = (
     _entry("abs", jnp.abs, jnp.sign, jnp.abs, least=0, trough=0, mirror=1, ulps=0),
     _entry("sin", jnp.sin, jnp.cos, None, trough=-PI / 2, **_WAVE),
     _entry("cos", jnp.cos, lambda x: -jnp.sin(x), None, centre=-PI / 2, trough=-PI, **_WAVE),
-    _entry("tanh", jnp.tanh, lambda x: (1 / jnp.cosh(x)) ** 2, jnp.arctanh, right=-1,
+    _entry("tanh", jnp.tanh, _tanh_slope, jnp.arctanh, right=-1,
            ulps=_ATANH_ULPS, **_UNIT_RANGE),
     _entry("log10", jnp.log10, lambda x: 1 / jnp.abs(x) / math.log(10), lambda y: 10**y, lower=0,
            **_CONCAVE),

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import epsilon, huge, larger, smaller, tiny
+from jaxcut.envelopes.arithmetic import epsilon, huge, larger, smaller, stacked, tiny
 from jaxcut.envelopes.inflections import odd_power_touch, touch
 from jaxcut.envelopes.univariate import meets
 from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
@@ -107,7 +107,7 @@ class Envelope:
             lower, upper = smaller(lower, shape.upper), smaller(upper, shape.upper)
         self._pole: Array | None = None
         if shape.pole and shape.period:
-            self._pole = meets(jnp.stack([lower, upper]), shape.period / 2, shape.period)
+            self._pole = meets(stacked([lower, upper]), shape.period / 2, shape.period)
         elif shape.pole and shape.mirror:
             lower, upper = jnp.where(lower == 0, 0.0, lower), jnp.where(upper == 0, -0.0, upper)
             self._pole = (lower <= 0) & (upper >= 0) & ((lower < 0) == (upper > 0))
@@ -120,7 +120,9 @@ class Envelope:
         self._rises = self.at_ends[1] >= self.at_ends[0]
         self._troughs = self._find_troughs()
         self.floor = self._find_floor()
-        self.start, self.stop, self._is_chord = self._find_arc()
+        self.start, self.stop = (lower, lower) if self.is_concave else self._inside(lower, upper)
+        self._is_chord: Array | None = None
+        self.inflections = self._find_inflections()
 
     def value(self, p: Array) -> Array:
         return self._sign * finite.apply(self._curve.value, p, self._parameter)
@@ -214,40 +216,44 @@ class Envelope:
         is_least = jnp.zeros((), bool)
         if self._is_wave:
             trough = shape.trough + (self._sign < 0) * shape.period / 2
-            is_least |= meets(jnp.stack([self.lower, self.upper]), trough, shape.period)
+            is_least |= meets(stacked([self.lower, self.upper]), trough, shape.period)
         elif self._troughs is not None:
             is_least |= (self.lower <= shape.trough) & (shape.trough <= self.upper)
         if self._pole is not None and (self._sign < 0 or shape.mirror <= 0):
             is_least |= self._pole
         return jnp.where(is_least, least, larger(floor, least))
 
-    def _find_arc(self) -> tuple[Array, Array, Array | None]:
-        """`start`, `stop`, and with an inflection, whether the envelope is the chord."""
-        shape, lower, upper = self._curve.shape, self.lower, self.upper
-        if self.is_concave:
-            return lower, lower, None
-        start, stop = self._inside(lower, upper)
+    def _find_inflections(self) -> dict[int, Array]:
+        """Where the convex arc starts, under the key 1, and where it stops, under -1."""
+        shape = self._curve.shape
         if shape.left == shape.right:
-            return start, stop, None
+            return {}
         if self._is_wave and self._troughs is not None:
             first, last = self._troughs
             alone = jnp.where(self._rises, last, first)
             first, last = (jnp.where(first > last, alone, trough) for trough in (first, last))
-            left, right = first - shape.period / 4, last + shape.period / 4
-            ahead, behind = self._touch(jnp.stack([left - lower, upper - right]))
-            start = jnp.where(lower < left, left + ahead, lower)
-            stop = jnp.where(upper > right, right - behind, upper)
-            is_chord = start > stop
-            end = jnp.where(self._rises, lower, upper)
-            return jnp.where(is_chord, end, start), jnp.where(is_chord, end, stop), is_chord
+            return {1: first - shape.period / 4, -1: last + shape.period / 4}
         centre = shape.centre
         if shape.period:
-            centre = shape.period * jnp.round((lower + upper) / (2 * shape.period))
-        if self._sign * shape.right > 0:
-            start = jnp.where(lower < centre, centre + self._touch(centre - lower), start)
-            return smaller(start, stop), stop, start >= stop
-        stop = jnp.where(upper > centre, centre - self._touch(upper - centre), stop)
-        return start, larger(start, stop), start >= stop
+            centre = shape.period * jnp.round((self.lower + self.upper) / (2 * shape.period))
+        return {self._sign * int(shape.right): centre}
+
+    def distance(self, way: int) -> Array:
+        """How far an end is beyond the inflection on its side."""
+        return way * (self.inflections[way] - (self.lower if way > 0 else self.upper))
+
+    def narrow(self, touches: dict[int, Array]) -> None:
+        """Start and stop where the lines from the ends touch, this far past the inflections."""
+        start, stop = (
+            jnp.where(self.distance(way) > 0, self.inflections[way] + way * touches[way], end)
+            if way in touches
+            else end
+            for way, end in ((1, self.start), (-1, self.stop))
+        )
+        self._is_chord = start >= stop
+        at_start = self._rises if len(touches) == 2 else -1 in touches
+        end = jnp.where(at_start, self.start, self.stop)
+        self.start, self.stop = (jnp.where(self._is_chord, end, x) for x in (start, stop))
 
     def _inside(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The ends, kept off those of the domain, where a tangent may be vertical."""
@@ -260,15 +266,27 @@ class Envelope:
             lower, upper = (smaller(end, shape.upper * (1 - eps)) for end in (lower, upper))
         return lower, upper
 
-    def _touch(self, distance: Array) -> Array:
-        """How far past the inflection the line from this far before it touches the graph."""
-        curve, shape = self._curve, self._curve.shape
-        if curve.exponent is not None:
-            return (0 if shape.pole else odd_power_touch(int(curve.exponent))) * distance
 
-        def centred(x: Array) -> tuple[Array, Array]:
-            moved, unused = x + shape.centre, np.zeros(())
-            middle = curve.value(jnp.full((), shape.centre, x.dtype), unused)
-            return curve.value(moved, unused) - middle, curve.derivative(moved, unused)
+def envelopes(curve: Curve, parameter: Array, *floors: Array) -> list[Envelope]:
+    """The envelopes of an operator and of its negative, from its operand's two floors."""
+    both = [Envelope(curve, parameter, sign, floors[0], -floors[1]) for sign in (1, -1)]
+    if distances := [each.distance(way) for each in both for way in each.inflections]:
+        touches = iter(_touches(curve, distances))
+        for each in both:
+            each.narrow({way: next(touches) for way in each.inflections})
+    return both
 
-        return touch(centred, shape.period / 4 if self._is_wave else math.inf, distance)
+
+def _touches(curve: Curve, distances: list[Array]) -> list[Array]:
+    """How far past an inflection the lines from this far before it touch the graph."""
+    shape, unused = curve.shape, np.zeros(())
+    if curve.exponent is not None:
+        return [(0 if shape.pole else odd_power_touch(int(curve.exponent))) * x for x in distances]
+
+    def centred(x: Array) -> tuple[Array, Array]:
+        moved, middle = x + shape.centre, jnp.full((), shape.centre, x.dtype)
+        rise = curve.value(moved, unused) - curve.value(middle, unused)
+        return rise, curve.derivative(moved, unused)
+
+    limit = shape.period / 4 if shape.period and not shape.pole else math.inf
+    return list(touch(centred, limit, stacked(distances)))

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.relaxation import tracing
 from jaxcut.relaxation.sweeps import sweep
-from jaxcut.relaxation.tangents import Leaves
+from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 Method = Literal["mccormick", "composite", "transport"]
 Function = Callable[..., Any]
@@ -23,19 +23,6 @@ Function = Callable[..., Any]
 # Steps in each node's interval. Beyond four the gap falls by a few percent, at a cost of n² or more.
 NODES: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_NODES = 64
-
-
-class Relaxation(NamedTuple):
-    """A convex function under f and a concave one over it, at some points, with their tangents.
-
-    `under + under_gradient @ (y - x)` is at most f(y) for every y in the box, rounding included,
-    and likewise from above. A side that has no finite bound is infinite, with a zero gradient.
-    """
-
-    under: Float[Array, "*batch_outputs"]
-    over: Float[Array, "*batch_outputs"]
-    under_gradient: Float[Array, "*batch_outputs n"]
-    over_gradient: Float[Array, "*batch_outputs n"]
 
 
 def relax(
@@ -86,16 +73,16 @@ def relax(
         raise TypeError("estimators must be a dict from inner functions to their estimators")
 
     @functools.partial(jax.jit, static_argnums=0)
-    def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> tuple:
+    def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> Relaxation:
         with kernel_settings():
             return _relaxed(f, int(n), dict(estimators or {}), *box, args=fixed.joined(moving))
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:
             box = list(map(_array, ("x", "lower", "upper"), (x, lower, upper)))
-            result, is_sound = kernel(fixed, box, moving)
-            if not isinstance(is_sound, jax.core.Tracer) and not is_sound:
-                _refuse(box, moving)
+            result = kernel(fixed, box, moving)
+            if not isinstance(result.under, jax.core.Tracer):
+                _check(*box, moving)
             return result
 
         fixed, moving = _Fixed.split(args)
@@ -135,7 +122,7 @@ class _Fixed(NamedTuple):
 
 def _relaxed(
     f: Function, n: int, estimators: dict, x: Array, lower: Array, upper: Array, args: tuple
-) -> tuple[Relaxation, Bool[Array, ""]]:
+) -> Relaxation:
     dtype = jnp.promote_types(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float, "f4")
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     *batch, size = _shape(x, lower, upper)
@@ -147,20 +134,23 @@ def _relaxed(
 
     x, lower, upper = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
     traced = tracing.traced(f, estimators, x, lower, upper, args)
-    leaves = Leaves(x.T, lower.T, upper.T)
+    leaves = Leaves(x, lower, upper)
     if traced.estimates is not None:
-        u, a, gradients = traced.estimates
-        leaves = Leaves(*(jnp.concatenate([p, q.T]) for p, q in zip(leaves, (u, a, a), strict=True)))
-    value, slopes = sweep(traced.plan, n, traced.parameters, leaves)
-    slopes, rest = slopes[:, :, :size], slopes[:, :, size:, None]
-    if traced.estimates is not None:
-        slopes += jnp.where(rest == 0, 0, rest * jnp.moveaxis(gradients, 0, -1)).sum(2)
+        u, a, _ = traced.estimates
+        leaves = Leaves(*map(jnp.hstack, zip(leaves, (u, a, a), strict=True)))
+    result = sweep(traced.plan, n, traced.parameters, leaves)
+
+    def in_variables(slopes: Array) -> Array:
+        if traced.estimates is None:
+            return slopes
+        weights, gradients = slopes[..., size:, None], traced.estimates.gradients[:, None]
+        return slopes[..., :size] + jnp.where(weights == 0, 0, weights * gradients).sum(-2)
 
     shape = (*batch, *traced.shape)
-    under, over = (side.T.reshape(shape) for side in (value[0], -value[1]))
-    on_each = (jnp.moveaxis(side, -1, 0).reshape(*shape, size) for side in (slopes[0], -slopes[1]))
-    is_sound = (jnp.isfinite(x) & (lower <= upper) & jnp.isfinite(lower) & jnp.isfinite(upper)).all()
-    return Relaxation(under, over, *on_each), is_sound & jnp.isfinite(traced.parameters).all()
+    return Relaxation(
+        *(side.reshape(shape) for side in result[:2]),
+        *(in_variables(slopes).reshape(*shape, size) for slopes in result[2:]),
+    )
 
 
 def _shape(x: Array, lower: Array, upper: Array) -> tuple[int, ...]:
@@ -187,14 +177,23 @@ def _array(label: str, value: Any) -> Any:
         raise ValueError(f"{label} must be an array of numbers") from None
 
 
-def _refuse(box: list[Array], moving: list[Array]) -> None:
-    x, lower, upper = map(np.asarray, box)
+@np.errstate(all="ignore")
+def _check(x: Array, lower: Array, upper: Array, moving: list[Array]) -> None:
+    """It runs on the host while the kernel does, and a few sums clear most calls."""
+    x, lower, upper, *rest = (np.asarray(each) for each in (x, lower, upper, *moving) if _is_real(each))
+    width = upper - lower
+    if width.min(initial=0) == 0 and np.isfinite(sum(each.sum() for each in (x, width, *rest))):
+        return
     for label, wrong, fault in (
         ("x", ~np.isfinite(x), "is NaN or infinite"),
         ("lower", ~np.isfinite(lower), "is NaN or infinite, and a relaxation needs a finite box"),
         ("upper", ~np.isfinite(upper), "is NaN or infinite, and a relaxation needs a finite box"),
         ("lower", lower > upper, "exceeds upper"),
+        *(("an argument of f", np.isnan(each), "is NaN") for each in rest),
     ):
         if wrong.any():
             raise ValueError(f"{label}{np.argwhere(wrong)[0].tolist() or ''} {fault}")
-    raise ValueError("a number that f computes from its other arguments is NaN or infinite")
+
+
+def _is_real(value: Any) -> bool:
+    return not jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.extended)

@@ -2,11 +2,12 @@
 
 The forward loop finds each node's floors and rows, and records the slopes θ of each row in the
 operands' rows. The backward loop multiplies those out into planes in the leaves. With n = 1 row to
-a side that is McCormick's relaxation. `composite.py` says what further rows are.
+a side that is McCormick's relaxation. `rows.py` says what further rows are.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,139 +15,135 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcut.envelopes.arithmetic import larger, total
-from jaxcut.envelopes.stages import on_cpu, together
-from jaxcut.propagation.tables import take
-from jaxcut.relaxation import composite, mccormick, tangents
+from jaxcut.envelopes.arithmetic import larger, stacked, total
+from jaxcut.envelopes.stages import barrier, on_cpu, recomputed
+from jaxcut.relaxation import composite, mccormick, rows, tangents
 from jaxcut.relaxation.mccormick import Known
-from jaxcut.relaxation.plan import Plan, in_steps
-from jaxcut.relaxation.tangents import Leaves, Tangents
+from jaxcut.relaxation.plan import Plan
+from jaxcut.relaxation.steps import Steps, in_steps
+from jaxcut.relaxation.tangents import Leaves, Relaxation
 
-# The points are taken in tiles whose rows, slopes and adjoints have about this many bytes: what a
-# CPU's cache holds, or a small part of a GPU's memory.
-CPU_TILE_BYTES, GPU_TILE_BYTES = 4 * 2**20, 2**29
-SMALLEST_TILE = 32
+# On a CPU and on a GPU: the operations times points that cost as much as starting a step, the most
+# rows times points in a tile, and the most bytes. The GPU's are estimates.
+STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**24, 2**29)
+
+Table = Int[Array, "steps 2+2*width"]
 
 
-def sweep(plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves) -> Tangents:
+def sweep(plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:
     """Relax with n rows to a side."""
     keys: list[Any] = list(map(mccormick.key_of, plan.operations))
     keys = keys if n == 1 else composite.keys(plan, keys)
-    steps, rules = in_steps(plan, keys), list(dict.fromkeys(keys))
+    device, rules = 0 if on_cpu() else 1, list(dict.fromkeys(keys))
+    floats = 4 * n * (n * len(keys) + plan.first * (1 + len(plan.outputs)))
+    room = TILE_BYTES[device] // (floats * leaves.x.dtype.itemsize)
+    most = max(min(room, TILE_ROWS[device] // n), 8)
+    steps = in_steps(plan, keys, STEP_COST[device] / max(n * min(most, len(leaves.x)), 1))
+
     scale, index = np.array([each.weights for each in plan.operations])[steps.operations].T
-    weights = (scale.astype(parameters.dtype) * parameters[index.astype(int)]).transpose(2, 0, 1)
-    count, width = steps.operations.shape
-    table = (
-        np.array([rules.index(keys[i]) for i in steps.operations[:, 0]], np.int32),
-        np.arange(count, dtype=np.int32) * width + plan.first,
-        steps.operands,
-    )
+    weights = scale.astype(parameters.dtype)
+    weights = weights * parameters[index.astype(int)] if index.any() else weights
+    rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
+    table: Any = np.c_[rule, steps.start, steps.operands.reshape(len(rule), -1)].astype(np.uint32)
+    apply = functools.partial(_mccormick if n == 1 else composite.relaxed, rules)
 
-    def kernel(leaves: Leaves) -> Tangents:
-        rows, tape = _forward(rules, n, table, weights[..., None], leaves)
-        rising, falling = _backward(table, tape, steps.outputs, rows.shape)[:, 1 : plan.first]
-        value = rows[:, -1, steps.outputs].reshape(-1, rows.shape[-1])
-        widths = (leaves.upper - leaves.lower)[:, None]
+    def kernel(leaves: Leaves) -> Relaxation:
+        shape = (2, len(plan.outputs), len(leaves.x))
+        sides, tape = _forward(apply, n, steps, table, weights.transpose(2, 0, 1), leaves)
+        adjoints = rows.on_sides(_backward(n, steps, table, tape, shape[-1])[1 : plan.first])
+        rising, falling = (adjoints[:, :, side].reshape(len(adjoints), *shape) for side in (0, 1))
+        widths = (leaves.upper - leaves.lower).T[:, None, None]
+        value = sides[steps.outputs].swapaxes(0, 1)
         value, slopes = tangents.settled(value, rising, falling, widths, plan.roundings(n))
-        shape = (2, len(plan.outputs))
-        slopes = jnp.swapaxes(slopes, 0, 1).reshape(*shape, *leaves.x.shape)  # type: ignore[arg-type]
-        return Tangents(value.reshape(*shape, -1), slopes)
+        return Relaxation(value[0].T, -value[1].T, slopes[:, 0].T, -slopes[:, 1].T)
 
-    floats = (plan.first + count * width) * 2 * n * (2 + 2 * n + 2 * len(plan.outputs))
-    room = (CPU_TILE_BYTES if on_cpu() else GPU_TILE_BYTES) // (floats * leaves.x.dtype.itemsize)
-    return _in_tiles(kernel, leaves, max(room, SMALLEST_TILE))
+    return _in_tiles(kernel, leaves, most)
 
 
 def _forward(
-    rules: list[Any], n: int, table: tuple, weights: Array, leaves: Leaves
-) -> tuple[Float[Array, "2 n slots batch"], Float[Array, "steps 2 n 2 n width batch"]]:
-    """The rows, and θ by operand, the operand's step, the node's side and the node's row."""
-    count, _, width = table[2].shape
-    x, lower, upper = (jnp.pad(end, [(1, 0), (0, 0)], constant_values=1) for end in leaves)
-    floors = jnp.stack([lower, -upper])
-    rows = composite.between(floors, jnp.stack([x, -x]), n)
-    floors, rows = (
-        jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, count * width), (0, 0)]) for x in (floors, rows)
-    )
+    apply: Callable[..., tuple], n: int, steps: Steps, table: Table, weights: Array, leaves: Leaves
+) -> tuple[Float[Array, "registers 2 batch"], Float[Array, "steps theta"]]:
+    """The sides, and each step's θ.
 
-    def step(state: tuple[Array, Array], entry: tuple) -> tuple[tuple[Array, Array], Array]:
-        rule, start, operands, weights = entry
-        p, q = ([_read(x, slots) for x in state] for slots in operands)
-        apply = _mccormick if n == 1 else composite.relaxed
-        floors, rows, theta = apply(rules, rule, weights, p, q)
-        floors, rows = (
-            jax.lax.dynamic_update_slice_in_dim(whole, new, start, whole.ndim - 2)
-            for whole, new in zip(state, (floors, rows), strict=True)
-        )
-        return (floors, rows), theta
+    Whatever is moved is flat, and has a stage of its own. Else XLA changes its layout, or does not
+    vectorise the work around it.
+    """
+    edges = [(1, steps.registers - leaves.x.shape[1] - 1, 0), (0, 0, 0)]
+    x, lower, upper = (jax.lax.pad(each.T, np.ones((), each.dtype), edges) for each in leaves)
+    floors, sides = stacked([lower, -upper], 1), stacked([x, -x], 1)
+    start = floors, rows.between(floors[:, :, None], sides[:, :, None], n)[:, :, :, 0]
+    shapes = [each.shape[1:] for each in start]
 
-    (_, rows), tape = jax.lax.scan(step, (floors, rows), (*table, weights))
-    return rows, tape
+    def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        line, weights = entry
+        read = barrier([x.at[line[2:]].get(mode="promise_in_bounds") for x in state])
+        p, q = ([*map(_by_row, own, shapes)] for own in zip(*(jnp.split(x, 2) for x in read), strict=True))
+        *new, theta = apply(line[0], weights[..., None], p, q)
+        *new, theta = barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
+        return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
+
+    (_, every), tape = jax.lax.scan(recomputed(step), [x.reshape(len(x), -1, x.shape[-1]) for x in start], (table, weights))
+    return every.reshape(start[1].shape)[:, :, -1], tape
 
 
-def _mccormick(rules: list[Any], rule: Array, weights: Array, p: list, q: list) -> tuple:
-    def branch(key: Any, weights: Array, *operands: list[Array]) -> tuple:
-        known = (Known(list(floors), list(rows[:, 0])) for floors, rows in operands)
-        floors, planes = mccormick.relaxed(key, list(weights), *known)
-        rows = [x for both in zip(*planes, strict=True) for x in both]
-        if p[0].shape[-1] < p[1].shape[-1]:
-            return together(floors), together(rows)
-        first, second, *rows = together([*floors, *rows])
-        return [first, second], rows
+def _write(state: Array, block: Array, start: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(state, block, start, 0)
 
-    floors, rows = jax.lax.switch(rule, [functools.partial(branch, x) for x in rules], weights, p, q)
-    theta = jnp.stack(rows[:4]).reshape(2, 1, 2, 1, *rows[0].shape)
-    return jnp.stack(floors), jnp.stack(rows[4:])[:, None], theta
+
+def _by_row(block: Array, shape: tuple[int, ...]) -> Float[Array, "*rows width batch"]:
+    if len(block) == 1:
+        return block.reshape(*shape[:-1], 1, shape[-1])
+    return jnp.moveaxis(block.reshape(len(block), *shape), 0, -2)
+
+
+def _by_lane(x: Float[Array, "*rows width batch"]) -> Float[Array, "width entries"]:
+    width = x.shape[-2]
+    return (x if width == 1 else jnp.moveaxis(x, -2, 0)).reshape(width, -1, x.shape[-1])
+
+
+def _mccormick(rules: list[Any], rule: Array, weights: Array, *operands: list[Array]) -> tuple:
+    def branch(key: Any) -> list[Array]:
+        known = (Known(list(floors), list(sides[:, 0])) for floors, sides in operands)
+        return mccormick.staged(*mccormick.relaxed(key, list(weights), *known))
+
+    results = jax.lax.switch(rule, [recomputed(functools.partial(branch, key)) for key in rules])
+    theta = stacked(results[2:6]).reshape(2, 1, 2, 1, *results[2].shape)
+    return stacked(results[:2]), stacked(results[6:])[:, None], theta
 
 
 def _backward(
-    table: tuple, tape: Array, outputs: Int[np.ndarray, " outputs"], shape: tuple[int, ...]
-) -> Float[Array, "2 slots 2*outputs batch"]:
-    """The weights of each slot's two sides, in each side of each output."""
-    _, n, slots, batch = shape
-    width, seeds = tape.shape[-2], 2 * len(outputs)
-    start = jnp.zeros((slots, 2, n, seeds, 1), tape.dtype)
-    start = start.at[np.tile(outputs, 2), np.repeat([0, 1], len(outputs)), -1, np.arange(seeds)]
+    n: int, steps: Steps, table: Table, tape: Array, batch: int
+) -> Float[Array, "registers seeds 2 n batch"]:
+    """The weight of each leaf's rows, in each output and then in its negative."""
+    width, seeds = steps.operations.shape[1], np.arange(2 * len(steps.outputs))
+    shape = (len(seeds), 2, n, batch)
+    start = np.zeros((steps.registers, *shape[:-1], 1), tape.dtype)
+    start[np.tile(steps.outputs, 2), seeds, seeds // len(steps.outputs), -1] = 1
 
-    def step(adjoints: Array, entry: tuple) -> tuple[Array, None]:
-        first, operands, theta = entry
-        own = jax.lax.dynamic_slice_in_dim(adjoints, first, width)
-        # Axes: the operand and the lane, then the operand's side and row, and the node's.
-        weights = composite.row_weights(theta).transpose(1, 5, 0, 2, 3, 4, 6)
-        weights = weights.reshape(2, width, 2, n, 2 * n, 1, batch)
-        own = own.reshape(width, 1, 1, 2 * n, seeds, batch)
-        passed = total([weights[..., k, :, :] * own[..., k, :, :] for k in range(2 * n)])
-        return adjoints.at[operands].add(passed, mode="promise_in_bounds"), None
+    def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        line, theta = entry
+        own, theta = barrier((jax.lax.dynamic_slice_in_dim(adjoints, line[1], width), theta))
+        passed = rows.passed_down(theta.reshape(2, n, 2, n, width, batch), _by_row(own, shape))
+        passed = (passed if width == 1 else jnp.moveaxis(passed, -2, 1)).reshape(2 * width, -1, batch)
+        adjoints = adjoints.at[line[2:]].add(barrier(passed), mode="promise_in_bounds")
+        return _write(adjoints, jnp.zeros_like(own), line[1]), None
 
-    adjoints = jnp.broadcast_to(start.set(1), (slots, 2, n, seeds, batch))
-    adjoints, _ = jax.lax.scan(step, adjoints, (*table[1:], tape), reverse=True)
-    return total([(j + 1) / n * adjoints[:, :, j] for j in range(n)]).swapaxes(0, 1)
+    adjoints = jnp.broadcast_to(start, (len(start), *shape)).reshape(len(start), -1, batch)
+    adjoints, _ = jax.lax.scan(step, adjoints, (table, tape), reverse=True)
+    return adjoints.reshape(len(start), *shape)
 
 
-def _read(state: Array, slots: Int[Array, " width"]) -> Array:
-    if len(slots) > 1:
-        return take(state, slots[:, None])
-    return jax.lax.dynamic_slice_in_dim(state, slots[0], 1, state.ndim - 2)
-
-
-def _in_tiles(kernel: Any, leaves: Leaves, most: int) -> Tangents:
-    """A derivative computes each tile again, and so keeps one tile's choices at a time."""
-    batch = leaves.x.shape[-1]
+def _in_tiles(kernel: Callable[[Leaves], Relaxation], leaves: Leaves, most: int) -> Relaxation:
+    """A derivative computes each tile again, and so keeps one tile's values at a time."""
+    batch = len(leaves.x)
     if batch <= most:
         return kernel(leaves)
     count = math.ceil(batch / most)
-    size = 8 * math.ceil(batch / count / 8)
+    size = math.ceil(batch / count)
 
-    def split(x: Array) -> Array | None:
-        if x.shape[-1] == 1:
-            return None
-        whole = jnp.pad(x, [(0, 0), (0, count * size - batch)], mode="edge")
-        return whole.reshape(len(x), count, size).swapaxes(0, 1)
+    def split(x: Array) -> Array:
+        return jnp.pad(x, [(0, count * size - batch), (0, 0)]).reshape(count, size, -1)
 
-    @jax.checkpoint
-    def one(tiles: list[Array | None]) -> Tangents:
-        return kernel(Leaves(*(y if x is None else x for x, y in zip(tiles, leaves, strict=True))))
-
-    results = jax.lax.map(one, list(map(split, leaves)))
-    joined = (jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :batch] for x in results)
-    return Tangents(*joined)
+    tiles = {name: split(x) for name, x in leaves._asdict().items() if len(x) > 1}
+    results = jax.lax.map(recomputed(lambda tile: kernel(leaves._replace(**tile))), tiles)
+    return Relaxation(*(x.reshape(-1, *x.shape[2:])[:batch] for x in results))

@@ -18,8 +18,9 @@ from jaxtyping import Array
 
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, total
+from jaxcut.envelopes.stages import chosen, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM
-from jaxcut.relaxation.curves import Curve, Envelope
+from jaxcut.relaxation.curves import Curve, Envelope, envelopes
 from jaxcut.relaxation.plan import ESTIMATED, Operation
 
 SIGNS = (1, -1)
@@ -59,7 +60,7 @@ def key_of(operation: Operation) -> Key:
 def relaxed(key: Key, weights: Pair, p: Known, q: Known) -> Result:
     """An operation's floors, and on each side the highest plane at the point."""
     if isinstance(key, Curve):
-        return curve(envelopes(key, weights[0], p), p)
+        return curve(envelopes(key, weights[0], *p.floors), p)
     if key == ESTIMATED:
         return p.floors, _estimated(weights[0], p, q)
     options = planes(key, weights, p, q)
@@ -88,8 +89,12 @@ def planes(kind: int, weights: Pair, p: Known, q: Known) -> list[list[Plane]]:
     return [[through(a[i], b[i ^ (sign < 0)], sign) for i in (0, 1)] for sign in SIGNS]
 
 
-def envelopes(key: Curve, parameter: Array, p: Known) -> list[Envelope]:
-    return [Envelope(key, parameter, sign, p.floors[0], -p.floors[1]) for sign in SIGNS]
+def staged(floors: Pair, both: Sequence[Plane]) -> list[Array]:
+    """End a stage with the floors, the slopes in p, those in q, and the sides: two of each."""
+    rest = [x for pair in zip(*both, strict=True) for x in pair]
+    if floors[0].shape[-1] < rest[-1].shape[-1]:
+        return [*together(floors), *together(rest)]
+    return together([*floors, *rest])
 
 
 def curve(both: Sequence[Envelope], p: Known) -> Result:
@@ -120,14 +125,14 @@ def _rounding(*terms: Array) -> Array:
 
 def _better(first: Plane, second: Plane) -> Plane:
     """The higher one, and the first at a tie."""
-    is_first = first.value >= or_least(second.value)
-    return Plane(*(jnp.where(is_first, a, b) for a, b in zip(first, second, strict=True)))
+    return chosen(first.value >= or_least(second.value), first, second)
 
 
 def _floored(plane: Plane, floor: Array) -> Plane:
     """The plane, or else the flat one. Where they tie, at a corner, the plane says more."""
     is_kept = plane.value > floor - TIE_ULPS * epsilon(floor) * jnp.abs(floor)
-    return Plane(*(jnp.where(is_kept, x, y) for x, y in zip(plane, (0, 0, floor), strict=True)))
+    zero: Any = np.zeros((), floor.dtype)
+    return chosen(is_kept, plane, Plane(zero, zero, floor))
 
 
 def _product_floors(p: Known, q: Known) -> Pair:

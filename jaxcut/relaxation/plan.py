@@ -1,4 +1,4 @@
-"""The graph as operations on two operands, and their order in steps for a loop.
+"""The graph as operations on two operands.
 
 Slot 0 is the constant 1, the leaves follow, and then come the operations. A sum is a balanced tree
 of linear operations, whose weights may be the function's parameters.
@@ -19,9 +19,6 @@ from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, ancestry
 ONE = 0
 # The kind of an operation that strengthens its first operand with a user's estimator, its second.
 ESTIMATED = -5
-# A step costs about as much as this many operations in it. It is from timings on two CPU cores.
-STEP_COST = 1.0
-WIDTHS = (1, 2, 4, 8, 16, 64, 256)
 
 
 class Weight(NamedTuple):
@@ -122,36 +119,3 @@ def build(
     if not operations:
         add_sum([])
     return Plan(first - 1, tuple(operations), ends)
-
-
-class Steps(NamedTuple):
-    """Step k fills the slots from `first + k * width` on, with operations that are alike.
-
-    Attributes:
-        operations: The plan's operation in each lane. Spare lanes repeat one.
-        operands, outputs: Slots in this new numbering.
-    """
-
-    operations: Int[np.ndarray, "steps width"]
-    operands: Int[np.ndarray, "steps 2 width"]
-    outputs: Int[np.ndarray, " outputs"]
-
-
-def in_steps(plan: Plan, rules: Sequence[Hashable]) -> Steps:
-    """Operations are alike if their entries in `rules` are equal."""
-    depth = [0] * plan.first
-    groups: dict[tuple[int, Hashable], list[int]] = {}
-    for i, (_, (p, q), _) in enumerate(plan.operations):
-        depth.append(1 + max(depth[p], depth[q]))
-        groups.setdefault((depth[-1], rules[i]), []).append(i)
-    runs = [groups[key] for key in sorted(groups, key=lambda key: key[0])]
-    width = min(WIDTHS, key=lambda w: (STEP_COST + w) * sum(math.ceil(len(r) / w) for r in runs))
-    steps = [run[i : i + width] for run in runs for i in range(0, len(run), width)]
-    # XLA inlines a loop of one step, and may then repeat a choice that derivatives depend on.
-    steps += steps * (len(steps) == 1)
-    slot = np.arange(len(depth))
-    for k, step in reversed(list(enumerate(steps))):
-        slot[plan.first + np.array(step)] = plan.first + k * width + np.arange(len(step))
-    lanes = np.array([step + step[-1:] * (width - len(step)) for step in steps])
-    operands = slot[np.array([each.operands for each in plan.operations])[lanes]]
-    return Steps(lanes, operands.swapaxes(1, 2).astype(np.int32), slot[list(plan.outputs)])

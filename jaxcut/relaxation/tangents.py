@@ -1,6 +1,6 @@
 """What goes into a sweep over the graph, and the planes in the leaves that come out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.lax import stop_gradient
@@ -12,34 +12,38 @@ from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, tiny
 class Leaves(NamedTuple):
     """The points, and one box for all or one for each."""
 
-    x: Float[Array, "leaves batch"]
-    lower: Float[Array, "leaves #batch"]
-    upper: Float[Array, "leaves #batch"]
+    x: Float[Array, "batch leaves"]
+    lower: Float[Array, "#batch leaves"]
+    upper: Float[Array, "#batch leaves"]
 
 
-class Tangents(NamedTuple):
-    """`value + slopes @ (y - x)` is under each output, and then its negative, for y in the box."""
+class Relaxation(NamedTuple):
+    """A convex function under f and a concave one over it, at some points, with their tangents.
 
-    value: Float[Array, "2 outputs batch"]
-    slopes: Float[Array, "2 outputs leaves batch"]
+    `under + under_gradient @ (y - x)` is at most f(y) for every y in the box, rounding included,
+    and likewise from above. A side that has no finite bound is infinite, with a zero gradient.
+    """
+
+    under: Float[Array, "*batch_outputs"]
+    over: Float[Array, "*batch_outputs"]
+    under_gradient: Float[Array, "*batch_outputs n"]
+    over_gradient: Float[Array, "*batch_outputs n"]
 
 
 def settled(
-    value: Array, rising: Stack, falling: Stack, widths: Stack, roundings: int
-) -> tuple[Array, Stack]:
+    value: Array, rising: Any, falling: Any, widths: Stack, roundings: int
+) -> tuple[Array, Any]:
     """A value and slopes that are safe against rounding, or else minus infinity and zeros.
 
-    `rising` and `falling` are the weights of the leaves and of their negatives. Each is a sum of
-    products of nonnegative numbers, so its relative error is at most that many roundings.
+    `rising` and `falling` are the weights of the leaves and of their negatives, as arrays or lists.
+    Each is a sum of products of nonnegative numbers, so it errs by at most that many roundings.
     """
-    if isinstance(rising, list):
-        pairs = list(zip(rising, falling, strict=True))
-        sizes, slopes = [p + q for p, q in pairs], [p - q for p, q in pairs]
-    else:
-        sizes, slopes = rising + falling, rising - falling  # type: ignore[assignment,operator]
-    error = (1 + roundings) * epsilon(value) / 2 * dot(sizes, widths) + tiny(value)
+
+    def each(function: Any) -> Any:
+        is_list = isinstance(rising, list)
+        return list(map(function, rising, falling)) if is_list else function(rising, falling)
+
+    error = (1 + roundings) * epsilon(value) / 2 * dot(each(jnp.add), widths) + tiny(value)
     value = value - stop_gradient(error)
     is_sound = jnp.abs(value) < jnp.inf
-    if isinstance(slopes, list):
-        return jnp.where(is_sound, value, -jnp.inf), [jnp.where(is_sound, x, 0) for x in slopes]
-    return jnp.where(is_sound, value, -jnp.inf), jnp.where(is_sound, slopes, 0)
+    return jnp.where(is_sound, value, -jnp.inf), each(lambda p, q: jnp.where(is_sound, p - q, 0))

@@ -13,7 +13,7 @@ from jaxcut.relaxation import mccormick, tangents
 from jaxcut.relaxation.curves import Curve
 from jaxcut.relaxation.mccormick import Known, Plane
 from jaxcut.relaxation.plan import ONE, Plan
-from jaxcut.relaxation.tangents import Leaves, Tangents
+from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 # Compiling takes about 50 ms for each operation, and the loop takes a second for any number.
 MAX_OPERATIONS, MAX_TANGENTS = 40, 32
@@ -26,10 +26,10 @@ def suits(plan: Plan) -> bool:
     return work <= MAX_OPERATIONS and len(plan.outputs) * plan.first <= MAX_TANGENTS
 
 
-def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -> Tangents:
+def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:
     dtype = leaves.x.dtype
     one: Any = (np.ones((), dtype), -np.ones((), dtype))
-    ends = zip(*leaves, strict=True)
+    ends = list(zip(*(jnp.unstack(x, axis=1) for x in leaves), strict=True))
     known = [Known(one, one), *(Known((lower, -upper), (x, -x)) for x, lower, upper in ends)]
     tape = []
     for operation in plan.operations:
@@ -42,21 +42,27 @@ def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -
         known.append(Known(floors, [plane.value for plane in planes]))
         tape.append(planes)
 
-    rows, widths = [], [upper - lower for _, lower, upper in zip(*leaves, strict=True)]
-    for side in (0, 1):
+    rows, widths = [], [upper - lower for _, lower, upper in ends]
+    for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
-            adjoints = _adjoints(plan, tape, output, side, dtype)
-            value = known[output].sides[side]
-            value, slopes = tangents.settled(value, *adjoints, widths, plan.roundings(1))
-            rows += [value, *slopes]
-    *rows, _ = together([*rows, leaves.x[0]])
-    whole = jnp.stack(rows).reshape(2, len(plan.outputs), plan.first, -1)
-    return Tangents(whole[:, :, 0], whole[:, :, 1:])
+            value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
+            value, slopes = tangents.settled(jnp.asarray(value), *adjoints, widths, plan.roundings(1))
+            rows += [sign * x for x in (value, *slopes)]
+    rows = together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
+    by_side = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    shape = (len(leaves.x), len(plan.outputs), plan.leaves)
+    return Relaxation(
+        *(jnp.stack(own[:: plan.first], 1) for own in by_side),
+        *(
+            jnp.stack([x for i, x in enumerate(own) if i % plan.first], 1).reshape(shape)
+            for own in by_side
+        ),
+    )
 
 
 def _adjoints(
     plan: Plan, tape: Sequence[Sequence[Plane]], output: int, side: int, dtype: np.dtype
-) -> list[list[Array]]:
+) -> tuple[list[Array], list[Array]]:
     """The weights of the leaves, and of their negatives, in one side of an output."""
     terms: dict[tuple[int, int], list[Any]] = {(output, side): [np.ones((), dtype)]}
     for slot in range(output, plan.first - 1, -1):
@@ -71,4 +77,5 @@ def _adjoints(
                         part = larger(part, 0) if isinstance(part, Array) else part
                         terms.setdefault((operand, to), []).append(weight * part)
     zero = [np.zeros((), dtype)]
-    return [[total(terms.get((leaf, to), zero)) for leaf in range(1, plan.first)] for to in (0, 1)]
+    rising, falling = ([total(terms.get((i, to), zero)) for i in range(1, plan.first)] for to in (0, 1))
+    return rising, falling

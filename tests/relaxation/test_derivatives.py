@@ -1,0 +1,117 @@
+"""Derivatives in the point, the box and parameters, under `jit`, in forward and reverse mode."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from expressions import JAX, boxes, expressions
+
+import jaxcut
+
+FUNCTIONS = expressions(1, 12)
+WEIGHTS = np.random.default_rng(0).normal(size=len(FUNCTIONS))
+METHODS = {"mccormick": {}, "composite": {}, "transport": {"nodes": 5}}
+
+
+def f(x, weights):
+    return weights @ jnp.stack([each(JAX, weights[0] * x) for each in FUNCTIONS])
+
+
+def small(x, weights):
+    return (x[0] ** 2 - weights[0]) * (jnp.exp(weights[1] * x[1]) - x[2] ** 2)
+
+
+@functools.cache
+def derivatives(method):
+    """The result, its change along a direction, and the gradient of a weighted sum of it."""
+    relaxed = jaxcut.relax(small if method == "transport" else f, method, **METHODS[method])
+
+    def both(arguments, direction, cotangent):
+        out, forward = jax.jvp(relaxed, arguments, direction)
+        return out, forward, jax.vjp(relaxed, *arguments)[1](cotangent)
+
+    return jax.jit(both)
+
+
+def like(arrays, seed):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda x: rng.normal(size=x.shape), arrays)
+
+
+def cotangent(x):
+    return like(jaxcut.Relaxation(x[:, 0], x[:, 0], x, x), 2)
+
+
+def awkward():
+    x, lower, upper = (array[:, 0] for array in boxes(0, 256, 1))
+    return x, lower, upper, WEIGHTS
+
+
+def smooth():
+    rng = np.random.default_rng(0)
+    lower, upper = np.sort(rng.uniform(-2, 2, (2, 256, 3)), axis=0)
+    return lower + rng.uniform(0.05, 0.95, lower.shape) * (upper - lower), lower, upper, WEIGHTS
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("moved", ["x", "lower", "upper", "weights"])
+def test_derivatives_match_finite_differences_away_from_kinks(x64, method, moved):
+    arguments, index = smooth(), ["x", "lower", "upper", "weights"].index(moved)
+    direction = tuple(d * (i == index) for i, d in enumerate(like(arguments, 1)))
+
+    def at(step):
+        shifted = tuple(x + step * d for x, d in zip(arguments, direction, strict=True))
+        return derivatives(method)(shifted, direction, cotangent(arguments[0]))
+
+    (behind, *_), (out, forward, reverse), (ahead, *_) = map(at, (-1e-6, 0, 1e-6))
+    for low, middle, high, change in zip(behind, out, ahead, forward, strict=True):
+        left, right = (middle - low) / 1e-6, (high - middle) / 1e-6
+        is_smooth = abs(left - right) < 1e-3 * (1 + abs(left))
+        assert is_smooth.mean() > 0.95
+        np.testing.assert_allclose(change[is_smooth], (left + right)[is_smooth] / 2, 2e-3, 2e-3)
+    total = sum(map(jnp.vdot, forward, cotangent(arguments[0])))
+    np.testing.assert_allclose(jnp.vdot(reverse[index], direction[index]), total, 1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_derivatives_are_finite_at_ties_on_the_boundary_and_in_flat_boxes(x64, method):
+    arguments = awkward()
+    results = derivatives(method)(arguments, like(arguments, 1), cotangent(arguments[0]))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_derivative_in_the_point_is_the_proven_gradient(x64, method):
+    arguments = awkward()
+    x, *rest = like(arguments, 1)
+    seed = jaxcut.Relaxation(np.ones(len(x)), 2 * np.ones(len(x)), 0 * x, 0 * x)
+    out, forward, reverse = derivatives(method)(arguments, (x, *(0 * d for d in rest)), seed)
+    np.testing.assert_allclose(forward.under, (out.under_gradient * x).sum(1), 1e-12, 1e-12)
+    np.testing.assert_allclose(reverse[0], out.under_gradient + 2 * out.over_gradient, 1e-12, 1e-12)
+
+
+@pytest.mark.parametrize("method", ["mccormick", "composite"])
+def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64, method):
+    relaxed = jaxcut.relax(lambda x: jnp.log(x[0]) + jnp.sqrt(x[1]) * x[2] - 1 / x[0], method)
+    x, lower, upper = jnp.array([[0.5, 0, 1.5], [0, 0, 1], [1, 1, 2]])
+    out = relaxed(x, lower, upper)
+    assert out.under == -np.inf and not out.under_gradient.any()
+    assert out.over == pytest.approx(np.log(0.5) - 2, abs=1e-6)
+    gradients = jax.grad(lambda *box: relaxed(*box).over, (0, 1, 2))(x, lower, upper)
+    assert np.isfinite(gradients).all() and gradients[0][0] == pytest.approx(6)
+
+
+def test_a_convex_function_has_its_own_second_derivatives(x64):
+    relaxed = jaxcut.relax(lambda x: jnp.exp(x[0]) + x[1] ** 2, "mccormick")
+    hessian = jax.hessian(lambda x: relaxed(x, -1.0, 2.0).under)(jnp.array([1.0, 0.5]))
+    np.testing.assert_allclose(hessian, np.diag([np.e, 2]), atol=1e-12)
+
+
+def test_a_large_batch_is_differentiated_tile_by_tile(x64):
+    """The chord of x² is (lower + upper) x - lower upper."""
+    relaxed = jaxcut.relax(lambda x: x[0] ** 2, "mccormick")
+    x = jnp.linspace(0, 1, 5001)[:, None]
+    shared, own = jax.grad(lambda *box: relaxed(x, *box).over.sum(), (0, 1))(-1.0, x + 2)
+    assert shared == pytest.approx(-2 * len(x)) and np.allclose(own, x + 1)
