@@ -1,6 +1,6 @@
 """Batched cutting planes and proven bounds for nonconvex models."""
 
-from jaxcut import envelopes, examples
+from jaxcut import envelopes, examples, plot
 from jaxcut.envelopes.composite import CompositeCut, composite_cut
 from jaxcut.formats import read, trace
 from jaxcut.lp.program import LinearProgram
@@ -28,6 +28,7 @@ __all__ = [
     "composite_cut",
     "envelopes",
     "examples",
+    "plot",
     "read",
     "relax",
     "trace",

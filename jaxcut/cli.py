@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import io
 import json
 import math
@@ -17,6 +18,7 @@ import jax
 from jaxcut import examples
 from jaxcut.formats import read
 from jaxcut.model.errors import ModelError
+from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.search.loop import BoundResult, Round, Status, bound
 from jaxcut.separation import families
 
@@ -66,11 +68,15 @@ def _parser() -> argparse.ArgumentParser:
         "--cuts",
         type=_families,
         metavar="FAMILY,...",
-        help=f"from {', '.join(families.choose(None, 'all'))} (default: all)",
+        help=f"from {', '.join(family.name for family in families.FAMILIES)} "
+        f"(default: {','.join(families.choose(None, 'all'))})",
     )
-    command.add_argument(
-        "--pieces", type=_pieces, default=8, metavar="N", help="of each grid (default: %(default)s)"
-    )
+    for flag, most, default, meaning in (
+        ("--pieces", families.MAX_PIECES, 8, "of each grid"),
+        ("--nodes", MAX_NODES, NODES["transport"], "of each factor in a transport cut"),
+    ):
+        kind, text = functools.partial(_count, most), f"{meaning} (default: {default})"
+        command.add_argument(flag, type=kind, default=default, metavar="N", help=text)
     command.add_argument("--time-limit", type=_seconds, metavar="S", help="in seconds")
     command.add_argument(
         "--json", action="store_true", help="print one JSON object, and progress to standard error"
@@ -85,9 +91,9 @@ def _families(text: str) -> tuple[str, ...]:
         raise argparse.ArgumentTypeError(error) from None
 
 
-def _pieces(text: str) -> int:
-    if not (text.isdecimal() and 1 <= int(text) <= families.MAX_PIECES):
-        raise argparse.ArgumentTypeError(f"{text!r} is not from 1 to {families.MAX_PIECES}")
+def _count(most: int, text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= most):
+        raise argparse.ArgumentTypeError(f"{text!r} is not from 1 to {most}")
     return int(text)
 
 
@@ -113,7 +119,12 @@ def _bound(options: argparse.Namespace) -> None:
         print(line, file=progress, flush=True)
 
     result = bound(
-        model, options.cuts, pieces=options.pieces, time_limit=options.time_limit, on_round=show
+        model,
+        options.cuts,
+        pieces=options.pieces,
+        nodes=options.nodes,
+        time_limit=options.time_limit,
+        on_round=show,
     )
     print(_json(result) if options.json else _report(result), flush=True)
 

@@ -14,6 +14,7 @@ from jaxcut.envelopes import stages
 from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import relaxation
+from jaxcut.separation.families import FAMILIES
 
 
 @pytest.fixture
@@ -32,12 +33,25 @@ def bare_kernels(u, a):
         jaxcut.composite_cut(lambda f: f[0] * f[1], u, a, side="under"),
         jaxcut.composite_cut(lambda f: jnp.exp(f[0] + f[1]), u, a),
         jaxcut.envelopes.staircase(lambda f: f[0] * f[1], lifted, a),
+        jaxcut.envelopes.vertex_cut(lambda f: f[0] * f[1], u, a),
+        jaxcut.envelopes.transport(lambda f: f[0], [jaxcut.envelopes.marginal(u[0], a[0])]),
     )
+
+
+def relaxations(x, lower, upper):
+    def f(x):
+        return jnp.tanh(x[0] + x[1]) * x[2] ** 2
+
+    plain = jaxcut.relax(f, "mccormick")
+    in_box = jax.grad(lambda upper: plain(x, lower, upper).under.sum())(upper)
+    return plain(x, lower, upper), in_box, jaxcut.relax(f, "transport", nodes=5)(x, lower, upper)
 
 
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
-    separator = jaxcut.Separator(model)
+    separator = jaxcut.Separator(model, [family.name for family in FAMILIES], nodes=2)
+    circle = jaxcut.trace(None, model.lower, model.upper, [lambda x: x @ x - 1])
+    in_variables = jaxcut.Separator(circle, "factorable", columns="variables")
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
@@ -45,6 +59,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         cuts = separator(y, lower, upper, max_cuts=4)
         seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
         bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
+        bare += [in_variables(x).padded, relaxations(x, lower, upper)]
         return cuts.padded, separator.violations(y), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))

@@ -8,9 +8,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 from importlinter.cli import lint_imports
+from matplotlib.image import imread
 from reference import evaluate_nodes
 
 import jaxcut
@@ -60,3 +63,22 @@ def test_the_shipped_models_are_what_their_script_writes(tmp_path, monkeypatch):
         models = jaxcut.examples.load(name), jaxcut.read(tmp_path / f"{name}.nl")
         shipped, written = (evaluate_nodes(m, m.upper)[m.objective] for m in models)
         assert models[0].names == models[1].names and shipped == pytest.approx(written)
+
+
+def test_the_picture_example_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "picture.png")])
+    runpy.run_path(str(ROOT / "examples" / "picture.py"), run_name="__main__")
+    drawn, shown = map(imread, (tmp_path / "picture.png", ROOT / "docs" / "relaxations.png"))
+    assert drawn.shape == shown.shape and np.abs(drawn - shown).mean() < 0.02
+
+
+def test_the_notebook_runs_at_a_small_size(monkeypatch):
+    monkeypatch.setenv("JAXCUT_SMALL", "1")
+    notebook = nbformat.read(ROOT / "examples" / "tour.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=ROOT / "examples")
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    text = "".join(output.get("text", "") for output in outputs)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    before, after = map(float, re.search(r"from (\S+) to (\S+)\n", text).groups())
+    assert before < after and re.search(r"[1-9]\d* cuts for 64 points", text)

@@ -2,9 +2,8 @@
 
 import functools
 import itertools
-import operator
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes import lifting
+from jaxcut.envelopes import arguments, lifting
+from jaxcut.envelopes.arguments import Side
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, total
 from jaxcut.envelopes.multilinear import Multilinear, recognise
 from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import barrier, compiled, in_tiles
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
-
-Side = Literal["over", "under"]
 
 
 class CompositeCut(NamedTuple):
@@ -100,8 +98,8 @@ def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
 def _checked_lift(u: ArrayLike, a: ArrayLike) -> Array:
     if np.ndim(u) == 1:
         return _checked_lift(jnp.asarray(u)[None], jnp.asarray(a)[None])[0]
-    u, a = _arrays(u, a)
-    _check_entries(u, a)
+    u, a = arguments.arrays(u, a)
+    arguments.check_entries(u, a)
     return _lifted(u, a)
 
 
@@ -118,16 +116,15 @@ def _checked(
     overestimators: ArrayLike | None,
     over_p: bool,
 ) -> CompositeCut:
-    u, a = _arrays(u, a)
-    if side not in ("over", "under"):
-        raise ValueError(f"side must be 'over' or 'under', not {side!r}")
+    u, a = arguments.arrays(u, a)
+    arguments.sign_of(side)
     mask = None if overestimators is None else _mask(overestimators, u.shape)
     outer = _recognised(outer, len(u), u.dtype) or outer
     # Only arithmetic gets the tuned compiler options: some of XLA's functions fail under them.
     kernel = _multilinear_cut if isinstance(outer, Multilinear) else _any_cut
-    cut = kernel(outer, side, _switches(switch, len(u)), over_p, mask, u, a)
+    cut = kernel(outer, side, arguments.switches(switch, len(u)), over_p, mask, u, a)
     if not isinstance(cut.value, jax.core.Tracer) and not np.isfinite(cut.value).all():
-        _check_entries(u, a)
+        arguments.check_entries(u, a)
         place = tuple(np.argwhere(~np.isfinite(cut.value))[0].tolist())
         kind = "supermodular" if side == "over" else "submodular"
         raise ValueError(
@@ -145,7 +142,7 @@ def _facets(
     u: Array,
     a: Array,
 ) -> CompositeCut:
-    sign = 1 if side == "over" else -1
+    sign = arguments.sign_of(side)
     upper = outer if sign == 1 else _negated(outer)
     switches: list[Array | bool] = list(switched)
     if len(u) == 2 and side == "under":
@@ -174,9 +171,9 @@ def _facets(
     return CompositeCut(alpha if sign == 1 else -alpha, beta, value)
 
 
-def _tiled_facets(*arguments: Any) -> CompositeCut:
-    *settings, u, a = arguments
-    return in_tiles(lambda *x: _facets(*settings, *x), u, a) if u.ndim > 2 else _facets(*arguments)
+def _tiled_facets(*given: Any) -> CompositeCut:
+    *settings, u, a = given
+    return in_tiles(lambda *x: _facets(*settings, *x), u, a) if u.ndim > 2 else _facets(*given)
 
 
 _any_cut = jax.jit(_facets, static_argnums=range(4))
@@ -219,44 +216,6 @@ def _hypotheses_hold(
         difference, error = _interaction(outer, a, i, k)
         sound &= jnp.where(switched[i] ^ switched[k], -difference, difference) >= -error
     return sound
-
-
-def _arrays(u: ArrayLike, a: ArrayLike) -> tuple[Array, Array]:
-    """Both in one floating dtype and of one rank, with a's first two axes whole."""
-    u = jnp.asarray(u)
-    u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
-    a, given = jnp.asarray(a, u.dtype), np.shape(a)
-    if u.ndim < 2 or u.shape[0] < 1 or u.shape[1] < 2:
-        raise ValueError(f"u has shape {u.shape}, not (d, n + 1, *batch) with d and n at least 1")
-    if a.ndim < u.ndim:
-        missing = (1,) * (u.ndim - a.ndim)
-        a = a.reshape(given + missing if given == u.shape[:2] else missing + given)
-    if a.ndim > u.ndim or any(p not in (1, q) for p, q in zip(a.shape, u.shape, strict=True)):
-        raise ValueError(f"a has shape {given}, which does not broadcast to u's shape {u.shape}")
-    if a.shape[:2] != u.shape[:2]:
-        a = jnp.broadcast_to(a, u.shape[:2] + a.shape[2:])
-    return u, a
-
-
-def _check_entries(u: Array, a: Array) -> None:
-    if isinstance(u, jax.core.Tracer) or isinstance(a, jax.core.Tracer):
-        return
-    for name, wrong, fault in (
-        ("u", ~np.isfinite(u), "is NaN or infinite"),
-        ("a", ~np.isfinite(a), "is NaN or infinite"),
-        ("a", np.diff(np.nan_to_num(a), axis=1) < 0, "exceeds the next bound"),
-    ):
-        if wrong.any():
-            raise ValueError(f"{name}{np.argwhere(wrong)[0].tolist()} {fault}")
-
-
-def _switches(switch: Sequence[int], d: int) -> tuple[bool, ...]:
-    given = np.atleast_1d(switch).tolist()
-    if len(given) == d and all(isinstance(flag, bool) for flag in given):
-        return tuple(given)
-    if any(isinstance(i, bool) or not 0 <= operator.index(i) < d for i in given):
-        raise ValueError(f"switch must hold indices below {d}, or {d} booleans, not {given}")
-    return tuple(i in given for i in range(d))
 
 
 def _mask(overestimators: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ then p's three columns, then q's.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -64,8 +64,12 @@ class _Shallow(NamedTuple):
 class Derivation:
     """Derives the estimators of some nodes, each once however many products share it."""
 
-    def __init__(self, nodes: Sequence[Node], wanted: Sequence[int]) -> None:
-        self._nodes = nodes
+    def __init__(
+        self, nodes: Sequence[Node], inner: Mapping[int, Sequence[int]], count: int = COUNT
+    ) -> None:
+        """`inner` lists those nodes for each term. Only depth one allows another `count`."""
+        self._nodes, self._count = nodes, count
+        wanted = {index for own in inner.values() for index in own}
         self._listed = np.unique([columns_of(nodes, index, 1) for index in wanted])
         columns = np.array([columns_of(nodes, index, 1) for index in self._listed.tolist()])
         chosen = [nodes[index] if p != ABSENT else Node(VARIABLE) for index, p, _ in columns]
@@ -101,13 +105,13 @@ class Derivation:
 
     def _shallow(self, box: Interval) -> _Shallow:
         definitions, columns = self._table()
-        return _at_depth_one(definitions, take(box, columns))
+        return _at_depth_one(definitions, take(box, columns), self._count)
 
 
-@compiled()
-def _at_depth_one(node: _Definitions, box: Interval) -> _Shallow:
+@compiled(2)
+def _at_depth_one(node: _Definitions, box: Interval, count: int) -> _Shallow:
     """`box` has the bounds of the node, p and q on its first axis."""
-    sign, planes = barrier(_planes(node, box))
+    sign, planes = barrier(_planes(node, box, count))
     return _Shallow(sign, planes, _of_node(sign, _from_planes(planes, box, 2), box))
 
 
@@ -153,10 +157,10 @@ def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) 
     return _of_node(sign, signed, box)
 
 
-def _planes(node: _Definitions, box: Interval) -> tuple[Array, Plane]:
-    """`COUNT` signs, and for each a plane in p and q under the node times that sign."""
+def _planes(node: _Definitions, box: Interval, count: int) -> tuple[Array, Plane]:
+    """`count` signs, and for each a plane in p and q under the node times that sign."""
     p, q = (jnp.stack([box.lower[i], box.upper[i]]) for i in (1, 2))
-    index = jnp.arange(COUNT).reshape(-1, 1, 1)
+    index = jnp.arange(count).reshape(-1, 1, 1)
     sign, second = jnp.where(index % 2 == 0, 1, -1).astype(p.dtype), index >= 2
     product = bivariate.mccormick(p, q, sign, second)
 
@@ -186,7 +190,7 @@ def _tangents(curves: Curves, x: Array, index: Array) -> tuple[Array, Plane]:
     under = jnp.where(shared, index % 2 == 0, ~both.is_chord[0])
     sign = jnp.where(under, 1, -1).astype(x.dtype)
     shape = both.side(sign)
-    share = jnp.where(shared, index // 2 * 2, index).astype(x.dtype) / COUNT
+    share = jnp.where(shared, index // 2 * 2, index).astype(x.dtype) / len(index)
     share = jnp.where(sign * on.values[0] <= sign * on.values[1], share, 1 - share)
     point = shape.start + share * (shape.stop - shape.start)
     line = barrier(univariate.line_at(curves, on, sign, shape, point))

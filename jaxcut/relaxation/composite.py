@@ -22,7 +22,7 @@ from jaxcut.envelopes.stages import barrier, recomputed, together
 from jaxcut.model.graph import PRODUCT, SUM
 from jaxcut.relaxation import mccormick, rows
 from jaxcut.relaxation.curves import Curve, Envelope, envelopes
-from jaxcut.relaxation.mccormick import SIGNS, Key, Known, Plane, below
+from jaxcut.relaxation.mccormick import SIGNS, Key, Known, below
 from jaxcut.relaxation.plan import ESTIMATED, Plan
 from jaxcut.relaxation.rows import Operands, Rows
 
@@ -80,7 +80,9 @@ def relaxed(
 
     distinct = list(dict.fromkeys(key for key, _ in rules))
     index = jnp.array([distinct.index(key) for key, _ in rules])[rule]
-    plain, planes, stairs = jax.lax.switch(index, [recomputed(functools.partial(branch, x)) for x in distinct])
+    plain, planes, stairs = jax.lax.switch(
+        index, [recomputed(functools.partial(branch, x)) for x in distinct]
+    )
     own, sides = stacked(plain[:2]), stacked(plain[6:])
     slopes = stacked(plain[2:6]).reshape(2, 1, 2, 1, *sides.shape[1:])
 
@@ -102,12 +104,17 @@ def relaxed(
         value, *others = together([value, proven(capped), proven(stairs)])
         for other, option in zip(others, (capped, stairs), strict=True):
             is_higher = other > value
-            value, theta = jnp.where(is_higher, other, value), jnp.where(is_higher, option.theta, theta)
+            value, theta = (
+                jnp.where(is_higher, other, value),
+                jnp.where(is_higher, option.theta, theta),
+            )
         return value, theta
 
     if all(is_full for _, is_full in rules):
         return own, *highest()
-    return own, *jax.lax.cond(jnp.array([is_full for _, is_full in rules])[rule], recomputed(highest), straight)
+    return own, *jax.lax.cond(
+        jnp.array([is_full for _, is_full in rules])[rule], recomputed(highest), straight
+    )
 
 
 def _levels(plain: Sequence[Array], n: int) -> Array:
@@ -167,7 +174,8 @@ def _bivariate(kind: int, weights: Array, of: Operands) -> Planes:
     at_zero = (Known(list(of.floors[i]), (zero, zero)) for i in (0, 1))
     by_side = mccormick.planes(kind, list(weights), *at_zero)
     first, second = (
-        [stacked(x)[:, None] for x in zip(*both, strict=True)] for both in zip(*by_side, strict=True)
+        [stacked(x)[:, None] for x in zip(*both, strict=True)]
+        for both in zip(*by_side, strict=True)
     )
     # The mixtures that are flat in one operand are the only others that can be highest (Tsoukalas
     # and Mitsos, Multivariate McCormick Relaxations).
@@ -186,13 +194,18 @@ def _staircase(of: Operands) -> Rows:
     functions and not values, so sorting does not find the best, and a longest path does.
     """
     n, (p, q), (run, rise) = of.n, of.gains, of.widths / of.n
-    a, b = rows.levels(of.floors[0], n)[0], of.floors[1] + np.arange(n + 1, dtype=rise.dtype).reshape(-1, 1, 1, 1) * rise
+    a, b = (
+        rows.levels(of.floors[0], n)[0],
+        of.floors[1] + np.arange(n + 1, dtype=rise.dtype).reshape(-1, 1, 1, 1) * rise,
+    )
     # How far the rows of q and of -q stay under each level, and the same seen from above.
     index = np.arange(n + 1).reshape(-1, 1, 1, 1)
     short = total([jnp.where(index > i, q[:, i] - rise, 0) for i in range(n)])
     over = total([jnp.where(index > i, -q[::-1, n - 1 - i], 0) for i in range(n)])
     short, over = together([short, over])
-    up, down, positive = (x[:, None, None] for x in (p[0], run - p[1, ::-1], jnp.clip(a[1:], 0, run)))
+    up, down, positive = (
+        x[:, None, None] for x in (p[0], run - p[1, ::-1], jnp.clip(a[1:], 0, run))
+    )
     scores = b * jnp.where(b >= 0, up, down) + positive * short + (run - positive) * over
     stands = best_descent(barrier(stop_gradient(scores)))
 
@@ -219,11 +232,15 @@ def _tangents(both: Sequence[Envelope], of: Operands, levels: Array) -> Planes:
         line = envelope.line(start + share * finite.or_zero(envelope.stop - start))
         constant = below(line.height - line.margin, -finite.product(line.slope, line.point))
         is_line = jnp.isfinite(constant)
-        tangents = together([jnp.where(is_line, line.slope, 0), jnp.where(is_line, constant, floor)])
+        tangents = together(
+            [jnp.where(is_line, line.slope, 0), jnp.where(is_line, constant, floor)]
+        )
         planes = []
         for direction in [envelope.direction] if envelope.direction else SIGNS:
             end, flat = -direction * of.floors[0, int(direction > 0)], (0, floor)
-            lines = [jnp.where(direction * tangents[0] > 0, *x) for x in zip(tangents, flat, strict=True)]
+            lines = [
+                jnp.where(direction * tangents[0] > 0, *x) for x in zip(tangents, flat, strict=True)
+            ]
             lines = [flat, *list(zip(*lines, strict=True))[::direction]]
             planes += [_reaching(lines, end, own), lines[-1]]
         parts = together(x for plane in planes for x in plane)
@@ -239,7 +256,7 @@ def _reaching(lines: Sequence[tuple], end: Array, levels: Array) -> list[Array]:
         is_past = low[0] * end + low[1] < levels
         below = tuple(jnp.where(is_past, new, old) for new, old in zip(low, below, strict=True))
         above = tuple(jnp.where(is_past, new, old) for new, old in zip(high, above, strict=True))
-    *ends, = together([*below, *above])
+    (*ends,) = together([*below, *above])
     low, high = ends[0] * end + ends[1], ends[2] * end + ends[3]
     share = _share(levels - low, high - low)
     return [(1 - share) * ends[i] + share * ends[2 + i] for i in (0, 1)]

@@ -9,7 +9,6 @@ import functools
 import math
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -23,6 +22,8 @@ from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
 
 # Whole exponents up to this size are multiplied out.
 LARGEST_WHOLE = 64
+# What a value or a slope may lose to underflow, in the smallest normal numbers.
+UNDERFLOWS = 2 * LARGEST_WHOLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,9 +161,11 @@ class Envelope:
             first, last = self._troughs
             point = jnp.where((first < point) & (point < last), first, point)
         height, slope = self.value(point), self.slope(point)
-        error = curve.error(slope)
-        if curve.shape.slack:
-            error += curve.shape.slack * epsilon(p)
+        error = curve.error(slope) + (curve.shape.slack * epsilon(p) + UNDERFLOWS * tiny(p))
+        if self._is_wave:
+            # A trough's place is rounded, so a line that is all but flat may tilt the wrong way.
+            drift = 8 * epsilon(p) * (curve.shape.period + jnp.abs(point))
+            error = jnp.where(jnp.abs(slope) < drift, jnp.inf, error)
         line = Line(slope, point, height, curve.error(height) + error * (self.upper - self.lower))
         if self._is_chord is not None:
             line = line._replace(slope=jnp.where(self._is_chord, self._chord(slope), slope))
@@ -187,12 +190,15 @@ class Envelope:
         for end, value in zip((self.lower, self.upper), self.at_ends, strict=True):
             rise = line.slope * (end - line.point)
             error = self._curve.error(value) + 2 * epsilon(rise) * jnp.abs(rise)
-            most = jnp.maximum(most, line.height - value + rise + error)
+            most = jnp.maximum(
+                most, jnp.where(value < jnp.inf, line.height - value + rise + error, 0)
+            )
         room = jnp.where(line.slope > tangent, self.upper, self.lower) - line.point
         return most + (line.slope - tangent) * room
 
     def _checked(self, line: Line) -> Line:
-        margin = line.margin if self._pole is None else jnp.where(self._pole, jnp.inf, line.margin)
+        margin = line.margin + UNDERFLOWS * tiny(line.margin)
+        margin = margin if self._pole is None else jnp.where(self._pole, jnp.inf, margin)
         return line._replace(margin=stop_gradient(margin))
 
     def _find_troughs(self) -> tuple[Array, Array] | None:
@@ -256,11 +262,11 @@ class Envelope:
         self.start, self.stop = (jnp.where(self._is_chord, end, x) for x in (start, stop))
 
     def _inside(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The ends, kept off those of the domain, where a tangent may be vertical."""
+        """The ends, kept off those of the domain, where a steep slope's error would be too large."""
         shape, eps = self._curve.shape, epsilon(lower)
-        if shape.lower > -math.inf and not shape.pole:
-            step = eps * (abs(shape.lower) + eps * smaller(upper - shape.lower, 1)) + tiny(lower) ** 0.5
-            lower = larger(lower, stop_gradient(shape.lower + step))
+        if shape.lower > -math.inf:
+            step = eps * (abs(shape.lower) + finite.or_zero(upper - lower)) + tiny(lower) ** 0.5
+            lower = larger(lower, shape.lower + step)
             upper = larger(upper, lower)
         if shape.upper < math.inf:
             lower, upper = (smaller(end, shape.upper * (1 - eps)) for end in (lower, upper))

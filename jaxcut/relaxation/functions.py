@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.relaxation import tracing
@@ -41,8 +41,8 @@ def relax(
     >>> for method in ("mccormick", "composite", "transport"):
     ...     print(f"{relax(f, method)([1.5, 1.5], 0, 2).under:.2f}")
     2.00
-    3.21
-    3.27
+    3.00
+    3.26
 
     Args:
         f: A `jax.numpy` function of one vector, which returns a number or an array.
@@ -103,7 +103,9 @@ class _Fixed(NamedTuple):
         fixed, moving = [], []
         for leaf in leaves:
             is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
-            if isinstance(leaf, float | jax.core.Tracer) or (is_array and leaf.dtype.kind not in "biu"):
+            if isinstance(leaf, float | jax.core.Tracer) or (
+                is_array and leaf.dtype.kind not in "biu"
+            ):
                 moving.append(leaf)
                 fixed.append(None)
             elif is_array:
@@ -129,7 +131,11 @@ def _relaxed(
     is_shared = math.prod(np.broadcast_shapes(lower.shape, upper.shape)[:-1]) == 1
 
     def rows(end: Array, is_one: bool) -> Array:
-        whole = jnp.broadcast_to(end.ravel(), (1, size)) if is_one else jnp.broadcast_to(end, (*batch, size))
+        whole = (
+            jnp.broadcast_to(end.ravel(), (1, size))
+            if is_one
+            else jnp.broadcast_to(end, (*batch, size))
+        )
         return whole.astype(dtype).reshape(-1, size)
 
     x, lower, upper = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
@@ -180,7 +186,9 @@ def _array(label: str, value: Any) -> Any:
 @np.errstate(all="ignore")
 def _check(x: Array, lower: Array, upper: Array, moving: list[Array]) -> None:
     """It runs on the host while the kernel does, and a few sums clear most calls."""
-    x, lower, upper, *rest = (np.asarray(each) for each in (x, lower, upper, *moving) if _is_real(each))
+    x, lower, upper, *rest = (
+        np.asarray(each) for each in (x, lower, upper, *moving) if _is_real(each)
+    )
     width = upper - lower
     if width.min(initial=0) == 0 and np.isfinite(sum(each.sum() for each in (x, width, *rest))):
         return

@@ -8,14 +8,14 @@ a side that is McCormick's relaxation. `rows.py` says what further rows are.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcut.envelopes.arithmetic import larger, stacked, total
+from jaxcut.envelopes.arithmetic import stacked
 from jaxcut.envelopes.stages import barrier, on_cpu, recomputed
 from jaxcut.relaxation import composite, mccormick, rows, tangents
 from jaxcut.relaxation.mccormick import Known
@@ -30,33 +30,56 @@ STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**24, 2**29)
 Table = Int[Array, "steps 2+2*width"]
 
 
-def sweep(plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:
+class Weights(NamedTuple):
+    """Each output and its negative, and in those the weights of the leaves and of their negatives."""
+
+    value: Float[Array, "batch 2 outputs"]
+    rising: Float[Array, "batch 2 seeds leaves"]
+    falling: Float[Array, "batch 2 seeds leaves"]
+
+
+def sweep(
+    plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves
+) -> Relaxation:
     """Relax with n rows to a side."""
+    value, *both = weights(plan, n, parameters, leaves)
+    rising, falling, widths = (
+        jnp.moveaxis(x, -1, 0) for x in (*both, (leaves.upper - leaves.lower)[:, None, None])
+    )
+    value, slopes = tangents.settled(value, rising, falling, widths, plan.roundings(n))
+    slopes = jnp.moveaxis(slopes, 0, -1)
+    return Relaxation(value[:, 0], -value[:, 1], slopes[:, 0], -slopes[:, 1])
+
+
+def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool = False) -> Weights:
+    """Each output has a seed. If they are `apart`, and so share no leaf, one seed serves all."""
+    seeds = np.arange(len(plan.outputs)) * int(not apart)
     keys: list[Any] = list(map(mccormick.key_of, plan.operations))
     keys = keys if n == 1 else composite.keys(plan, keys)
     device, rules = 0 if on_cpu() else 1, list(dict.fromkeys(keys))
-    floats = 4 * n * (n * len(keys) + plan.first * (1 + len(plan.outputs)))
+    floats = 4 * n * (n * len(keys) + plan.first * (2 + int(seeds[-1])))
     room = TILE_BYTES[device] // (floats * leaves.x.dtype.itemsize)
     most = max(min(room, TILE_ROWS[device] // n), 8)
     steps = in_steps(plan, keys, STEP_COST[device] / max(n * min(most, len(leaves.x)), 1))
 
     scale, index = np.array([each.weights for each in plan.operations])[steps.operations].T
-    weights = scale.astype(parameters.dtype)
-    weights = weights * parameters[index.astype(int)] if index.any() else weights
+    factors = scale.astype(parameters.dtype)
+    factors = factors * parameters[index.astype(int)] if index.any() else factors
     rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
     table: Any = np.c_[rule, steps.start, steps.operands.reshape(len(rule), -1)].astype(np.uint32)
     apply = functools.partial(_mccormick if n == 1 else composite.relaxed, rules)
 
-    def kernel(leaves: Leaves) -> Relaxation:
-        shape = (2, len(plan.outputs), len(leaves.x))
-        sides, tape = _forward(apply, n, steps, table, weights.transpose(2, 0, 1), leaves)
-        adjoints = rows.on_sides(_backward(n, steps, table, tape, shape[-1])[1 : plan.first])
-        rising, falling = (adjoints[:, :, side].reshape(len(adjoints), *shape) for side in (0, 1))
-        widths = (leaves.upper - leaves.lower).T[:, None, None]
-        value = sides[steps.outputs].swapaxes(0, 1)
-        value, slopes = tangents.settled(value, rising, falling, widths, plan.roundings(n))
-        return Relaxation(value[0].T, -value[1].T, slopes[:, 0].T, -slopes[:, 1].T)
+    def kernel(leaves: Leaves) -> Weights:
+        sides, tape = _forward(apply, n, steps, table, factors.transpose(2, 0, 1), leaves)
+        adjoints = rows.on_sides(_backward(n, steps, table, tape, seeds)[1 : plan.first])
+        adjoints = adjoints.reshape(plan.leaves, 2, seeds[-1] + 1, 2, len(leaves.x))
+        return Weights(
+            sides[steps.outputs].T, *(adjoints[:, :, :, i].transpose(3, 1, 2, 0) for i in (0, 1))
+        )
 
+    if not len(leaves.x):
+        empty = jnp.zeros((0, 2, seeds[-1] + 1, plan.leaves), leaves.x.dtype)
+        return Weights(jnp.zeros((0, 2, len(seeds)), empty.dtype), empty, empty)
     return _in_tiles(kernel, leaves, most)
 
 
@@ -77,12 +100,17 @@ def _forward(
     def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
         line, weights = entry
         read = barrier([x.at[line[2:]].get(mode="promise_in_bounds") for x in state])
-        p, q = ([*map(_by_row, own, shapes)] for own in zip(*(jnp.split(x, 2) for x in read), strict=True))
+        p, q = (
+            [*map(_by_row, own, shapes)]
+            for own in zip(*(jnp.split(x, 2) for x in read), strict=True)
+        )
         *new, theta = apply(line[0], weights[..., None], p, q)
         *new, theta = barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
         return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
 
-    (_, every), tape = jax.lax.scan(recomputed(step), [x.reshape(len(x), -1, x.shape[-1]) for x in start], (table, weights))
+    (_, every), tape = jax.lax.scan(
+        recomputed(step), [x.reshape(len(x), -1, x.shape[-1]) for x in start], (table, weights)
+    )
     return every.reshape(start[1].shape)[:, :, -1], tape
 
 
@@ -112,19 +140,22 @@ def _mccormick(rules: list[Any], rule: Array, weights: Array, *operands: list[Ar
 
 
 def _backward(
-    n: int, steps: Steps, table: Table, tape: Array, batch: int
-) -> Float[Array, "registers seeds 2 n batch"]:
-    """The weight of each leaf's rows, in each output and then in its negative."""
-    width, seeds = steps.operations.shape[1], np.arange(2 * len(steps.outputs))
-    shape = (len(seeds), 2, n, batch)
+    n: int, steps: Steps, table: Table, tape: Array, seeds: Int[np.ndarray, " outputs"]
+) -> Float[Array, "registers 2*seeds 2 n batch"]:
+    """The weight of each leaf's rows, in each seed's outputs and then in their negatives."""
+    width, count, batch = steps.operations.shape[1], seeds[-1] + 1, tape.shape[-1]
+    shape = (2 * count, 2, n, batch)
     start = np.zeros((steps.registers, *shape[:-1], 1), tape.dtype)
-    start[np.tile(steps.outputs, 2), seeds, seeds // len(steps.outputs), -1] = 1
+    for side in (0, 1):
+        start[steps.outputs, side * count + seeds, side, -1] = 1
 
     def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         line, theta = entry
         own, theta = barrier((jax.lax.dynamic_slice_in_dim(adjoints, line[1], width), theta))
         passed = rows.passed_down(theta.reshape(2, n, 2, n, width, batch), _by_row(own, shape))
-        passed = (passed if width == 1 else jnp.moveaxis(passed, -2, 1)).reshape(2 * width, -1, batch)
+        passed = (passed if width == 1 else jnp.moveaxis(passed, -2, 1)).reshape(
+            2 * width, -1, batch
+        )
         adjoints = adjoints.at[line[2:]].add(barrier(passed), mode="promise_in_bounds")
         return _write(adjoints, jnp.zeros_like(own), line[1]), None
 
@@ -133,7 +164,7 @@ def _backward(
     return adjoints.reshape(len(start), *shape)
 
 
-def _in_tiles(kernel: Callable[[Leaves], Relaxation], leaves: Leaves, most: int) -> Relaxation:
+def _in_tiles(kernel: Callable[[Leaves], Weights], leaves: Leaves, most: int) -> Weights:
     """A derivative computes each tile again, and so keeps one tile's values at a time."""
     batch = len(leaves.x)
     if batch <= most:
@@ -146,4 +177,4 @@ def _in_tiles(kernel: Callable[[Leaves], Relaxation], leaves: Leaves, most: int)
 
     tiles = {name: split(x) for name, x in leaves._asdict().items() if len(x) > 1}
     results = jax.lax.map(recomputed(lambda tile: kernel(leaves._replace(**tile))), tiles)
-    return Relaxation(*(x.reshape(-1, *x.shape[2:])[:batch] for x in results))
+    return Weights(*(x.reshape(-1, *x.shape[2:])[:batch] for x in results))

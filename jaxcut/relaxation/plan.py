@@ -7,12 +7,8 @@ of linear operations, whose weights may be the function's parameters.
 import collections
 import dataclasses
 import itertools
-import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
-
-import numpy as np
-from jaxtyping import Int
 
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, ancestry
 

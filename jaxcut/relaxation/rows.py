@@ -13,7 +13,6 @@ Arrays end in the axes (lanes, batch). θ has the operand and its step first, th
 row.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import larger, smaller, stacked, total
+from jaxcut.envelopes.arithmetic import larger, stacked, total
 from jaxcut.envelopes.stages import barrier
 from jaxcut.relaxation.mccormick import below
 
@@ -50,7 +49,9 @@ class Rows(NamedTuple):
 
 
 def operands(floors: Array, rows: Float[Array, "2 2 n lanes batch"]) -> Operands:
-    before = jnp.where(shares(rows.shape[2], rows.dtype)[:-1] > 0, _shifted(rows, 2), floors[:, :, None])
+    before = jnp.where(
+        shares(rows.shape[2], rows.dtype)[:-1] > 0, _shifted(rows, 2), floors[:, :, None]
+    )
     return Operands(finite.or_zero(floors), finite.or_zero(rows - before))
 
 

@@ -13,7 +13,9 @@ from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def sweep(plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:
+def sweep(
+    plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves
+) -> Relaxation:
     """Relax with n rows to a side. The first parameter must be 1."""
     if n == 1 and unrolled.suits(plan):
         return unrolled.sweep(plan, parameters, leaves)
@@ -21,7 +23,9 @@ def sweep(plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: L
 
 
 @functools.partial(sweep.defjvp, symbolic_zeros=True)
-def _sweep_jvp(plan: Plan, n: int, primals: tuple, tangents: tuple) -> tuple[Relaxation, Relaxation]:
+def _sweep_jvp(
+    plan: Plan, n: int, primals: tuple, tangents: tuple
+) -> tuple[Relaxation, Relaxation]:
     """Derivatives come from the loops, where the operands of every choice are stored once.
 
     In straight code XLA would make a choice anew for each derivative, and at a tie it can come out
@@ -31,7 +35,9 @@ def _sweep_jvp(plan: Plan, n: int, primals: tuple, tangents: tuple) -> tuple[Rel
     moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def function(*values: Array) -> Relaxation:
-        parameters, *leaves = (dict(enumerate(inputs)) | dict(zip(moved, values, strict=True))).values()
+        parameters, *leaves = (
+            dict(enumerate(inputs)) | dict(zip(moved, values, strict=True))
+        ).values()
         return looped.sweep(plan, n, parameters, Leaves(*leaves))
 
     with kernel_settings():

@@ -43,7 +43,8 @@ def settled(
         is_list = isinstance(rising, list)
         return list(map(function, rising, falling)) if is_list else function(rising, falling)
 
-    error = (1 + roundings) * epsilon(value) / 2 * dot(each(jnp.add), widths) + tiny(value)
-    value = value - stop_gradient(error)
+    error = (1 + roundings) * epsilon(value) / 2 * dot(each(jnp.add), widths)
+    # The last term covers whatever underflowed on the way.
+    value = value - stop_gradient(error + tiny(value) ** 0.5)
     is_sound = jnp.abs(value) < jnp.inf
     return jnp.where(is_sound, value, -jnp.inf), each(lambda p, q: jnp.where(is_sound, p - q, 0))

@@ -107,7 +107,9 @@ def _find(inner: Expression, used: set[int], label: str) -> tuple[int, float, fl
     terms, shift = inner.flatten()
     if len(terms) == 1 and terms.keys() <= used:
         return *terms.popitem(), shift
-    raise ModelError(f"{label} is not a term, a factor or the argument of an operator in f")
+    raise ModelError(
+        f"{label} is not a term, a factor or the argument of an operator in f, as written"
+    )
 
 
 def _estimates(
@@ -118,7 +120,9 @@ def _estimates(
         try:
             u, a = jnp.broadcast_arrays(*(jnp.asarray(each, x.dtype) for each in both))
         except (TypeError, ValueError):
-            raise ModelError(f"the estimators of {label} must be a pair u, a of one shape") from None
+            raise ModelError(
+                f"the estimators of {label} must be a pair u, a of one shape"
+            ) from None
         return u.ravel(), (u.ravel(), a.ravel())
 
     box = (jnp.broadcast_to(end, x.shape) for end in (lower, upper))

@@ -46,7 +46,9 @@ def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
             value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
-            value, slopes = tangents.settled(jnp.asarray(value), *adjoints, widths, plan.roundings(1))
+            value, slopes = tangents.settled(
+                jnp.asarray(value), *adjoints, widths, plan.roundings(1)
+            )
             rows += [sign * x for x in (value, *slopes)]
     rows = together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
     by_side = rows[: len(rows) // 2], rows[len(rows) // 2 :]
@@ -77,5 +79,7 @@ def _adjoints(
                         part = larger(part, 0) if isinstance(part, Array) else part
                         terms.setdefault((operand, to), []).append(weight * part)
     zero = [np.zeros((), dtype)]
-    rising, falling = ([total(terms.get((i, to), zero)) for i in range(1, plan.first)] for to in (0, 1))
+    rising, falling = (
+        [total(terms.get((i, to), zero)) for i in range(1, plan.first)] for to in (0, 1)
+    )
     return rising, falling

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxcut.lp.solver import Outcome, Solver
 from jaxcut.model.model import Model, Sense
+from jaxcut.relaxation.functions import NODES
 from jaxcut.search.pool import Contribution, Pool
 from jaxcut.search.segment import Segment
 from jaxcut.separation.separator import Separator
@@ -72,8 +73,9 @@ def bound(
     model: Model,
     cuts: Iterable[str] | None = None,
     *,
-    columns: Literal["all", "factorable"] = "all",
+    columns: Literal["all", "factorable", "variables"] = "all",
     pieces: int = 8,
+    nodes: int = NODES["transport"],
     time_limit: float | None = None,
     on_round: Callable[[Round], None] | None = None,
 ) -> BoundResult:
@@ -84,14 +86,14 @@ def bound(
     min True
 
     Args:
-        model, cuts, columns, pieces: As for `Separator`.
+        model, cuts, columns, pieces, nodes: As for `Separator`.
         time_limit: In seconds, compilation included. It is checked between steps.
         on_round: Called after each LP.
     """
     start, limit = time.monotonic(), math.inf if time_limit is None else time_limit
     if not limit >= 0:
         raise ValueError(f"time_limit must be a number of seconds, not {time_limit!r}")
-    separator = Separator(model, cuts, columns=columns, pieces=pieces)
+    separator = Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes)
     program = separator.relaxation()
     solver, sign = Solver(program), 1 if model.sense == "min" else -1
     pool = Pool(solver, separator.families, len(program.cost))

@@ -39,12 +39,15 @@ class Group(NamedTuple):
 class Engine:
     """What `Separator` runs. It must be built with JAX's x64 setting on."""
 
-    def __init__(self, model: Model, separated: Sequence[str], pieces: int, regrid: bool) -> None:
+    def __init__(
+        self, model: Model, separated: Sequence[str] | None, pieces: int, nodes: int, regrid: bool
+    ) -> None:
+        """With None for the families, it has no terms at all."""
         self.model, self.graph, self.regrid = model, Factoring(model), regrid
         self.propagator = boxes.Propagator(model, self.graph)
         root, self._root_empty = boxes.root_bounds(model, self.graph, self.propagator)
-        layout = Layout(self.graph, root, pieces)
-        found = families.find(layout, separated)
+        layout = Layout(self.graph, root, pieces, nodes)
+        found = [] if separated is None else families.find(layout, separated)
 
         self.size, first = boxes.padded_size(layout.columns), self.graph.columns
         self.groups = [
@@ -102,15 +105,21 @@ class Engine:
     def separate(
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
     ) -> tuple[PaddedCuts, Origins]:
-        found, sources, count = [], [], 0
+        pairs = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
+        found, sources = zip(*pairs, strict=True)
+        best = selection.ranked(list(found), min(max_cuts, sum(len(each.side) for each in found)))
+        return _labelled(best, np.array(sources, np.int32), own, y)
+
+    def candidates(
+        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
+    ) -> list[tuple[selection.Candidates, int]]:
+        """Each separated group's best cuts, and the place of its family."""
+        found = []
         for (terms, columns, family), data in zip(self.groups, prepared, strict=True):
             if family is not None:
                 arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
-                found.append(selection.candidates(*arguments))
-                sources.append(family)
-                count += len(found[-1].side)
-        best = selection.ranked(found or [selection.nothing(y)], max(min(max_cuts, count), 1))
-        return _labelled(best, np.array(sources or [0], np.int32), own, y)
+                found.append((selection.candidates(*arguments), family))
+        return found
 
     def extend(self, y: Columns, frame: Interval) -> Columns:
         return self.grid.fill(values.evaluate(self.propagator.schedule(), y), frame)

@@ -1,5 +1,6 @@
 """The linear relaxation of one box: the model's rows, and a first few cuts for each term."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,13 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxcut.lp.program import LinearProgram
-from jaxcut.model.graph import SUM
+from jaxcut.model.graph import SUM, Node
+from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, distinct, to_matrix
 from jaxcut.separation.engine import Engine
-from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.selection import proven
 from jaxcut.separation.terms import Terms
 
@@ -27,27 +28,37 @@ SEEDS = ((0, 0), (1, 1), (1 / 3, 1), (2 / 3, 0)) * 2
 
 def linear_program(engine: Engine, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
     """The model's rows in order, the definitions of sums and grids, and the seeded cuts."""
-    model, graph, names, box = engine.model, engine.graph, engine.names, boxes.bounds
-    size = len(names)
-    A, constants = _affine(graph, graph.rows, size)
-    lower = _difference(model.row_lower, constants, -np.inf)
-    upper = _difference(model.row_upper, constants, np.inf)
+    graph, box, size = engine.graph, boxes.bounds, len(engine.names)
+    rows = functools.partial(affine, graph.nodes, size=size)
     sums = graph.of_kind(SUM)
-    terms, constants = _affine(graph, sums, size, expand=True)
-    definitions = Rows(terms - _affine(graph, sums, size)[0], -constants, -constants)
-    every = [Rows(A, lower, upper), definitions]
-    if np.asarray(boxes.empty)[0]:
-        every.append(Rows(scipy.sparse.csr_array((1, size)), np.ones(1), np.full(1, np.inf)))
-    else:
+    terms, constants = rows(0, sums)
+    definitions = Rows(terms - rows(graph.columns, sums)[0], -constants, -constants)
+    every = [model_rows(engine.model, *rows(graph.columns, graph.rows)), definitions]
+    if not np.asarray(boxes.empty)[0]:
         every += engine.grid.rows(boxes.frame, size)
         for group, own in zip(engine.groups, prepared, strict=True):
             if group.terms.seeded:
                 every.append(_seed_rows(group.terms, own, take(box, group.columns()), size))
-    cost, offset = _affine(graph, [graph.objective], size)
+    cost, offset = rows(graph.columns, [graph.objective])
+    return assembled(engine, boxes, every, cost, offset[0])
+
+
+def model_rows(model: Model, A: scipy.sparse.csr_array, constants: np.ndarray) -> Rows:
+    lower = _difference(model.row_lower, constants, -np.inf)
+    return Rows(A, lower, _difference(model.row_upper, constants, np.inf))
+
+
+def assembled(
+    engine: Engine, boxes: Boxes, every: list[Rows], cost: scipy.sparse.csr_array, offset: float
+) -> LinearProgram:
+    """The LP of these rows, with one more that makes it infeasible if the box is empty."""
+    model, names, box, size = engine.model, engine.names, boxes.bounds, len(engine.names)
+    if np.asarray(boxes.empty)[0]:
+        every = [*every, Rows(scipy.sparse.csr_array((1, size)), np.ones(1), np.full(1, np.inf))]
     matrix = scipy.sparse.vstack([rows.A for rows in every], format="csr")
     return LinearProgram(
         cost=cost.toarray()[0],
-        offset=float(offset[0]),
+        offset=float(offset),
         sense=model.sense,
         A=scipy.sparse.csr_array(matrix),
         row_lower=np.concatenate([rows.lower for rows in every]),
@@ -83,15 +94,15 @@ def _seeds(own: Interval) -> Float[Array, "width terms seeds"]:
     return ((1 - share) * lower + share * upper).at[0].set(side)
 
 
-def _affine(
-    graph: Factoring, outputs: Sequence[int], size: int, expand: bool = False
+def affine(
+    nodes: Sequence[Node], known: int, outputs: Sequence[int], size: int
 ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " outputs"]]:
-    """Nodes as rows and constants. One with a column is that column, unless asked to `expand`."""
+    """Nodes as rows and constants. The first `known` are columns, and the others sums of those."""
     columns: list[int] = []
     values: list[float] = []
     starts, constants = [0], []
     for index in outputs:
-        node, is_sum = graph.nodes[index], expand or index >= graph.columns
+        node, is_sum = nodes[index], index >= known
         columns += node.operands if is_sum else [index]
         values += node.weights if is_sum else [1.0]
         constants.append(node.parameter if is_sum else 0.0)

@@ -62,6 +62,10 @@ def candidates(
     return Candidates(columns, *proven(support, prepared, y, box, count))
 
 
+def best_of(found: Candidates, keep: int) -> Candidates:
+    return found if len(found.side) <= keep else _pick(found, _top(found.efficacy, keep))
+
+
 def nothing(y: Float[Array, "columns batch"]) -> Candidates:
     """The candidates of a model without terms."""
     zeros = jnp.zeros((1, 1, y.shape[1]), y.dtype)
@@ -74,8 +78,14 @@ def proven(
 ) -> tuple[Array, Array, Array]:
     """The coefficients, sides and efficacies of the terms' cuts, cleaned."""
     sign, slopes, constant, _ = barrier(support(prepared, y))
-    coefficients = jnp.concatenate([-sign[None], slopes])
-    coefficients, side = barrier(cleaned(coefficients, -constant, box))
+    return measured(jnp.concatenate([-sign[None], slopes]), -constant, y, box, count)
+
+
+def measured(
+    coefficients: Array, side: Array, y: Array, box: Interval, count: int
+) -> tuple[Array, Array, Array]:
+    """The first `count` rows, cleaned, and their efficacies."""
+    coefficients, side = barrier(cleaned(coefficients, side, box))
     terms = coefficients * y
     violation, norm = total(terms) - side, jnp.sqrt(total(coefficients**2))
     noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(jnp.abs(terms))

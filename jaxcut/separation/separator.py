@@ -13,11 +13,13 @@ from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
+from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.separation import families
 from jaxcut.separation.batches import Batch, Call
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.engine import Engine
 from jaxcut.separation.relaxation import linear_program
+from jaxcut.separation.variables import VariablesEngine
 
 
 class ColumnBounds(NamedTuple):
@@ -48,10 +50,12 @@ class Separator:
 
     Args:
         model: The model.
-        cuts: The families to separate, from "factorable", "composite" and "grid". The default is
-            all that `columns` allows.
+        cuts: The families to separate. The default is those of "factorable", "composite" and "grid"
+            that `columns` allows. "transport" and "outer" cost more, and must be asked for.
         columns: "factorable" adds only the columns that any factorable solver has, and no grid.
+            "variables" adds none: cuts are then tangents of the nonlinear rows' relaxations.
         pieces: The number of pieces, and so of columns, in the grid of one variable.
+        nodes: The number of estimators of each factor in a transport cut.
         regrid: Whether the grid divides each box anew. Its columns then mean something else in
             each box, so no row passes from one to another, and `extend` needs the box too.
 
@@ -67,17 +71,23 @@ class Separator:
         model: Model,
         cuts: Iterable[str] | None = None,
         *,
-        columns: Literal["all", "factorable"] = "all",
+        columns: Literal["all", "factorable", "variables"] = "all",
         pieces: int = 8,
+        nodes: int = NODES["transport"],
         regrid: bool = False,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
         self.families = families.choose(cuts, columns)
+        pieces = _positive("pieces", pieces, families.MAX_PIECES)
+        nodes = _positive("nodes", nodes, MAX_NODES)
         with kernel_settings(float64=True):
-            self._engine = Engine(
-                model, self.families, _positive("pieces", pieces, families.MAX_PIECES), regrid
-            )
+            if columns == "variables":
+                counts = NODES | {"transport": nodes}
+                n = max((counts[families.METHODS[name]] for name in self.families), default=1)
+                self._engine: Engine = VariablesEngine(model, n, bool(self.families))
+            else:
+                self._engine = Engine(model, self.families, pieces, nodes, regrid)
         self.names = self._engine.names
         self.missing_bounds = self._engine.missing_bounds()
         self._variables = {"variables": len(model.names)}
@@ -128,10 +138,16 @@ class Separator:
         with Call(self._engine.size, lower, upper) as call:
             if call.traced:
                 raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
+            engine: Any = self._engine
+            build = (
+                VariablesEngine.linear_program
+                if isinstance(engine, VariablesEngine)
+                else linear_program
+            )
             if lower is None and upper is None:
-                return linear_program(self._engine, *self._engine.at_root)
+                return build(engine, *engine.at_root)
             box = call.box(*self._box(call, lower, upper, 1))
-            return linear_program(self._engine, *self._engine.prepare(box, anew=False))
+            return build(engine, *engine.prepare(box, anew=False))
 
     def propagate(
         self, lower: ArrayLike | None = None, upper: ArrayLike | None = None

@@ -17,11 +17,12 @@ class Layout:
 
     Attributes:
         root: The bounds of the graph's columns in the model's own box, on the host.
+        pieces, nodes: The settings of the grid and of the transport family.
         grid_bases: The columns that have a grid, each with the first of its own columns.
     """
 
-    def __init__(self, graph: Factoring, root: Interval, pieces: int) -> None:
-        self.graph, self.root, self.pieces = graph, root, pieces
+    def __init__(self, graph: Factoring, root: Interval, pieces: int, nodes: int) -> None:
+        self.graph, self.root, self.pieces, self.nodes = graph, root, pieces, nodes
         self.grid_bases: dict[int, int] = {}
 
     @property
@@ -86,3 +87,4 @@ class Family(NamedTuple):
     name: str
     find: Callable[[Layout], list[Terms]]
     adds_columns: bool = False
+    is_default: bool = True

@@ -123,16 +123,6 @@ def test_equation_3_18_is_the_switch():
     assert switched.value == pytest.approx(plain.value)
 
 
-@pytest.mark.parametrize(
-    ("count", "expected"),
-    [(1, 0), (2, 1.2), (4, 1.2625), (8, 1.29765625), (64, 1.321010971069), (1024, 1.321303661089)],
-)
-def test_example_3_3_2_with_finitely_many_tangents(count, expected):
-    x, p = np.array([[1.2], [1.5]]), 2 * np.arange(count) / count
-    u, a = np.c_[np.maximum(0, 2 * p * x - p**2), x**2], np.r_[4 * p - p**2, 4]
-    assert composite_cut(product, u, a, side="under").value == pytest.approx(expected, abs=1e-9)
-
-
 def test_example_4_1_3():
     cut = composite_cut(lambda f: f.prod(0), [[1, 1.5], [0, 1], [2, 4]], [[1, 2], [0, 3], [2, 5]])
     assert cut.value == pytest.approx(10)

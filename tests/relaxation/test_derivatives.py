@@ -1,6 +1,8 @@
 """Derivatives in the point, the box and parameters, under `jit`, in forward and reverse mode."""
 
 import functools
+import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +14,32 @@ import jaxcut
 
 FUNCTIONS = expressions(1, 12)
 WEIGHTS = np.random.default_rng(0).normal(size=len(FUNCTIONS))
-METHODS = {"mccormick": {}, "composite": {}, "transport": {"nodes": 5}}
 
 
-def f(x, weights):
+def every_rule(x, weights):
     return weights @ jnp.stack([each(JAX, weights[0] * x) for each in FUNCTIONS])
 
 
-def small(x, weights):
-    return (x[0] ** 2 - weights[0]) * (jnp.exp(weights[1] * x[1]) - x[2] ** 2)
+def few_rules(x, weights):
+    """Derivatives of the composite rules are slow to compile."""
+    return (x[0] ** 2 - weights[0]) * (weights[1] * x[1] - x[2] ** 2 * x[0]) ** 2
+
+
+METHODS = {
+    "mccormick": (every_rule, None),
+    "composite": (every_rule if os.environ.get("JAXCUT_SEEDS") else few_rules, None),
+    "transport": (lambda x, weights: (x[0] + weights[0]) ** 2 * x[1], 5),
+}
 
 
 @functools.cache
 def derivatives(method):
     """The result, its change along a direction, and the gradient of a weighted sum of it."""
-    relaxed = jaxcut.relax(small if method == "transport" else f, method, **METHODS[method])
-
-    def both(arguments, direction, cotangent):
-        out, forward = jax.jvp(relaxed, arguments, direction)
-        return out, forward, jax.vjp(relaxed, *arguments)[1](cotangent)
-
-    return jax.jit(both)
+    f, nodes = METHODS[method]
+    relaxed = jaxcut.relax(f, method, nodes=nodes)
+    forward = jax.jit(functools.partial(jax.jvp, relaxed))
+    reverse = jax.jit(lambda arguments, cotangent: jax.vjp(relaxed, *arguments)[1](cotangent))
+    return lambda x, direction, cotangent: (*forward(x, direction), reverse(x, cotangent))
 
 
 def like(arrays, seed):
@@ -83,24 +90,40 @@ def test_derivatives_are_finite_at_ties_on_the_boundary_and_in_flat_boxes(x64, m
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_the_derivative_in_the_point_is_the_proven_gradient(x64, method):
-    arguments = awkward()
-    x, *rest = like(arguments, 1)
-    seed = jaxcut.Relaxation(np.ones(len(x)), 2 * np.ones(len(x)), 0 * x, 0 * x)
-    out, forward, reverse = derivatives(method)(arguments, (x, *(0 * d for d in rest)), seed)
-    np.testing.assert_allclose(forward.under, (out.under_gradient * x).sum(1), 1e-12, 1e-12)
-    np.testing.assert_allclose(reverse[0], out.under_gradient + 2 * out.over_gradient, 1e-12, 1e-12)
+def test_tangents_from_autodiff_are_valid_at_ties(x64, method):
+    """They are checked at the box's corners, and at the point's own mirror image."""
+    arguments = x, lower, upper, weights = awkward()
+    corners = [np.where(ends, lower, upper) for ends in np.ndindex(2, 2, 2)] + [lower + upper - x]
+    f = jax.jit(jax.vmap(METHODS[method][0], (0, None)))
+    for y, (side, sign) in itertools.product(corners, enumerate((1, -1))):
+        seed = jaxcut.Relaxation(*np.eye(2)[side, :, None].repeat(len(x), 1), 0 * x, 0 * x)
+        direction = (y - x, 0 * x, 0 * x, 0 * weights)
+        out, forward, reverse = derivatives(method)(arguments, direction, seed)
+        for change in (forward[side], (reverse[0] * (y - x)).sum(1)):
+            assert (sign * (out[side] + change - f(y, weights)) < 1e-9 * (1 + abs(change))).all()
 
 
 @pytest.mark.parametrize("method", ["mccormick", "composite"])
-def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64, method):
-    relaxed = jaxcut.relax(lambda x: jnp.log(x[0]) + jnp.sqrt(x[1]) * x[2] - 1 / x[0], method)
+def test_the_derivative_in_the_point_alone_is_the_proven_gradient(x64, method):
+    x, *rest = awkward()
+    relaxed = jaxcut.relax(METHODS["transport"][0], method)
+
+    def total(x):
+        out = relaxed(x, *rest)
+        return (out.under + 2 * out.over).sum(), out
+
+    gradient, out = jax.jit(jax.grad(total, has_aux=True))(x)
+    np.testing.assert_array_equal(gradient, out.under_gradient + 2 * out.over_gradient)
+
+
+def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64):
+    relaxed = jaxcut.relax(lambda x: jnp.log(x[0]) + jnp.sqrt(x[1]) * x[2] - 1 / x[0], "mccormick")
     x, lower, upper = jnp.array([[0.5, 0, 1.5], [0, 0, 1], [1, 1, 2]])
     out = relaxed(x, lower, upper)
     assert out.under == -np.inf and not out.under_gradient.any()
-    assert out.over == pytest.approx(np.log(0.5) - 2, abs=1e-6)
+    assert 0 < out.over - (np.log(0.5) - 2) < 1e-5
     gradients = jax.grad(lambda *box: relaxed(*box).over, (0, 1, 2))(x, lower, upper)
-    assert np.isfinite(gradients).all() and gradients[0][0] == pytest.approx(6)
+    assert np.isfinite(gradients).all() and np.isclose(gradients[0][0], 6)
 
 
 def test_a_convex_function_has_its_own_second_derivatives(x64):

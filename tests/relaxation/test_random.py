@@ -3,7 +3,6 @@
 import functools
 import os
 
-import jax
 import numpy as np
 import pytest
 from expressions import as_vector, boxes, crossings, expressions, mcpp_library
@@ -68,8 +67,9 @@ def test_mccormick_is_never_weaker_than_mcpp():
         x = [pymcpp.McCormick(pymcpp.Interval(a, b), c) for a, b, c in ends]
         theirs = [f(library, x) for f in FUNCTIONS]
         slack = 1e-8 * size(out)[box, point]
-        assert (out.under[box, point] >= [each.cv for each in theirs] - slack).all()
-        assert (out.over[box, point] <= [each.cc for each in theirs] + slack).all()
+        # In some flat boxes MC++ gives NaN.
+        assert not (out.under[box, point] < [each.cv for each in theirs] - slack).any()
+        assert not (out.over[box, point] > [each.cc for each in theirs] + slack).any()
 
 
 @pytest.mark.parametrize("index", range(6))
@@ -77,4 +77,6 @@ def test_straight_code_agrees_with_the_loop(index):
     out = jaxcut.relax(as_vector(FUNCTIONS[index : index + 1]), "mccormick")(X, LOWER, UPPER)
     assert crossings(FUNCTIONS[index : index + 1], X, out) == []
     for side in (0, 1):
-        np.testing.assert_allclose(out[side][..., 0], result("mccormick")[side][..., index], 1e-9, 1e-9)
+        np.testing.assert_allclose(
+            out[side][..., 0], result("mccormick")[side][..., index], 1e-9, 1e-9
+        )

@@ -59,7 +59,9 @@ class Interpreter:
             jax.ShapeDtypeStruct(x.shape, dtype)
         )
         if not isinstance(result, jax.ShapeDtypeStruct) or result.dtype.kind in "bc":
-            got = result.dtype if isinstance(result, jax.ShapeDtypeStruct) else type(result).__name__
+            got = (
+                result.dtype if isinstance(result, jax.ShapeDtypeStruct) else type(result).__name__
+            )
             raise ModelError(f"{label} must return one array of real numbers, not {got}")
         (value,) = self._run(trace, [x])
         if isinstance(value, _Failure):
@@ -154,7 +156,9 @@ class Interpreter:
             elif not isinstance(operand, np.ndarray) or _is_symbolic(operand):
                 raise ModelError("its indices must be constants")
             numbered.append(operand)
-        parameters = equation.params | ({"fill_value": 0} if "fill_value" in equation.params else {})
+        parameters = equation.params | (
+            {"fill_value": 0} if "fill_value" in equation.params else {}
+        )
         with jax.ensure_compile_time_eval():
             places = equation.primitive.bind(*numbered, **parameters)
         whole = np.concatenate(pool)
@@ -178,7 +182,9 @@ class Interpreter:
 
     def _call(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         callee = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-        name, _, source = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(" at ")
+        name, _, source = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(
+            " at "
+        )
         if not source.startswith(JAX_SOURCE):
             return self._run(callee, operands)
         if name in elements.LIBRARY:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from jaxcut.separation.families import composite, factorable, grid
+from jaxcut.separation.families import composite, factorable, grid, outer, transport
 from jaxcut.separation.terms import Family, Layout, Terms
 
 # The first is the base: its seeded rows are in every relaxation.
@@ -10,25 +10,32 @@ FAMILIES = (
     Family("factorable", factorable.find),
     Family("composite", composite.find),
     Family("grid", grid.find, adds_columns=True),
+    Family("transport", transport.find, is_default=False),
+    Family("outer", outer.find, is_default=False),
 )
+# The method of `relax` that stands for a family when the variables are the only columns.
+METHODS = {"factorable": "mccormick", "composite": "composite", "transport": "transport"}
 # A grid cut costs the square of this, and LPs slow down long before it.
 MAX_PIECES = 256
 
 
 def choose(cuts: Iterable[str] | None, columns: str) -> tuple[str, ...]:
     """The names of the families to separate, checked and in the list's order."""
-    if columns not in ("all", "factorable"):
-        raise ValueError(f"columns must be 'all' or 'factorable', not {columns!r}")
-    allowed = [family.name for family in FAMILIES if columns == "all" or not family.adds_columns]
-    wanted = allowed if cuts is None else [cuts] if isinstance(cuts, str) else list(cuts)
+    if columns not in ("all", "factorable", "variables"):
+        raise ValueError(f"columns must be 'all', 'factorable' or 'variables', not {columns!r}")
+    allowed = [family for family in FAMILIES if columns == "all" or not family.adds_columns]
+    if columns == "variables":
+        allowed = [family for family in allowed if family.name in METHODS]
+    default = [family.name for family in allowed if family.is_default]
+    wanted = default if cuts is None else [cuts] if isinstance(cuts, str) else list(cuts)
     for name in wanted:
         if name not in (known := [family.name for family in FAMILIES]):
             raise ValueError(f"there is no cut family {name!r}: choose from {', '.join(known)}")
-        if name not in allowed:
-            raise ValueError(
-                f"the family {name!r} adds columns, which columns='factorable' forbids"
-            )
-    return tuple(name for name in allowed if name in wanted)
+        if name not in (family.name for family in allowed):
+            raise ValueError(f"the family {name!r} adds columns, which columns={columns!r} forbids")
+    chosen = tuple(family.name for family in allowed if family.name in wanted)
+    # In the variables, each family's cuts are at least as deep as those of the one before.
+    return chosen[-1:] if columns == "variables" else chosen
 
 
 def find(layout: Layout, separated: Sequence[str]) -> list[tuple[Terms, int | None]]:

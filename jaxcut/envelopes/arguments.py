@@ -1,0 +1,57 @@
+"""Checks of what users pass to the bare kernels."""
+
+import operator
+from collections.abc import Sequence
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+Side = Literal["over", "under"]
+
+
+def sign_of(side: Side) -> int:
+    if side not in ("over", "under"):
+        raise ValueError(f"side must be 'over' or 'under', not {side!r}")
+    return 1 if side == "over" else -1
+
+
+def arrays(u: ArrayLike, a: ArrayLike) -> tuple[Array, Array]:
+    """Both in one floating dtype and of one rank, with a's first two axes whole."""
+    u = jnp.asarray(u)
+    u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
+    a, given = jnp.asarray(a, u.dtype), np.shape(a)
+    if u.ndim < 2 or u.shape[0] < 1 or u.shape[1] < 2:
+        raise ValueError(f"u has shape {u.shape}, not (d, n + 1, *batch) with d and n at least 1")
+    if a.ndim < u.ndim:
+        missing = (1,) * (u.ndim - a.ndim)
+        a = a.reshape(given + missing if given == u.shape[:2] else missing + given)
+    if a.ndim > u.ndim or any(p not in (1, q) for p, q in zip(a.shape, u.shape, strict=True)):
+        raise ValueError(f"a has shape {given}, which does not broadcast to u's shape {u.shape}")
+    if a.shape[:2] != u.shape[:2]:
+        a = jnp.broadcast_to(a, u.shape[:2] + a.shape[2:])
+    return u, a
+
+
+def check_entries(u: Array, a: Array) -> None:
+    if isinstance(u, jax.core.Tracer) or isinstance(a, jax.core.Tracer):
+        return
+    for name, wrong, fault in (
+        ("u", ~np.isfinite(u), "is NaN or infinite"),
+        ("a", ~np.isfinite(a), "is NaN or infinite"),
+        ("a", np.diff(np.nan_to_num(a), axis=1) < 0, "exceeds the next bound"),
+    ):
+        if wrong.any():
+            raise ValueError(f"{name}{np.argwhere(wrong)[0].tolist()} {fault}")
+
+
+def switches(switch: Sequence[int], d: int) -> tuple[bool, ...]:
+    given = np.atleast_1d(switch).tolist()
+    if len(given) == d and all(isinstance(flag, bool) for flag in given):
+        return tuple(given)
+    if any(isinstance(i, bool) or not 0 <= operator.index(i) < d for i in given):
+        raise ValueError(f"switch must hold indices below {d}, or {d} booleans, not {given}")
+    return tuple(i in given for i in range(d))

@@ -1,0 +1,149 @@
+"""Cuts for outer functions that no staircase serves, and for several at once (He, 2.3 and 2.4).
+
+The point is lifted to Q, the vertex LP separates it there, Algorithm 2 gives the estimators'
+coefficients their sign, and the map (2.21) takes the cut back to P.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import arguments, lifting, simplex
+from jaxcut.envelopes.arguments import Side
+from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.envelopes.composite import CompositeCut
+from jaxcut.envelopes.settings import in_dtype_of
+from jaxcut.envelopes.stages import barrier
+from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
+
+# Each point holds a matrix with a column for each vertex.
+MAX_VERTICES = 2**14
+
+
+class SimultaneousCut(NamedTuple):
+    """`(weights * outer(u[:, -1])).sum(0) <= (alpha * u).sum((0, 1)) + beta`.
+
+    The weights are nonnegative and add up to one. `violation` is positive if the cut removes the
+    given point and values.
+    """
+
+    weights: Float[Array, "k *batch"]
+    alpha: Float[Array, "d n+1 *batch"]
+    beta: Float[Array, "*batch"]
+    violation: Float[Array, "*batch"]
+
+
+def vertex_cut(outer: Outer, u: ArrayLike, a: ArrayLike, *, side: Side = "over") -> CompositeCut:
+    """The facet at u of the envelope over P, for an outer function that need not be supermodular.
+
+    The arguments and the result are those of `composite_cut`. The caller vouches only that `outer`
+    is convex in each argument alone, or concave for the under side, as a multilinear function is.
+    Each point costs an LP over (n + 1)^d vertices.
+
+    >>> a, u = np.array([[0.0, 3.0, 4.0]] * 3), np.array([[0.0, 2.6, 3.24]] * 3)
+    >>> print(f"{vertex_cut(lambda f: f.prod(0), u, a, side='under').value:.2f}")
+    27.84
+    """
+    sign = arguments.sign_of(side)
+
+    def call() -> CompositeCut:
+        _, alpha, beta, violation = _checked(outer, sign, u, a, None)
+        return CompositeCut(sign * alpha, sign * beta, -sign * violation)
+
+    return in_dtype_of(u, call, a)
+
+
+def simultaneous_cut(
+    outer: Outer, u: ArrayLike, a: ArrayLike, values: ArrayLike
+) -> SimultaneousCut:
+    """The most violated cut of the joint hull over P of `values <= outer(u[:, -1])`.
+
+    `outer` maps (d, ...) to (k, ...), and `values` has shape (k, *batch). Each of its k functions is
+    as for `vertex_cut`. To bound one from below too, list its negative. If one switching makes all of
+    them supermodular, their own cuts give the joint hull already (He, Theorem 3.2.5).
+    """
+    return in_dtype_of(u, lambda: _checked(outer, 0, u, a, values), a, values)
+
+
+def _checked(
+    outer: Outer, sign: int, u: ArrayLike, a: ArrayLike, values: ArrayLike | None
+) -> SimultaneousCut:
+    u, a = arguments.arrays(u, a)
+    arguments.check_entries(u, a)
+    if (vertices := u.shape[1] ** len(u)) > MAX_VERTICES:
+        raise ValueError(f"Q has {vertices} vertices, and the LP takes at most {MAX_VERTICES}")
+    cut = _cut(outer, sign, u, a, None if values is None else jnp.asarray(values, u.dtype))
+    if not isinstance(cut.beta, jax.core.Tracer) and not np.isfinite(cut.violation).all():
+        place = tuple(np.argwhere(~np.isfinite(cut.violation))[0].tolist())
+        raise ValueError(f"outer or a value is not finite on the box of point {place}")
+    return cut
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _cut(outer: Outer, sign: int, u: Array, a: Array, values: Array | None) -> SimultaneousCut:
+    """With a sign, `outer` is one function, and its value is zero."""
+    heights = jnp.asarray(outer(on_grid(a)), u.dtype)
+    if values is None:
+        heights, values = sign * heights[None], jnp.zeros((1, *u.shape[2:]), u.dtype)
+    if heights.ndim != u.ndim or values.shape != (len(heights), *u.shape[2:]):
+        raise ValueError("outer must map (d, ...) to (...), or to (k, ...) with values (k, *batch)")
+    z = jax.vmap(lambda *x: jnp.asarray(lifting.slopes(*x)))(u, a)
+    weights, alpha, beta = facet(heights, z, a, values)
+    violation = total(weights * values) - (alpha * u).sum((0, 1)) - beta
+    return SimultaneousCut(weights, alpha, beta, violation)
+
+
+def facet(
+    heights: Float[Array, "k vertices *#batch"],
+    z: Float[Array, "d n *batch"],
+    a: Float[Array, "d n+1 *#batch"],
+    values: Float[Array, "k *batch"],
+) -> tuple[Float[Array, "k *batch"], Float[Array, "d n+1 *batch"], Float[Array, "*batch"]]:
+    """The weights, alpha and beta at the point with slopes z. Beta is infinite if that fails."""
+    (d, n, *batch), run = z.shape, jnp.diff(a, axis=1)
+    excess, z = barrier((heights - values[:, None], z))
+    flat = (x.reshape(*x.shape[:2], -1) for x in (excess, z))
+    weights, rises = jax.lax.stop_gradient(jax.vmap(simplex.potentials, -1, -1)(*flat))
+    weights = weights.reshape(len(weights), *batch)
+    weights = weights if len(weights) > 1 else jnp.ones_like(weights)
+    climbed = jnp.cumulative_sum(rises.reshape(z.shape), axis=1, include_initial=True)
+    theta = jax.vmap(convex_slopes)(climbed, a)
+
+    # Steps of equal slope z are taken as one, which is the map (2.21).
+    joined = jnp.where(z[:, :, None] == z[:, None], run[:, None], 0)
+    length = joined.sum(2)
+    mean = (joined * theta[:, None]).sum(2) / jnp.where(length > 0, length, 1)
+    first = jnp.where(length > 0, mean, jnp.inf).min(1, keepdims=True)
+    theta = jax.lax.cummax(jnp.where(length > 0, mean, first), axis=1)
+    theta = jnp.where(jnp.isfinite(theta), theta, 0)
+    alpha = barrier(
+        jnp.pad(-jnp.diff(theta, axis=1, append=0), [(0, 0), (1, 0)] + [(0, 0)] * len(batch))
+    )
+
+    # No estimator has a positive coefficient, so the plane is lowest on Q, and so at a vertex.
+    terms = alpha[:, None] * jnp.minimum(a[:, None], a[:, :, None])
+    parts = weights[:, None] * heights
+    gaps = total(parts) - total(on_grid(terms.sum(2)))
+    size = (OUTER_ULPS + len(parts)) * total(jnp.abs(parts))
+    size += (n + d + 2) * total(on_grid(jnp.abs(terms).sum(2)))
+    beta = (gaps + epsilon(gaps) * size).max(0)
+    return weights, alpha, jnp.where(jnp.isfinite(beta), beta, jnp.inf)
+
+
+def convex_slopes(
+    heights: Float[Array, "n+1 *batch"], a: Float[Array, "n+1 *#batch"]
+) -> Float[Array, "n *batch"]:
+    """The slopes of a plane's lower convex hull along one simplex's vertices (He, Algorithm 2)."""
+    tied = jnp.where(a[:, None] == a, heights, jnp.inf).min(1)
+    return -jnp.asarray(lifting.slopes(-tied, a))
+
+
+def on_grid(by_level: Float[Array, "d n+1 *batch"]) -> Float[Array, "d vertices *batch"]:
+    """Each function's entry for its level, at each vertex of Q."""
+    d, levels = by_level.shape[:2]
+    return by_level[np.arange(d)[:, None], simplex.grid(d, levels - 1)]

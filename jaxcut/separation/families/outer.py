@@ -1,0 +1,118 @@
+"""Outer functions beyond the product of two factors: an operator of a sum, and three factors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import staircases, univariate, vertices
+from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, total
+from jaxcut.envelopes.stages import barrier, compiled
+from jaxcut.model.graph import PRODUCT, SUM, Node
+from jaxcut.model.operators import Curves
+from jaxcut.propagation.estimators import ABSENT, Derivation
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, padded
+from jaxcut.separation.inner import Compositions, Inner
+from jaxcut.separation.terms import Layout, Support, Terms
+
+# A staircase costs the square of the number of terms in the sum.
+MAX_SUMMANDS = 4
+# Estimators of each inner function. With three factors, the LP then has 64 vertices.
+ESTIMATORS = 2
+
+
+def find(layout: Layout) -> list[Terms]:
+    nodes, sums, triples = layout.graph.nodes, {}, {}
+    for t, (kind, operands, _, _) in enumerate(nodes[: layout.graph.columns]):
+        below = [nodes[i] for i in operands]
+        if kind >= 0 and below[0].kind == SUM and 2 <= len(below[0].operands) <= MAX_SUMMANDS:
+            sums[t] = (*below[0].operands, ABSENT, ABSENT)[:MAX_SUMMANDS]
+        for pair, third in zip(below, operands[::-1], strict=True) if kind == PRODUCT else ():
+            if pair.kind == PRODUCT:
+                triples[t] = (*pair.operands, third)
+    if not sums and not triples:
+        return []
+    derivation = Derivation(nodes, sums | triples, ESTIMATORS)
+    groups = (_OfSums, sums), (_Triples, triples)
+    return [group(nodes, inner, derivation) for group, inner in groups if inner]
+
+
+class _Sums(NamedTuple):
+    """`sign` times the operator is concave on the sum's interval, or else `sign` is NaN."""
+
+    inner: Inner
+    curves: Curves
+    weights: Float[Array, "d terms 1"]
+    constant: Float[Array, "terms 1"]
+    sign: Float[Array, "terms boxes"]
+    error: Float[Array, "terms boxes"]
+
+
+class _OfSums(Compositions):
+    """A convex function of a sum is supermodular, once the terms of negative weight are switched."""
+
+    def __init__(
+        self, nodes: Sequence[Node], inner: dict[int, Sequence[int]], derivation: Derivation
+    ) -> None:
+        super().__init__(nodes, inner, derivation)
+        size, sums = self.columns.shape[1], [nodes[nodes[t].operands[0]] for t in inner]
+        kind, _, _, parameter = zip(*(nodes[t] for t in inner), strict=True)
+        weights = np.transpose([(*each.weights, 0.0, 0.0)[:MAX_SUMMANDS] for each in sums])
+        curves = Curves.of(padded(kind, size), padded(parameter, size))
+        constant = padded([each.parameter for each in sums], size)
+        self._table = Resident((curves, padded(weights, size), constant))
+
+    def prepare(self, own: Interval, box: Interval) -> _Sums:
+        return _sums(super().prepare(own, box), *self._table())
+
+    @staticmethod
+    def support(prepared: _Sums, y: Float[Array, "width terms batch"]) -> Support:
+        inner, curves, weights, constant, sign, error = prepared
+
+        def outer(f: Array) -> Array:
+            argument = constant + total([w * x for w, x in zip(weights, f, strict=True)])
+            return -sign * curves.value(argument)
+
+        a, z = inner.lifted(y)
+        by_function = [[row[i] for row in z] for i in range(MAX_SUMMANDS)]
+        alpha, beta, own = staircases.facet(outer, by_function, a.swapaxes(0, 1), list(weights < 0))
+        slopes, offset = inner.projected(list(barrier(-jnp.stack(alpha, 1))))
+        constant = offset - beta - 2 * own - len(z) * MAX_SUMMANDS * error
+        return Support(jnp.broadcast_to(sign, constant.shape), *barrier((slopes, constant)))
+
+
+@compiled()
+def _sums(inner: Inner, curves: Curves, weights: Array, constant: Array) -> _Sums:
+    """The operator must be defined, and of one curvature, on all that the terms' bounds allow."""
+    ends = [weights * inner.by_function(end)[0] for end in inner.box]
+    slack = 8 * epsilon(weights) * (jnp.abs(constant) + total(magnitude(*ends)))
+    lower, upper = (constant + total(pick(*ends)) for pick in (jnp.minimum, jnp.maximum))
+    on, shape = univariate.span(curves, lower - slack, upper + slack), curves.shape
+    bends = jnp.where(on.ends[0] >= shape.centre, shape.right, 0)
+    bends = jnp.where((on.ends[1] <= shape.centre) | (shape.left == shape.right), shape.left, bends)
+    is_plain = (shape.period == 0) & ~on.has_pole & (shape.lower <= lower) & (upper <= shape.upper)
+    # The sum's own rounding moves each value, by most at an end.
+    nearby = curves.value(
+        jnp.stack([jnp.minimum(lower + slack, upper), jnp.maximum(upper - slack, lower)])
+    )
+    error = 2 * greatest(jnp.abs(nearby - on.values) + 2 * on.errors)
+    return _Sums(
+        inner, curves, weights, constant, jnp.where(is_plain & (bends != 0), -bends, jnp.nan), error
+    )
+
+
+class _Triples(Compositions):
+    """No staircase gives the convex side of three positive factors, so the vertex LP serves all."""
+
+    @staticmethod
+    def support(prepared: Inner, y: Float[Array, "width terms batch"]) -> Support:
+        a, z = prepared.lifted(y)
+        a, z = a.swapaxes(0, 1), jnp.stack(list(z), 1)
+        sign = barrier(jnp.where(y[0] < y[1] * y[2] * y[3], 1, -1).astype(y.dtype))
+        heights = -sign * vertices.on_grid(a).prod(0)
+        _, alpha, beta = vertices.facet(heights[None], z, a, jnp.zeros_like(sign)[None])
+        slopes, offset = prepared.projected(list(-alpha[:, 1:].swapaxes(0, 1)))
+        return Support(sign, *barrier((slopes, offset - beta - 2 * epsilon(y) * jnp.abs(beta))))

@@ -1,0 +1,148 @@
+"""A traced function's graph has the values that JAX computes."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import pytest
+from jax import lax, nn
+from reference import evaluate_nodes
+
+import jaxcut
+
+A = np.random.default_rng(0).normal(size=(3, 6))
+INDEX = np.array([4, 0, 0, -1])
+
+
+def rollout(x):
+    def step(state, pair):
+        return (jnp.tanh(state[0] * pair[0] + pair[1]), state[1] + 1), state[0] * state[1]
+
+    (last, _), path = lax.scan(step, (x[0], 0), (x[1:], A[0, 1:]), reverse=True)
+    return jnp.append(path, last)
+
+
+@jax.custom_vjp
+def custom(x):
+    return x * jnp.sin(x)
+
+
+custom.defvjp(lambda x: (custom(x), None), lambda _, g: (g,))
+
+
+@jax.jit
+def elu(x):
+    """It has the name of one of JAX's functions, and another meaning."""
+    return x**3
+
+
+FUNCTIONS = {
+    "arithmetic": lambda x: (x[0] - 2 * x[1]) ** 3 / (3 + x[2]) - 2 ** x[3] + (x[4] + 2) ** x[5],
+    "indexing": lambda x: x[INDEX] * x[::-2].sum() + jnp.take(x, INDEX[::-1]) + x[None, 1:5][0],
+    "masks": lambda x: x[A[0] > 0] ** 2,
+    "shapes": lambda x: jnp.tile(x.reshape(2, 3).T, (2, 1)) * jnp.repeat(x[:2], 3)[:, None],
+    "joining": lambda x: jnp.stack([jnp.roll(x, 2), jnp.pad(jnp.diff(x), (1, 0)), x]).prod(0),
+    "splitting": lambda x: jnp.multiply(*jnp.split(x, 2)) + jnp.array([*x][:3]),
+    "updates": lambda x: jnp.ones(6).at[1:4].set(x[:3] ** 2).at[INDEX].add(x[2:]).at[0].mul(3.0),
+    "matrices": lambda x: jnp.tanh(A @ x) @ A @ x + jnp.trace(jnp.outer(x, x[::-1])),
+    "einsum": lambda x: jnp.einsum("ij,ik,il->ilk", x.reshape(2, 3), A[:2, :4], x.reshape(2, 3)),
+    "determinant": lambda x: jnp.linalg.det(jnp.vstack([x[:3], x[3:], A[0, :3]])),
+    "statistics": lambda x: x.mean() + x.var() + x.std() + jnp.linalg.norm(x) + x.max() * x.min(),
+    "running": lambda x: jnp.cumsum(x) * jnp.cumprod(x) + lax.cummax(x, reverse=True),
+    "convolution": lambda x: jnp.convolve(x**2, A[0, :3]),
+    "polynomial": lambda x: jnp.polyval(A[0], x[0]) + jnp.polyval(x, x[1]),
+    "where": lambda x: jnp.where(A[1] > 0, x**2, -x) + jnp.tril(jnp.outer(x, x)).sum(0),
+    "hinges": lambda x: jnp.where(x > x[0], x, x[0]) + jnp.where(3 * x < 0.3, 0.1 - x, 0),
+    "clipping": lambda x: jnp.clip(x, -0.2, 0.3) * jnp.clip(x, 0, np.inf) + lax.clamp(-0.5, x, 0.0),
+    "nested": lambda x: jax.jit(lambda y: jax.checkpoint(jnp.sin)(y) * x[0])(x) + custom(elu(x)),
+    "vmap": lambda x: jax.vmap(lambda row: jnp.exp(row @ x))(A),
+    "gradient": jax.grad(lambda x: jnp.sum(x[1:] * jnp.sin(x[:-1]) ** 2)),
+    "scan": rollout,
+    "fori": lambda x: lax.fori_loop(0, 6, lambda i, total: total * x[i] + i, 1.0),
+    "while": lambda x: lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * x), (0, x))[
+        1
+    ],
+    "cond": lambda x: lax.cond(A[0, 0] > 0, jnp.sin, jnp.cos, x),
+    "logarithms": lambda x: jnp.log1p(x) + jnp.log2(2 + x) * jnp.log10(2 - x) + jnp.exp2(x),
+    "roots": lambda x: jnp.hypot(x, x[0]) + lax.rsqrt(2 + x) + (2 + x) ** 0.3 + jnp.expm1(x),
+    "special": lambda x: jax.scipy.special.xlogy(x + 1, x + 1) + jax.scipy.special.erf(x),
+    "inverses": lambda x: jnp.arcsin(x) * jnp.arctanh(x) + jnp.arccosh(2 + x) + jnp.tan(x),
+    "unused": lambda x: (jnp.sort(x), x * 2)[1],
+    "constant": lambda x: jnp.sort(A[0]).sum(),
+    "exact gelu": lambda x: nn.gelu(x, approximate=False),
+    "slopes": lambda x: nn.elu(x, 0.7) + nn.leaky_relu(x, 0.3) + jnp.logaddexp(x, x[0]),
+}
+ACTIVATIONS = """relu relu6 leaky_relu elu celu selu gelu silu sigmoid log_sigmoid softplus soft_sign
+    hard_tanh hard_sigmoid hard_silu mish squareplus glu softmax log_softmax logsumexp standardize"""
+FUNCTIONS |= {name: lambda x, f=getattr(nn, name): f(4 * x) for name in ACTIVATIONS.split()}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_graph_has_the_functions_values(x64, name):
+    model = jaxcut.trace(None, -np.ones(6), 1, [FUNCTIONS[name]])
+    for x in np.random.default_rng(1).uniform(-0.9, 0.9, (4, 6)):
+        values = np.array(evaluate_nodes(model, x))[model.rows]
+        np.testing.assert_allclose(values, np.ravel(jax.jit(FUNCTIONS[name])(x)), 1e-11, 1e-13)
+
+
+def test_it_is_the_graph_that_the_builder_gives_in_float64():
+    builder = jaxcut.ModelBuilder()
+    x, y = builder.variable("a", 1, 2), builder.variable("b", -1, 3, integer=True)
+    builder.maximize(0.1 * x * y * x + x * np.log(x))
+    objective = lambda v: 0.1 * v[0] * v[1] * v[0] + v[0] * jnp.log(v[0])  # noqa: E731
+    model = jaxcut.trace(objective, [1, -1], [2, 3], sense="max", integer=[0, 1], names=["a", "b"])
+    assert jax.tree.all(jax.tree.map(np.array_equal, model, builder.build()))
+    assert not jax.config.read("jax_enable_x64")
+
+
+def test_constraints_are_rows_in_order():
+    model = jaxcut.trace(None, [0, 0], np.inf, [lambda x: x[0] - 1, (jnp.square, [1, 2], 9)])
+    assert model.row_lower.tolist() == [-np.inf, 1, 2] and model.row_upper.tolist() == [0, 9, 9]
+
+
+@pytest.mark.parametrize(
+    ("function", "primitive"),
+    [
+        (lambda x: jnp.sort(x)[0], "sort"),
+        (lambda x: jnp.sort(2 * x)[1], "sort"),
+        (lambda x: jax.jit(lambda y: jnp.floor(y))(x).sum(), "floor"),
+        (lambda x: jnp.where(x > 0, x, 1.0).sum(), "select_n"),
+        (lambda x: ((x > 0) * x).sum(), "convert_element_type"),
+        (lambda x: x[jnp.argmax(x)], "argmax"),
+        (lambda x: lax.cond(x[0] > 0, jnp.sum, jnp.prod, x), "convert_element_type|cond"),
+        (lambda x: lax.while_loop(lambda y: y < 9, jnp.exp, x[0]), "while"),
+        (lambda x: lax.scan(lambda c, y: (c % y, None), 1.0, x)[0], "rem"),
+        (lambda x: (x * np.inf).sum(), "mul"),
+    ],
+)
+def test_an_unsupported_primitive_is_named_with_the_users_line(function, primitive):
+    line = inspect.getsourcelines(function)[1]
+    with pytest.raises(jaxcut.ModelError, match=rf"({primitive}) at .*test_tracing.py:{line}\b"):
+        jaxcut.trace(function, [0, 0], [1, 1])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((jnp.sin, [0, 0], 1), r"objective has shape \(2,\)"),
+        ((jnp.sum, [0, 0], [1, 1, 1]), r"lower \(2,\), upper \(3,\)"),
+        ((jnp.sum, 0, 1), "must be vectors"),
+        ((jnp.sum, [], []), "no variables"),
+        ((jnp.sum, [np.nan], 1), "variable 'x0' has the bounds"),
+        ((lambda x: (x, x), [0], 1), "one array of real numbers, not tuple"),
+        ((None, [0], 1, [lambda x: x > 0]), "constraint 0 must return one array .* not bool"),
+        ((None, [0, 0], 1, [(jnp.sin, [0, 0, 0], 1)]), "do not fit together"),
+        ((None, [0], 1, [(jnp.sin, 0)]), r"\(function, lower, upper\)"),
+        ((3, [0], 1), "must be a function"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(jaxcut.ModelError, match=message):
+        jaxcut.trace(*arguments)
+
+
+def test_a_long_scan_does_not_recurse():
+    model = jaxcut.trace(lambda x: lax.fori_loop(0, 3000, lambda _, y: jnp.sin(y), x[0]), [0], [1])
+    assert len(model.graph.nodes) == 3001
