@@ -45,12 +45,12 @@ def or_least(x: Array) -> Array:
     return jnp.where(x > -jnp.inf, x, -jnp.inf)
 
 
-def smaller(p: Array, q: Array) -> Array:
+def smaller(p: Array, q: Array | float) -> Array:
     """`jnp.minimum` in one instruction and not three, for where a NaN may be lost."""
     return jnp.where(p < q, p, q)
 
 
-def larger(p: Array, q: Array) -> Array:
+def larger(p: Array, q: Array | float) -> Array:
     return jnp.where(p > q, p, q)
 
 
@@ -61,7 +61,7 @@ def stacked(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
     result, *rest = (jnp.expand_dims(x, axis) if np.ndim(x) == rank else x for x in arrays)
     for k, x in enumerate(rest, 1):
         result = jnp.where(index == k, x, result)
-    return result  # type: ignore[return-value]
+    return jnp.asarray(result)
 
 
 def is_short(x: Stack) -> bool:

@@ -25,7 +25,7 @@ def switching(coefficients: ArrayLike, *, side: Side = "over") -> tuple[int, ...
     if matrix.diagonal().any():
         raise ValueError("a bilinear form has no squares, so the diagonal must be zero")
     signs = sign_of(side) * (matrix + matrix.T)
-    # Each function is in the graph twice, as it is and switched. A negative term joins the two kinds.
+    # Each function is a node as it is, and a node switched. A negative term joins the two kinds.
     doubled = scipy.sparse.csr_array(np.block([[signs > 0, signs < 0], [signs < 0, signs > 0]]))
     own, switched = scipy.sparse.csgraph.connected_components(doubled)[1].reshape(2, -1)
     return None if (own == switched).any() else tuple(np.flatnonzero(own > switched).tolist())

@@ -23,7 +23,7 @@ from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
 
 Quantile = Callable[[Float[Array, ""]], Float[Array, "*batch"]]
 
-# Points of Gauss's rule in each cell. Quantiles have kinks and jumps, so a higher order gains little.
+# Points of Gauss's rule in each cell. Quantiles have kinks and jumps, so more would gain little.
 GAUSS_POINTS = 3
 
 

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcut.envelopes.arithmetic import larger, smaller
+
 
 def or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
@@ -43,3 +45,13 @@ def _apply_jvp(formula: Callable[[Array, Array], Array], primals: tuple, tangent
 
 def reciprocal(x: Array) -> Array:
     return apply(lambda x, _: 1 / x, x, x)
+
+
+def unit(x: Array) -> Array:
+    """x, kept from 0 to 1. NaN becomes 1."""
+    return larger(smaller(x, 1), 0)
+
+
+def share(part: Array, whole: Array) -> Array:
+    """The part over the size of the whole, kept from 0 to 1. Nothing is all of nothing."""
+    return unit(product(part, reciprocal(jnp.abs(whole))))

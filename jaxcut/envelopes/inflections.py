@@ -7,6 +7,7 @@ For a function F that is odd about zero, that is the root t in (0, d) of
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ def touch(odd: Odd, limit: float, d: Reals) -> Reals:
 
     # The guess is right for a small d, and close for a function that levels off.
     high = jnp.minimum(d, limit)
-    start = 0, False, jnp.minimum(jnp.log1p(d + d * d / (1 + d)) / 2, high), 0 * d, high
+    start: Any = 0, False, jnp.clip(jnp.log(2 * d + 1 / (1 + d)) / 2, 0, high), 0 * d, high
     return jax.lax.while_loop(lambda state: ~state[1] & (state[0] < MAX_STEPS), step, start)[2]
 
 

@@ -9,6 +9,8 @@ A staircase is a basis of it, and is optimal if the functions are supermodular. 
 answer being exact, since whoever uses it proves the cut's constant afresh.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +76,7 @@ def potentials(
     def goes_on(state: tuple[Array, ...]) -> Array:
         return state[1] & (state[0] < PIVOTS_PER_ROW * len(sides))
 
-    start = jnp.int32(0), jnp.bool_(True), inverse, _matmul(inverse, sides), jnp.zeros_like(sides)
+    start: Any = jnp.int32(0), jnp.bool_(True), inverse, _matmul(inverse, sides), 0 * sides
     duals = jax.lax.while_loop(goes_on, pivot, start)[-1]
     return jnp.maximum(duals[size:], 0), spread * duals[1:size].reshape(d, n)
 

@@ -99,7 +99,7 @@ def _chosen_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def recomputed(function: Function) -> Function:
-    """Reverse mode keeps only this function's inputs. Each value that it kept would cost a stage."""
+    """Reverse mode keeps only this function's inputs, since each kept value costs a stage."""
     return jax.checkpoint(function, prevent_cse=False)  # type: ignore[return-value]
 
 

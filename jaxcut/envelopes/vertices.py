@@ -63,9 +63,9 @@ def simultaneous_cut(
 ) -> SimultaneousCut:
     """The most violated cut of the joint hull over P of `values <= outer(u[:, -1])`.
 
-    `outer` maps (d, ...) to (k, ...), and `values` has shape (k, *batch). Each of its k functions is
-    as for `vertex_cut`. To bound one from below too, list its negative. If one switching makes all of
-    them supermodular, their own cuts give the joint hull already (He, Theorem 3.2.5).
+    `outer` maps (d, ...) to (k, ...), and `values` has shape (k, *batch). Each of its k functions
+    is as for `vertex_cut`. To bound one from below too, list its negative. If one switching makes
+    all of them supermodular, their own cuts give the joint hull already (He, Theorem 3.2.5).
     """
     return in_dtype_of(u, lambda: _checked(outer, 0, u, a, values), a, values)
 

@@ -103,8 +103,8 @@ def _atan(x: Array) -> Array:
 
 
 def _tanh_slope(x: Array) -> Array:
-    small = jnp.exp(-jnp.abs(x))
-    return (2 * small / (1 + small * small)) ** 2
+    tail = jnp.exp(math.log(4) - 2 * jnp.abs(x))
+    return tail / (1 + tail / 4) ** 2
 
 
 def _asin_slope(x: Array) -> Array:

@@ -4,10 +4,8 @@
 Here the operator is known while tracing, a line costs a few flops, and all has derivatives.
 """
 
-import dataclasses
-import functools
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,65 +16,10 @@ from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, huge, larger, smaller, stacked, tiny
 from jaxcut.envelopes.inflections import odd_power_touch, touch
 from jaxcut.envelopes.univariate import meets
-from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
+from jaxcut.relaxation.formulas import LARGEST_WHOLE, Curve
 
-# Whole exponents up to this size are multiplied out.
-LARGEST_WHOLE = 64
 # What a value or a slope may lose to underflow, in the smallest normal numbers.
 UNDERFLOWS = 2 * LARGEST_WHOLE
-
-
-@dataclasses.dataclass(frozen=True)
-class Curve:
-    """An operator. Powers of one shape share it, unless they have faster formulas of their own."""
-
-    code: int
-    exponent: float | None
-    shape: Shape
-
-    @classmethod
-    @functools.cache
-    def of(cls, code: int, parameter: float) -> Self:
-        shape = OPERATORS[code].shape(parameter)
-        is_own = parameter.is_integer() or parameter == 0.5
-        return cls(code, parameter if code == CODES["power"] and is_own else None, shape)
-
-    @property
-    def is_whole(self) -> bool:
-        exponent = self.exponent
-        return exponent is not None and exponent.is_integer() and abs(exponent) <= LARGEST_WHOLE
-
-    @property
-    def is_searched(self) -> bool:
-        """Whether its envelopes need an iteration."""
-        return self.shape.left != self.shape.right and self.code != CODES["power"]
-
-    def value(self, x: Array, parameter: Array) -> Array:
-        if self.is_whole:
-            return x ** int(self.exponent or 0)
-        if self.exponent == 0.5:
-            return jnp.sqrt(x)
-        if self.code == CODES["power"] and self.exponent is None:
-            return jnp.exp(parameter * jnp.log(x))  # It vectorises, and `pow` does not.
-        return OPERATORS[self.code].value(x, parameter)
-
-    def derivative(self, x: Array, parameter: Array) -> Array:
-        if self.is_whole:
-            return (whole := int(self.exponent or 0)) * x ** (whole - 1)
-        if self.code == CODES["power"] and self.shape.lower == 0:
-            return jnp.where(x > 0, parameter * self.value(x, parameter) / x, _at_zero(parameter))
-        return OPERATORS[self.code].derivative(x, parameter)
-
-    def error(self, result: Array, ulps: int = 0) -> Array:
-        """A bound on the rounding error in the result of a formula, and in so many more steps."""
-        if self.is_whole or self.exponent == 0.5:
-            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * jnp.abs(result)
-        shape = self.shape._replace(ulps=self.shape.ulps + ulps)
-        return Curves(None, None, shape, ()).error(result)  # type: ignore[arg-type]
-
-
-def _at_zero(exponent: Array) -> Array:
-    return jnp.where(exponent > 1, 0, exponent * jnp.inf)
 
 
 class Line(NamedTuple):
@@ -85,7 +28,7 @@ class Line(NamedTuple):
     slope: Array
     point: Array
     height: Array
-    margin: Array
+    margin: Any
 
 
 class Envelope:
@@ -96,6 +39,7 @@ class Envelope:
     Attributes:
         floor: A lower bound on the signed operator.
         direction: 1 if it rises on every interval without a pole, -1 if it falls, and else 0.
+        inflections: If there are any, `narrow` must follow. `envelopes` sees to that.
     """
 
     def __init__(self, curve: Curve, parameter: Array, sign: int, lower: Array, upper: Array):
@@ -150,6 +94,8 @@ class Envelope:
     def line(self, p: Array) -> Line:
         """The line that supports the envelope at p."""
         curve = self._curve
+        if curve.exponent == 2:
+            return self._line_of_square(p)
         if self.is_concave:
             slope = self._chord(self.slope(self.lower))
             (at_lower, at_upper), rise = self.at_ends, slope * (self.upper - self.lower)
@@ -172,10 +118,15 @@ class Envelope:
             line = line._replace(margin=line.margin + self._overshoot(line, slope))
         return self._checked(line)
 
+    def _line_of_square(self, p: Array) -> Line:
+        """The commonest operator needs no division, and its tangents hold on the whole line."""
+        if self._sign > 0:
+            return Line(2 * p, p, self.value(p), np.array(tiny(p), p.dtype))
+        margin = tiny(p) - 4 * epsilon(p) * stop_gradient(self.at_ends[0] + self.at_ends[1])
+        return Line(-self.lower - self.upper, self.lower, self.at_ends[0], margin)
+
     def _chord(self, tangent: Array) -> Array:
-        """The chord's slope. Between ends that almost meet it would be noise, and is a tangent's."""
-        if self._curve.exponent == 2:
-            return self._sign * (self.lower + self.upper)
+        """The chord's slope, or the tangent's where the ends are so near that it is noise."""
         width, size = self.upper - self.lower, jnp.abs(self.lower) + jnp.abs(self.upper)
         is_wide = width > epsilon(width) ** (2 / 3) * size + tiny(width) ** 0.25
         chord = finite.product(self.at_ends[1] - self.at_ends[0], finite.reciprocal(width))
@@ -190,9 +141,8 @@ class Envelope:
         for end, value in zip((self.lower, self.upper), self.at_ends, strict=True):
             rise = line.slope * (end - line.point)
             error = self._curve.error(value) + 2 * epsilon(rise) * jnp.abs(rise)
-            most = jnp.maximum(
-                most, jnp.where(value < jnp.inf, line.height - value + rise + error, 0)
-            )
+            above = line.height - value + rise + error
+            most = jnp.maximum(most, jnp.where(value < jnp.inf, above, 0))
         room = jnp.where(line.slope > tangent, self.upper, self.lower) - line.point
         return most + (line.slope - tangent) * room
 
@@ -215,9 +165,9 @@ class Envelope:
         curve, shape = self._curve, self._curve.shape
         least = shape.least if self._sign > 0 else -shape.greatest
         least -= 0 if least == np.round(least) else epsilon(self.lower) * abs(least)
-        lower, upper = self.at_ends
-        floor = jnp.where(self.direction > 0 if self.direction else self._rises, lower, upper)
-        floor = smaller(floor, huge(floor))
+        floor = self.at_ends[self.direction < 0] if self.direction else smaller(*self.at_ends)
+        if math.isinf(shape.greatest if self._sign > 0 else shape.least):
+            floor = jnp.where(floor > huge(floor), huge(floor), floor)
         floor -= stop_gradient(curve.error(floor) + tiny(floor))
         is_least = jnp.zeros((), bool)
         if self._is_wave:
@@ -262,7 +212,7 @@ class Envelope:
         self.start, self.stop = (jnp.where(self._is_chord, end, x) for x in (start, stop))
 
     def _inside(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """The ends, kept off those of the domain, where a steep slope's error would be too large."""
+        """The ends, kept off the domain's own, where a steep slope errs by too much."""
         shape, eps = self._curve.shape, epsilon(lower)
         if shape.lower > -math.inf:
             step = eps * (abs(shape.lower) + finite.or_zero(upper - lower)) + tiny(lower) ** 0.5
@@ -285,7 +235,7 @@ def envelopes(curve: Curve, parameter: Array, *floors: Array) -> list[Envelope]:
 
 def _touches(curve: Curve, distances: list[Array]) -> list[Array]:
     """How far past an inflection the lines from this far before it touch the graph."""
-    shape, unused = curve.shape, np.zeros(())
+    shape, unused = curve.shape, jnp.zeros(())
     if curve.exponent is not None:
         return [(0 if shape.pole else odd_power_touch(int(curve.exponent))) * x for x in distances]
 

@@ -20,7 +20,7 @@ from jaxcut.relaxation.tangents import Leaves, Relaxation
 Method = Literal["mccormick", "composite", "transport"]
 Function = Callable[..., Any]
 
-# Steps in each node's interval. Beyond four the gap falls by a few percent, at a cost of n² or more.
+# Steps in each node's interval. Beyond four the gap falls slowly, and the time grows like n².
 NODES: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_NODES = 64
 
@@ -57,8 +57,8 @@ def relax(
 
     Raises:
         ModelError: On the first call, if f uses an unsupported primitive.
-        ValueError: A shape is wrong, an entry is not finite, or bounds are crossed. Under `jit` an
-            entry that is not finite makes the sides that depend on it say nothing.
+        ValueError: A shape is wrong, an entry is not finite, or bounds are crossed. Under `jit` the
+            last two make that point's sides infinite.
     """
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
@@ -81,8 +81,13 @@ def relax(
         def call() -> Relaxation:
             box = list(map(_array, ("x", "lower", "upper"), (x, lower, upper)))
             result = kernel(fixed, box, moving)
-            if not isinstance(result.under, jax.core.Tracer):
-                _check(*box, moving)
+            # Bad input makes a side infinite, so one cheap pass clears most calls.
+            under = result.under
+            if (
+                not isinstance(under, jax.core.Tracer)
+                and np.asarray(under).min(initial=0) == -np.inf
+            ):
+                _check(*box, *moving)
             return result
 
         fixed, moving = _Fixed.split(args)
@@ -100,7 +105,8 @@ class _Fixed(NamedTuple):
     @classmethod
     def split(cls, args: tuple) -> tuple["_Fixed", list[Any]]:
         leaves, structure = jax.tree.flatten(args)
-        fixed, moving = [], []
+        fixed: list[Any] = []
+        moving = []
         for leaf in leaves:
             is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
             if isinstance(leaf, float | jax.core.Tracer) or (
@@ -183,15 +189,8 @@ def _array(label: str, value: Any) -> Any:
         raise ValueError(f"{label} must be an array of numbers") from None
 
 
-@np.errstate(all="ignore")
-def _check(x: Array, lower: Array, upper: Array, moving: list[Array]) -> None:
-    """It runs on the host while the kernel does, and a few sums clear most calls."""
-    x, lower, upper, *rest = (
-        np.asarray(each) for each in (x, lower, upper, *moving) if _is_real(each)
-    )
-    width = upper - lower
-    if width.min(initial=0) == 0 and np.isfinite(sum(each.sum() for each in (x, width, *rest))):
-        return
+def _check(*arrays: Any) -> None:
+    x, lower, upper, *rest = (np.asarray(each) for each in arrays if _is_real(each))
     for label, wrong, fault in (
         ("x", ~np.isfinite(x), "is NaN or infinite"),
         ("lower", ~np.isfinite(lower), "is NaN or infinite, and a relaxation needs a finite box"),

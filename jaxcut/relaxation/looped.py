@@ -17,8 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxcut.envelopes.arithmetic import stacked
 from jaxcut.envelopes.stages import barrier, on_cpu, recomputed
-from jaxcut.relaxation import composite, mccormick, rows, tangents
-from jaxcut.relaxation.mccormick import Known
+from jaxcut.relaxation import composite, rows, tangents
 from jaxcut.relaxation.plan import Plan
 from jaxcut.relaxation.steps import Steps, in_steps
 from jaxcut.relaxation.tangents import Leaves, Relaxation
@@ -31,7 +30,7 @@ Table = Int[Array, "steps 2+2*width"]
 
 
 class Weights(NamedTuple):
-    """Each output and its negative, and in those the weights of the leaves and of their negatives."""
+    """The outputs and their negatives, and in each the weights of the leaves and of theirs."""
 
     value: Float[Array, "batch 2 outputs"]
     rising: Float[Array, "batch 2 seeds leaves"]
@@ -44,7 +43,7 @@ def sweep(
     """Relax with n rows to a side."""
     value, *both = weights(plan, n, parameters, leaves)
     rising, falling, widths = (
-        jnp.moveaxis(x, -1, 0) for x in (*both, (leaves.upper - leaves.lower)[:, None, None])
+        jnp.moveaxis(x, -1, 0) for x in (*both, tangents.widths(*leaves)[:, None, None])
     )
     value, slopes = tangents.settled(value, rising, falling, widths, plan.roundings(n))
     slopes = jnp.moveaxis(slopes, 0, -1)
@@ -54,8 +53,8 @@ def sweep(
 def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool = False) -> Weights:
     """Each output has a seed. If they are `apart`, and so share no leaf, one seed serves all."""
     seeds = np.arange(len(plan.outputs)) * int(not apart)
-    keys: list[Any] = list(map(mccormick.key_of, plan.operations))
-    keys = keys if n == 1 else composite.keys(plan, keys)
+    keys = composite.rules_of(plan, n)
+    n = n if any(rule.effort for rule in keys) else 1
     device, rules = 0 if on_cpu() else 1, list(dict.fromkeys(keys))
     floats = 4 * n * (n * len(keys) + plan.first * (2 + int(seeds[-1])))
     room = TILE_BYTES[device] // (floats * leaves.x.dtype.itemsize)
@@ -67,7 +66,7 @@ def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool =
     factors = factors * parameters[index.astype(int)] if index.any() else factors
     rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
     table: Any = np.c_[rule, steps.start, steps.operands.reshape(len(rule), -1)].astype(np.uint32)
-    apply = functools.partial(_mccormick if n == 1 else composite.relaxed, rules)
+    apply = functools.partial(composite.step, rules)
 
     def kernel(leaves: Leaves) -> Weights:
         sides, tape = _forward(apply, n, steps, table, factors.transpose(2, 0, 1), leaves)
@@ -85,11 +84,11 @@ def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool =
 
 def _forward(
     apply: Callable[..., tuple], n: int, steps: Steps, table: Table, weights: Array, leaves: Leaves
-) -> tuple[Float[Array, "registers 2 batch"], Float[Array, "steps theta"]]:
+) -> tuple[Float[Array, "registers 2 batch"], Float[Array, "steps theta batch"]]:
     """The sides, and each step's θ.
 
-    Whatever is moved is flat, and has a stage of its own. Else XLA changes its layout, or does not
-    vectorise the work around it.
+    Whatever is moved has its rows on one axis, and a stage of its own. Else XLA changes its layout,
+    or does not vectorise the work around it.
     """
     edges = [(1, steps.registers - leaves.x.shape[1] - 1, 0), (0, 0, 0)]
     x, lower, upper = (jax.lax.pad(each.T, np.ones((), each.dtype), edges) for each in leaves)
@@ -100,17 +99,13 @@ def _forward(
     def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
         line, weights = entry
         read = barrier([x.at[line[2:]].get(mode="promise_in_bounds") for x in state])
-        p, q = (
-            [*map(_by_row, own, shapes)]
-            for own in zip(*(jnp.split(x, 2) for x in read), strict=True)
-        )
+        p, q = ([*map(_by_row, (jnp.split(x, 2)[i] for x in read), shapes)] for i in (0, 1))
         *new, theta = apply(line[0], weights[..., None], p, q)
         *new, theta = barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
         return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
 
-    (_, every), tape = jax.lax.scan(
-        recomputed(step), [x.reshape(len(x), -1, x.shape[-1]) for x in start], (table, weights)
-    )
+    state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
+    (_, every), tape = jax.lax.scan(recomputed(step), state, (table, weights))
     return every.reshape(start[1].shape)[:, :, -1], tape
 
 
@@ -124,19 +119,9 @@ def _by_row(block: Array, shape: tuple[int, ...]) -> Float[Array, "*rows width b
     return jnp.moveaxis(block.reshape(len(block), *shape), 0, -2)
 
 
-def _by_lane(x: Float[Array, "*rows width batch"]) -> Float[Array, "width entries"]:
+def _by_lane(x: Float[Array, "*rows width batch"]) -> Float[Array, "width rows batch"]:
     width = x.shape[-2]
     return (x if width == 1 else jnp.moveaxis(x, -2, 0)).reshape(width, -1, x.shape[-1])
-
-
-def _mccormick(rules: list[Any], rule: Array, weights: Array, *operands: list[Array]) -> tuple:
-    def branch(key: Any) -> list[Array]:
-        known = (Known(list(floors), list(sides[:, 0])) for floors, sides in operands)
-        return mccormick.staged(*mccormick.relaxed(key, list(weights), *known))
-
-    results = jax.lax.switch(rule, [recomputed(functools.partial(branch, key)) for key in rules])
-    theta = stacked(results[2:6]).reshape(2, 1, 2, 1, *results[2].shape)
-    return stacked(results[:2]), stacked(results[6:])[:, None], theta
 
 
 def _backward(
@@ -153,10 +138,9 @@ def _backward(
         line, theta = entry
         own, theta = barrier((jax.lax.dynamic_slice_in_dim(adjoints, line[1], width), theta))
         passed = rows.passed_down(theta.reshape(2, n, 2, n, width, batch), _by_row(own, shape))
-        passed = (passed if width == 1 else jnp.moveaxis(passed, -2, 1)).reshape(
-            2 * width, -1, batch
-        )
-        adjoints = adjoints.at[line[2:]].add(barrier(passed), mode="promise_in_bounds")
+        passed = passed if width == 1 else jnp.moveaxis(passed, -2, 1)
+        passed = barrier(passed.reshape(2 * width, -1, batch))
+        adjoints = adjoints.at[line[2:]].add(passed, mode="promise_in_bounds")
         return _write(adjoints, jnp.zeros_like(own), line[1]), None
 
     adjoints = jnp.broadcast_to(start, (len(start), *shape)).reshape(len(start), -1, batch)

@@ -3,9 +3,11 @@
 All is stated for the node times a sign, from below. So pairs hold what concerns the node and then
 what concerns its negative: `floors` is (lower, -upper) and `sides` is (under, -over).
 
+These are not the rules of `propagation.intervals` and `envelopes.bivariate`, which take several
+times the flops to keep exact results exact, and have no finite derivatives at infinite ends.
+
 A plane holds in exact arithmetic wherever the operands are in their intervals, and its value is
-rounded down. Each choice is one `where` between finished values, so that a derivative cannot mix
-two alternatives.
+rounded down. Each choice is between finished planes, so that a derivative cannot mix two.
 """
 
 from collections.abc import Sequence
@@ -20,7 +22,8 @@ from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, total
 from jaxcut.envelopes.stages import chosen, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM
-from jaxcut.relaxation.curves import Curve, Envelope, envelopes
+from jaxcut.relaxation.curves import Envelope, envelopes
+from jaxcut.relaxation.formulas import Curve
 from jaxcut.relaxation.plan import ESTIMATED, Operation
 
 SIGNS = (1, -1)
@@ -75,7 +78,7 @@ def planes(kind: int, weights: Pair, p: Known, q: Known) -> list[list[Plane]]:
     """On each side, the planes that make the envelope of a sum, a product or a maximum."""
     if kind == SUM:
         signed = ((sign * weights[0], sign * weights[1]) for sign in SIGNS)
-        return [[Plane(v, w, below(least(v, p.sides), least(w, q.sides)))] for v, w in signed]
+        return [[Plane(v, w, _weighted(v, p.sides, w, q.sides))] for v, w in signed]
     a, b = ((x.floors[0], -x.floors[1]) for x in (p, q))
     if kind == MAXIMUM:
         one, zero = (np.array(x, a[0].dtype) for x in (1, 0))
@@ -99,8 +102,9 @@ def staged(floors: Pair, both: Sequence[Plane]) -> list[Array]:
 
 def curve(both: Sequence[Envelope], p: Known) -> Result:
     def plane(envelope: Envelope) -> Plane:
-        line = envelope.line(envelope.least_between(p.sides[0], -p.sides[1]))
-        run = jnp.where(line.slope >= 0, p.sides[0], -p.sides[1]) - line.point
+        under, over = p.sides[0], -p.sides[1]
+        line = envelope.line(envelope.least_between(under, over))
+        run = jnp.where(line.slope >= 0, under, over) - line.point
         value = below(line.height - line.margin, finite.product(line.slope, run))
         return _floored(Plane(line.slope, jnp.zeros_like(value), value), envelope.floor)
 
@@ -117,6 +121,14 @@ def least(weight: Array, pair: Pair) -> Array:
 def below(*terms: Array) -> Array:
     """The sum of terms that were each rounded once or twice, rounded down."""
     return total(terms) - _rounding(*terms)
+
+
+def _weighted(v: Array, p: Pair, w: Array, q: Pair) -> Array:
+    """The least of a weighted sum. With weights known to be ±1, only the result is rounded."""
+    terms = least(v, p), least(w, q)
+    if all(not isinstance(x, Array) and abs(x) == 1 for x in (v, w)):
+        return below(terms[0] + terms[1])
+    return below(*terms)
 
 
 def _rounding(*terms: Array) -> Array:
@@ -150,12 +162,7 @@ def _maximum_floors(p: Known, q: Known) -> Pair:
 
 def _over_maximum(a: Pair, b: Pair, p: Known, q: Known, end: int) -> Plane:
     """The plane through the corner where both operands are at this end, and its neighbours."""
-
-    def share(own: Pair, other: Array) -> Array:
-        part = finite.product(own[1] - other, finite.reciprocal(own[1] - own[0]))
-        return larger(smaller(part, 1), 0)
-
-    v, w = share(a, b[end]), share(b, a[end])
+    v, w = finite.share(a[1] - b[end], a[1] - a[0]), finite.share(b[1] - a[end], b[1] - b[0])
     steps = finite.product(v, p.sides[1] + a[end]), finite.product(w, q.sides[1] + b[end])
     # The slopes' own rounding counts across the whole box.
     margin = _rounding(v * (a[1] - a[0]), w * (b[1] - b[0]))

@@ -1,16 +1,16 @@
 """The rows of a node: n estimators on each side, on levels that the box fixes.
 
-A node's interval is cut by levels a_0 < ... < a_n into n equal steps. Its row j is a convex function
-of the variables under min(node, a_j), so the last row is its usual relaxation. Its negative has rows
-too. They are He's estimators u_j with bounds a_j, and as n grows they become the function s(x, a) of
-He's section 3.3.
+A node's interval is cut by levels a_0 < ... < a_n into n equal steps. Its row j is a convex
+function of the variables under min(node, a_j), so the last row is its usual relaxation. Its
+negative has rows too. They are He's estimators u_j with bounds a_j, and as n grows they become the
+function s(x, a) of He's section 3.3.
 
 A row of an operation is a constant plus a concave, piecewise linear function of each operand, with
 slopes θ on that operand's steps. Such a function is a nonnegative combination of min(operand, a_j)
 and of the same for the negative, and so is bounded by the operand's rows.
 
-Arrays end in the axes (lanes, batch). θ has the operand and its step first, then the node's side and
-row.
+Arrays end in the axes (lanes, batch). θ has the operand and its step first, then the node's side
+and row.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import finite
@@ -46,6 +47,30 @@ class Rows(NamedTuple):
 
     theta: Float[Array, "2 n sides rows lanes batch"]
     base: Float[Array, "sides rows lanes batch"]
+
+    def whole(self, like: Operands) -> "Rows":
+        """With no axis left to broadcast, as all rules must give them."""
+        shape = (2, *like.gains.shape[2:])
+        return Rows(*map(jnp.broadcast_to, self, ((2, like.n, *shape), shape)))
+
+
+class Step(NamedTuple):
+    """What operations give: their floors, their rows, and the slopes of those."""
+
+    floors: Float[Array, "2 lanes boxes"]
+    rows: Float[Array, "2 n lanes batch"]
+    theta: Float[Array, "2 n 2 n lanes batch"]
+
+
+def nothing(dtype: np.dtype) -> Rows:
+    return Rows(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype))
+
+
+def capped(slopes: Float[Array, "2 *rest"], shares: ArrayLike, n: int) -> Float[Array, "2 n *rest"]:
+    """θ of a plane that rises only over these shares of the operands' intervals."""
+    slopes, place = slopes[:, None], np.arange(n, dtype=slopes.dtype).reshape(n, 1, 1, 1, 1)
+    steps = n * jnp.expand_dims(shares, 1)
+    return slopes * finite.unit(steps - jnp.where(slopes >= 0, place, place[::-1]))
 
 
 def operands(floors: Array, rows: Float[Array, "2 2 n lanes batch"]) -> Operands:

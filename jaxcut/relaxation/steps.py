@@ -1,7 +1,8 @@
 """A plan's operations in steps for a loop, and the registers that hold their results.
 
-A step computes `width` operations that are alike, and writes them to a block of that many registers.
-A block is used again once its results are no longer needed, which keeps the loop's state in the cache.
+A step computes `width` operations that are alike, and writes them to a block of that many
+registers. A block is used again once its results are no longer needed, which keeps the loop's state
+in the cache.
 """
 
 import math
@@ -52,7 +53,8 @@ def in_steps(plan: Plan, rules: Sequence[Hashable], overhead: float) -> Steps:
     np.maximum.at(last_use, operands, np.arange(len(steps))[:, None, None])
     last_use[list(plan.outputs)] = len(steps)
 
-    register, size, start, free = np.arange(len(depth)), plan.first, [], []
+    register, size, start = np.arange(len(depth)), plan.first, []
+    free: list[int] = []
     released: dict[int, list[int]] = {}
     for k, step in enumerate(steps):
         slots = plan.first + np.array(step)

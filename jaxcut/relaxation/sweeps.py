@@ -7,7 +7,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.settings import kernel_settings
-from jaxcut.relaxation import looped, unrolled
+from jaxcut.relaxation import composite, looped, unrolled
 from jaxcut.relaxation.plan import Plan
 from jaxcut.relaxation.tangents import Leaves, Relaxation
 
@@ -17,7 +17,7 @@ def sweep(
     plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves
 ) -> Relaxation:
     """Relax with n rows to a side. The first parameter must be 1."""
-    if n == 1 and unrolled.suits(plan):
+    if unrolled.suits(plan) and not any(rule.effort for rule in composite.rules_of(plan, n)):
         return unrolled.sweep(plan, parameters, leaves)
     return looped.sweep(plan, n, parameters, leaves)
 
@@ -35,9 +35,8 @@ def _sweep_jvp(
     moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def function(*values: Array) -> Relaxation:
-        parameters, *leaves = (
-            dict(enumerate(inputs)) | dict(zip(moved, values, strict=True))
-        ).values()
+        given = dict(zip(moved, values, strict=True))
+        parameters, *leaves = (given.get(i, fixed) for i, fixed in enumerate(inputs))
         return looped.sweep(plan, n, parameters, Leaves(*leaves))
 
     with kernel_settings():

@@ -30,6 +30,11 @@ class Relaxation(NamedTuple):
     over_gradient: Float[Array, "*batch_outputs n"]
 
 
+def widths(x: Array, lower: Array, upper: Array) -> Array:
+    """They are NaN, which makes the point's planes say nothing, where its input is bad."""
+    return jnp.where((lower <= upper) & (jnp.abs(x) < jnp.inf), upper - lower, jnp.nan)
+
+
 def settled(
     value: Array, rising: Any, falling: Any, widths: Stack, roundings: int
 ) -> tuple[Array, Any]:

@@ -80,7 +80,7 @@ def traced(
     parts: list[Estimates] = []
     for inner, estimator in estimators.items():
         label = f"the inner function {getattr(inner, '__name__', inner)}"
-        value = interpreter.call(lambda x, g=inner: g(x, *args), variables, x.dtype, label)  # type: ignore[misc]
+        value = interpreter.call(lambda x, g=inner: g(x, *args), variables, x.dtype, label)
         if value.size != 1:
             raise ModelError(f"{label} has shape {value.shape}, and must be one number")
         node, scale, shift = _find(value.item(), used, label)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxcut.envelopes.arithmetic import larger, total
 from jaxcut.envelopes.stages import together
 from jaxcut.relaxation import mccormick, tangents
-from jaxcut.relaxation.curves import Curve
+from jaxcut.relaxation.formulas import Curve
 from jaxcut.relaxation.mccormick import Known, Plane
 from jaxcut.relaxation.plan import ONE, Plan
 from jaxcut.relaxation.tangents import Leaves, Relaxation
@@ -27,6 +27,17 @@ def suits(plan: Plan) -> bool:
 
 
 def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:
+    rows = _rows(plan, parameters, leaves)
+    by_side = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    slopes = ([x for i, x in enumerate(own) if i % plan.first] for own in by_side)
+    return Relaxation(
+        *(jnp.stack(own[:: plan.first], 1) for own in by_side),
+        *(jnp.stack(own, 1).reshape(-1, len(plan.outputs), plan.leaves) for own in slopes),
+    )
+
+
+def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " batch"]]:
+    """For each side and each output in turn, its value and then its slopes."""
     dtype = leaves.x.dtype
     one: Any = (np.ones((), dtype), -np.ones((), dtype))
     ends = list(zip(*(jnp.unstack(x, axis=1) for x in leaves), strict=True))
@@ -42,7 +53,7 @@ def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -
         known.append(Known(floors, [plane.value for plane in planes]))
         tape.append(planes)
 
-    rows, widths = [], [upper - lower for _, lower, upper in ends]
+    rows, widths = [], [tangents.widths(*each) for each in ends]
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
             value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
@@ -50,16 +61,7 @@ def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -
                 jnp.asarray(value), *adjoints, widths, plan.roundings(1)
             )
             rows += [sign * x for x in (value, *slopes)]
-    rows = together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
-    by_side = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-    shape = (len(leaves.x), len(plan.outputs), plan.leaves)
-    return Relaxation(
-        *(jnp.stack(own[:: plan.first], 1) for own in by_side),
-        *(
-            jnp.stack([x for i, x in enumerate(own) if i % plan.first], 1).reshape(shape)
-            for own in by_side
-        ),
-    )
+    return together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
 
 
 def _adjoints(

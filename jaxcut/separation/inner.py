@@ -1,11 +1,11 @@
 """Terms that are an outer function of inner ones, whose estimators are projected out of the cut.
 
-An estimator is an affine form in an inner function's columns (He, Theorem 2.2.1). So a cut over P is
-found at the estimators' values, and is then written in those columns.
+An estimator is an affine form in an inner function's columns (He, Theorem 2.2.1). So a cut over P
+is found at the estimators' values, and is then written in those columns.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -64,12 +64,12 @@ class Inner(NamedTuple):
 
 
 class Compositions(Terms):
-    """A term lists its own column, and then each column of its inner functions' estimators in turn."""
+    """A term lists its own column, then each column of its inner functions' estimators in turn."""
 
     def __init__(
         self,
         nodes: Sequence[Node],
-        inner: dict[int, Sequence[int]],
+        inner: Mapping[int, Sequence[int]],
         derivation: Derivation,
         depth: int = 1,
     ) -> None:

@@ -74,9 +74,10 @@ FUNCTIONS = {
     "exact gelu": lambda x: nn.gelu(x, approximate=False),
     "slopes": lambda x: nn.elu(x, 0.7) + nn.leaky_relu(x, 0.3) + jnp.logaddexp(x, x[0]),
 }
-ACTIVATIONS = """relu relu6 leaky_relu elu celu selu gelu silu sigmoid log_sigmoid softplus soft_sign
-    hard_tanh hard_sigmoid hard_silu mish squareplus glu softmax log_softmax logsumexp standardize"""
-FUNCTIONS |= {name: lambda x, f=getattr(nn, name): f(4 * x) for name in ACTIVATIONS.split()}
+ACTIVATIONS = """relu relu6 leaky_relu elu celu selu gelu silu sigmoid log_sigmoid softplus mish
+    soft_sign hard_tanh hard_sigmoid hard_silu squareplus glu softmax log_softmax logsumexp
+    standardize"""
+FUNCTIONS |= {name: lambda x, name=name: getattr(nn, name)(4 * x) for name in ACTIVATIONS.split()}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -12,7 +12,7 @@ from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import together
 from jaxcut.model.operators import CODES
 from jaxcut.relaxation import mccormick
-from jaxcut.relaxation.curves import Curve
+from jaxcut.relaxation.formulas import Curve
 
 
 def rule(kind, x, lower, upper):

@@ -16,12 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxcut.formats.tracing import elements, moves
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Expression, as_expression
 from jaxcut.model.graph import Registry
+
+# The types that JAX gives to the parts of an equation lack their shapes and dtypes.
+Equation = Any
 
 JAX_SOURCE = str(Path(jax.__file__).parent / "_src")
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -73,8 +76,8 @@ class Interpreter:
         except ModelError as error:
             raise ModelError(f"{label}: {error}") from None
 
-    def _run(self, trace: ClosedJaxpr | Jaxpr, arguments: Sequence[Any]) -> list[Any]:
-        jaxpr: Jaxpr = getattr(trace, "jaxpr", trace)
+    def _run(self, trace: Any, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = getattr(trace, "jaxpr", trace)
         values = [*map(_on_host, getattr(trace, "consts", ())), *arguments]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
@@ -93,7 +96,7 @@ class Interpreter:
             known.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    def _apply(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _apply(self, equation: Equation, operands: list[Any]) -> list[Any]:
         name, parameters = equation.primitive.name, equation.params
         if failures := [x for x in operands if isinstance(x, _Failure)]:
             return failures[:1] * len(equation.outvars)
@@ -107,14 +110,14 @@ class Interpreter:
             return self._moved(equation, operands)
         return [self._array(equation, operands)]
 
-    def _array(self, equation: JaxprEqn, operands: list[Any]) -> np.ndarray:
+    def _array(self, equation: Equation, operands: list[Any]) -> np.ndarray:
         """The result of a primitive that has one."""
         name, parameters = equation.primitive.name, equation.params
         if name in moves.IN_NUMPY:
             return moves.IN_NUMPY[name](*map(self._objects, operands), **parameters)
         if name == "select_n" and len(operands) == 3:
             return self._select(*operands)
-        if any(atom.aval.dtype == bool for atom in equation.invars):  # type: ignore[union-attr]
+        if any(atom.aval.dtype == bool for atom in equation.invars):
             raise ModelError("a comparison of the variables is supported only in a plain where")
         if name == "convert_element_type":
             if not jnp.issubdtype(parameters["new_dtype"], jnp.floating):
@@ -123,7 +126,7 @@ class Interpreter:
         if name == "integer_pow":
             return self._expressions(operands[0] ** parameters["y"])
         if name == "reduce_max" and _is_shift(equation):
-            return np.zeros(equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+            return np.zeros(equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype)
         if name in elements.SMOOTH:
             return elements.each(elements.SMOOTH[name], *map(self._expressions, operands))
         if name in elements.PIECEWISE:
@@ -142,7 +145,7 @@ class Interpreter:
         chosen, other = (self._objects(x.astype(float)) for x in (test != 0, test == 0))
         return elements.each(lambda m, n, p, q: m * p + n * q, chosen, other, yes, no)
 
-    def _moved(self, equation: JaxprEqn, operands: list[Any]) -> list[np.ndarray]:
+    def _moved(self, equation: Equation, operands: list[Any]) -> list[np.ndarray]:
         """An index that is out of range, and asks for a filler, gets number zero."""
         data = range(len(operands))[moves.BY_NUMBER[equation.primitive.name]]
         fill = equation.params.get("fill_value")
@@ -164,14 +167,14 @@ class Interpreter:
         whole = np.concatenate(pool)
         return [whole[np.ravel(x)].reshape(x.shape) for x in jax.tree.leaves(places)]
 
-    def _affine(self, equation: JaxprEqn, operands: list[Any]) -> np.ndarray:
+    def _affine(self, equation: Equation, operands: list[Any]) -> np.ndarray:
         places = [index for index, operand in enumerate(operands) if _is_symbolic(operand)]
 
-        def apply(*values: jax.Array) -> jax.Array:
+        def apply(*values: Any) -> jax.Array:
             given = dict(enumerate(operands)) | dict(zip(places, values, strict=True))
             return equation.primitive.bind(*given.values(), **equation.params)
 
-        zeros = [np.zeros(operands[i].shape, equation.invars[i].aval.dtype) for i in places]  # type: ignore[union-attr]
+        zeros = [np.zeros(operands[i].shape, equation.invars[i].aval.dtype) for i in places]
         with jax.ensure_compile_time_eval():
             offset, slopes = apply(*zeros), jax.jacfwd(apply, range(len(places)))(*zeros)
         result = self._objects(_on_host(offset))
@@ -180,7 +183,7 @@ class Interpreter:
             result = result + np.tensordot(weights, operands[index], operands[index].ndim)
         return np.asarray(result, object)
 
-    def _call(self, equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def _call(self, equation: Equation, operands: list[Any]) -> list[Any]:
         callee = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
         name, _, source = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(
             " at "
@@ -254,7 +257,7 @@ class Interpreter:
         return elements.each(functools.partial(as_expression, self._registry), self._objects(value))
 
 
-def _evaluated(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _evaluated(equation: Equation, operands: list[Any]) -> list[Any]:
     """The results of an equation that does not depend on the variables."""
     name = equation.primitive.name
     if all(isinstance(operand, np.ndarray) for operand in operands):
@@ -291,7 +294,7 @@ def _condition(value: Any) -> int:
     return int(value)
 
 
-def _is_shift(equation: JaxprEqn) -> bool:
+def _is_shift(equation: Equation) -> bool:
     """Whether one of the `SHIFTED` functions made this equation."""
     traceback = equation.source_info.traceback
     return traceback is not None and any(
@@ -300,5 +303,5 @@ def _is_shift(equation: JaxprEqn) -> bool:
     )
 
 
-def _place(equation: JaxprEqn) -> str:
+def _place(equation: Equation) -> str:
     return source_info_util.summarize(equation.source_info) or "an unknown line"

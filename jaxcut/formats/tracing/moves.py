@@ -14,7 +14,9 @@ def _broadcast(
 
 
 def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[..., *map(slice, start_indices, limit_indices, strides or [1] * x.ndim)]
+    return np.asarray(
+        x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim)], x.dtype
+    )
 
 
 # The common ones run in NumPy, since JAX would compile a kernel for each `x[i]`.

@@ -1,6 +1,6 @@
 """Outer functions beyond the product of two factors: an operator of a sum, and three factors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,10 +52,10 @@ class _Sums(NamedTuple):
 
 
 class _OfSums(Compositions):
-    """A convex function of a sum is supermodular, once the terms of negative weight are switched."""
+    """A convex function of a sum is supermodular, once terms of negative weight are switched."""
 
     def __init__(
-        self, nodes: Sequence[Node], inner: dict[int, Sequence[int]], derivation: Derivation
+        self, nodes: Sequence[Node], inner: Mapping[int, Sequence[int]], derivation: Derivation
     ) -> None:
         super().__init__(nodes, inner, derivation)
         size, sums = self.columns.shape[1], [nodes[nodes[t].operands[0]] for t in inner]
@@ -79,7 +79,7 @@ class _OfSums(Compositions):
         a, z = inner.lifted(y)
         by_function = [[row[i] for row in z] for i in range(MAX_SUMMANDS)]
         alpha, beta, own = staircases.facet(outer, by_function, a.swapaxes(0, 1), list(weights < 0))
-        slopes, offset = inner.projected(list(barrier(-jnp.stack(alpha, 1))))
+        slopes, offset = inner.projected(list(barrier(-jnp.array(alpha).swapaxes(0, 1))))
         constant = offset - beta - 2 * own - len(z) * MAX_SUMMANDS * error
         return Support(jnp.broadcast_to(sign, constant.shape), *barrier((slopes, constant)))
 

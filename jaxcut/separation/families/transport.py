@@ -1,7 +1,7 @@
 """Staircase cuts from many tangents of each factor, which approach the limit of He's section 3.3.
 
-The nodes are the tangents' bounds, which the box fixes. So a cut is a finite staircase, and is valid
-for any number of them.
+The nodes are the tangents' bounds, which the box fixes. So a cut is a finite staircase, and is
+valid for any number of them.
 """
 
 from jaxcut.model.graph import PRODUCT

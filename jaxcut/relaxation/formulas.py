@@ -1,0 +1,67 @@
+"""One operator's value, derivative and rounding error, by the fastest formulas that it has."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
+
+# Whole exponents up to this size are multiplied out.
+LARGEST_WHOLE = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """An operator. Powers of one shape share it, unless they have faster formulas of their own."""
+
+    code: int
+    exponent: float | None
+    shape: Shape
+
+    @classmethod
+    @functools.cache
+    def of(cls, code: int, parameter: float) -> Self:
+        shape = OPERATORS[code].shape(parameter)
+        is_own = parameter.is_integer() or parameter == 0.5
+        return cls(code, parameter if code == CODES["power"] and is_own else None, shape)
+
+    @property
+    def is_whole(self) -> bool:
+        exponent = self.exponent
+        return exponent is not None and exponent.is_integer() and abs(exponent) <= LARGEST_WHOLE
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether its envelopes need an iteration."""
+        return self.shape.left != self.shape.right and self.code != CODES["power"]
+
+    def value(self, x: Array, parameter: Array) -> Array:
+        if self.is_whole:
+            return x ** int(self.exponent or 0)
+        if self.exponent == 0.5:
+            return jnp.sqrt(x)
+        if self.code == CODES["power"] and self.exponent is None:
+            return jnp.exp(parameter * jnp.log(x))  # It vectorises, and `pow` does not.
+        return OPERATORS[self.code].value(x, parameter)
+
+    def derivative(self, x: Array, parameter: Array) -> Array:
+        if self.is_whole:
+            return (whole := int(self.exponent or 0)) * x ** (whole - 1)
+        if self.code == CODES["power"] and self.shape.lower == 0:
+            return jnp.where(x > 0, parameter * self.value(x, parameter) / x, _at_zero(parameter))
+        return OPERATORS[self.code].derivative(x, parameter)
+
+    def error(self, result: Array, ulps: int = 0) -> Array:
+        """A bound on the rounding error in the result of a formula, and in so many more steps."""
+        if self.is_whole or self.exponent == 0.5:
+            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * jnp.abs(result)
+        shape = self.shape._replace(ulps=self.shape.ulps + ulps)
+        return Curves(None, None, shape, ()).error(result)  # type: ignore[arg-type]
+
+
+def _at_zero(exponent: Array) -> Array:
+    return jnp.where(exponent > 1, 0, exponent * jnp.inf)

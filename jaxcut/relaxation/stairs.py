@@ -1,0 +1,88 @@
+"""Rows whose slopes change from step to step: staircases, interpolants and users' estimators."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from jaxcut.envelopes import finite
+from jaxcut.envelopes.arithmetic import greatest, larger, smaller, stacked, total
+from jaxcut.envelopes.paths import best_descent
+from jaxcut.envelopes.stages import barrier, together
+from jaxcut.relaxation import mccormick, rows
+from jaxcut.relaxation.curves import Envelope
+from jaxcut.relaxation.mccormick import SIGNS
+from jaxcut.relaxation.rows import Operands, Rows
+
+
+def product(of: Operands) -> Rows:
+    """The highest staircase that climbs p's levels a while it descends the levels b of q, or of -q.
+
+    On each step the slope is the other factor's level (He, Corollary 3.2.5). The rows are convex
+    functions and not values, so sorting does not find the best, and a longest path does.
+    """
+    n, (p, q), (run, rise) = of.n, of.gains, of.widths / of.n
+    index = np.arange(n + 1, dtype=rise.dtype).reshape(-1, 1, 1, 1)
+    a, b = rows.levels(of.floors[0], n)[0], of.floors[1] + index * rise
+    # How far the rows of q and of -q stay under each level, and the same seen from above.
+    short = total([jnp.where(index > i, q[:, i] - rise, 0) for i in range(n)])
+    over = total([jnp.where(index > i, -q[::-1, n - 1 - i], 0) for i in range(n)])
+    short, over = together([short, over])
+    by_step = p[0], run - p[1, ::-1], jnp.clip(a[1:], 0, run)
+    up, down, positive = (x[:, None, None] for x in by_step)
+    scores = b * jnp.where(b >= 0, up, down) + positive * short + (run - positive) * over
+    stands = best_descent(barrier(stop_gradient(scores)))
+
+    climbed = total([(each > index[:-1]).astype(a.dtype) for each in stands])
+    on_p, on_q = together([b[0] + stands * rise, a[0] + climbed * run])
+    base = a[0] * b[-1] + total(smaller(on_p, 0)) * run - total(larger(on_q, 0)) * rise
+    on_q = jnp.where(index[:2, 0] == 0, on_q, -on_q[::-1])
+    base = jnp.where(rows.shares(n, a.dtype)[1:] == 1, base[:, None], -jnp.inf)
+    return Rows(stacked([on_p, on_q])[:, :, :, None], base)
+
+
+def interpolants(both: Sequence[Envelope], of: Operands, levels: Array) -> Rows:
+    """A concave operator, held under a level, lies above its interpolant on the operand's levels.
+
+    For the operator of a sum, this is the staircase of He's Theorem 3.2.1 composed with the lift.
+    """
+    side = next((i for i, each in enumerate(both) if each.is_concave), None)
+    if side is None:
+        return rows.nothing(levels.dtype)
+    n, envelope, run = of.n, both[side], of.widths[0] / of.n
+    values = barrier(envelope.value(rows.levels(of.floors[0], n)[0]))
+    margin = stop_gradient(n * greatest(envelope.error(values)))
+    values = smaller(finite.or_zero(values)[:, None], levels[side])
+    secants = finite.product(values[1:] - values[:-1], finite.or_zero(finite.reciprocal(run)))
+    # Rounding may break their order. To lower a slope is safe.
+    secants = barrier(finite.or_zero(secants))
+    theta, step = secants[0], np.arange(n).reshape(n, 1, 1, 1)
+    for i in range(1, n):
+        theta = jnp.where((step >= i) & (secants[i] < theta), secants[i], theta)
+    theta = barrier(theta)
+    base = values[0] + total(smaller(theta, 0)) * run - margin
+    is_own = np.arange(2).reshape(2, 1, 1, 1) == side
+    return Rows(stacked([theta, 0])[:, :, None], jnp.where(is_own, base, -jnp.inf))
+
+
+def affine(weights: Array, of: Operands) -> Rows:
+    """A sum with a constant as one operand has the other's rows, scaled."""
+    slopes = weights[:, None, None] * np.array(SIGNS, weights.dtype).reshape(2, 1, 1, 1)
+    base = mccormick.below(*(mccormick.least(slopes[i], list(of.floors[i])) for i in (0, 1)))
+    return Rows(rows.capped(slopes, rows.shares(of.n, weights.dtype)[None, None, 1:], of.n), base)
+
+
+def estimated(side: Array, of: Operands, levels: Array) -> Rows:
+    """A user's estimator, mixed with the node's floor or with its side to reach each level.
+
+    The estimator's floor holds its bound.
+    """
+    sign = np.array(SIGNS, side.dtype).reshape(2, 1, 1, 1)
+    bound, floor, top = of.floors[1, 0], of.floors[0, :, None], levels[:, -1:]
+    is_above = levels > bound
+    on_side = jnp.where(is_above, finite.share(levels - bound, top - bound), 0)
+    weight = jnp.where(is_above, 1 - on_side, finite.share(levels - floor, bound - floor))
+    base = jnp.where(sign == side, floor + weight * (bound - floor), -jnp.inf)
+    return Rows(stacked([sign * on_side, weight])[:, None], base)

@@ -1,0 +1,96 @@
+"""A model's nonlinear rows as tables, and as a graph in which each has its own copy of all it uses.
+
+One reverse sweep then gives the slopes of all rows, at a cost that grows with the nonzeros and not
+with rows times variables.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcut.model.graph import SUM, VARIABLE, Node, renumbered
+
+
+class Group(NamedTuple):
+    """Rows of about one width, each `linear @ x + constant` plus one output of the plan.
+
+    Attributes:
+        columns, leaves: Each entry's variable and the row's own copy of it, or -1.
+        is_narrow: Whether float32 holds the entry of `linear` exactly.
+        sides: The upper side, and then the negative of the lower one.
+    """
+
+    output: Int[Array, "rows 1"]
+    columns: Int[Array, "width rows 1"]
+    leaves: Int[Array, "width rows 1"]
+    linear: Float[Array, "width rows 1"]
+    is_narrow: Bool[Array, "width rows 1"]
+    constant: Float[Array, "rows 1"]
+    sides: Float[Array, "2 rows 1"]
+
+
+class Row(NamedTuple):
+    """`entries` gives each variable's leaf, or -1, and its weight in the linear part."""
+
+    output: int
+    entries: dict[int, tuple[int, float]]
+    constant: float
+
+
+class Copies:
+    """A graph in which no two rows share a node."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self._source = nodes
+        self.nodes: list[Node] = []
+        self.outputs: list[int] = []
+        self.leaves: list[int] = []
+        self.variables: list[int] = []
+
+    def add(self, body: int) -> Row | None:
+        """Copy the nonlinear part of a row, if it has one."""
+        source, node = self._source, self._source[body]
+        terms = (
+            dict(zip(node.operands, node.weights, strict=True)) if node.kind == SUM else {body: 1.0}
+        )
+        linear = {i: terms.pop(i) for i in list(terms) if source[i].kind == VARIABLE}
+        if not terms:
+            return None
+        needed, pending = set(terms), list(terms)
+        while pending:
+            new = set(source[pending.pop()].operands) - needed
+            needed |= new
+            pending += new
+        moved = {old: len(self.nodes) + k for k, old in enumerate(sorted(needed))}
+        entries = {i: (-1, weight) for i, weight in linear.items()}
+        for old, place in moved.items():
+            self.nodes.append(renumbered(source[old], moved))
+            if source[old].kind == VARIABLE:
+                entries[old] = len(self.leaves), linear.get(old, 0.0)
+                self.leaves.append(place)
+                self.variables.append(old)
+        self.outputs.append(len(self.nodes))
+        self.nodes.append(renumbered(Node(SUM, tuple(terms), tuple(terms.values())), moved))
+        return Row(len(self.outputs) - 1, entries, node.parameter if node.kind == SUM else 0.0)
+
+
+def grouped(rows: list[Row], sides: Float[np.ndarray, "2 rows"]) -> Group:
+    width = max(len(row.entries) for row in rows)
+    entries = [[(i, *own) for i, own in row.entries.items()] for row in rows]
+    padded = np.array([own + [(-1, -1, 0)] * (width - len(own)) for own in entries], float)
+    (columns, leaves), linear = padded.T[:2].astype(np.int32), padded.T[2]
+    with np.errstate(over="ignore", under="ignore"):
+        is_narrow = linear.astype(np.float32) == linear
+    outputs, _, constants = zip(*rows, strict=True)
+    fields: Any = (
+        np.array(outputs, np.int32),
+        columns,
+        leaves,
+        linear,
+        is_narrow,
+        np.array(constants),
+        sides,
+    )
+    return Group(*(x[..., None] for x in fields))
