@@ -7,6 +7,24 @@ import pytest
 from jaxcut.envelopes.settings import enable_x64
 
 
+# Workers take whole files in order, so these go first, and none is left to run alone at the end.
+SLOWEST = ("test_instances.py", "test_derivatives.py", "test_random.py", "test_validity.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(
+        key=lambda item: (item.path.name not in SLOWEST, item.path.parent.name != "separation")
+    )
+
+
+@pytest.fixture
+def unoptimised():
+    """It halves the time to compile. Tests of rounding and ties must not use it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of real instances."""

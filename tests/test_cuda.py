@@ -14,7 +14,6 @@ from jaxcut.envelopes import stages
 from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import relaxation
-from jaxcut.separation.families import FAMILIES
 
 
 @pytest.fixture
@@ -49,9 +48,12 @@ def relaxations(x, lower, upper):
 
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
-    separator = jaxcut.Separator(model, [family.name for family in FAMILIES], nodes=2)
-    circle = jaxcut.trace(None, model.lower, model.upper, [lambda x: x @ x - 1])
-    in_variables = jaxcut.Separator(circle, "factorable", columns="variables")
+    separator = jaxcut.Separator(model)
+    small = jaxcut.trace(
+        None, model.lower, model.upper, [lambda x: (x[0] + x[1]) ** 2 * x[2] * x[3]]
+    )
+    others = jaxcut.Separator(small, ["transport", "outer"], nodes=2)
+    in_variables = jaxcut.Separator(small, "factorable", columns="variables")
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
@@ -59,7 +61,8 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         cuts = separator(y, lower, upper, max_cuts=4)
         seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
         bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
-        bare += [in_variables(x).padded, relaxations(x, lower, upper)]
+        bare += [others(others.extend(x)).padded, in_variables(x).padded]
+        bare += [relaxations(x, lower, upper)]
         return cuts.padded, separator.violations(y), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxcut import plot
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 PLAIN = {"methods": ["mccormick"]}
 
 

@@ -65,7 +65,7 @@ def test_the_shipped_models_are_what_their_script_writes(tmp_path, monkeypatch):
         assert models[0].names == models[1].names and shipped == pytest.approx(written)
 
 
-def test_the_picture_example_draws(tmp_path, monkeypatch):
+def test_the_picture_example_draws(tmp_path, monkeypatch, unoptimised):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "picture.py"), run_name="__main__")
     drawn, shown = map(imread, (tmp_path / "picture.png", ROOT / "docs" / "relaxations.png"))

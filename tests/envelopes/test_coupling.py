@@ -8,7 +8,7 @@ import pytest
 import jaxcut
 from jaxcut.envelopes import lift, marginal, transport
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 
 POINTS = np.array([[1.2, 1.5], [1.5, 1.5], [1.6, 1.6], [1.9, 1.9], [0.5, 1.8], [1.1, 1], [1, 1]]).T
 LIMITS = [1.321304766968, 3.274653072167, 5.133956542579, 12.88917777559, 0.1977502119603]

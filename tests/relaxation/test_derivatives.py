@@ -25,11 +25,10 @@ def few_rules(x, weights):
     return (x[0] ** 2 - weights[0]) * (weights[1] * x[1] - x[2] ** 2 * x[0]) ** 2
 
 
-METHODS = {
-    "mccormick": (every_rule, None),
-    "composite": (every_rule if os.environ.get("JAXCUT_SEEDS") else few_rules, None),
-    "transport": (lambda x, weights: (x[0] + weights[0]) ** 2 * x[1], 5),
-}
+METHODS = {"mccormick": (every_rule, None), "composite": (few_rules, None)}
+# Transport differs from composite only in its number of rows.
+if os.environ.get("JAXCUT_SEEDS"):
+    METHODS |= {"composite": (every_rule, None), "transport": (few_rules, 5)}
 
 
 @functools.cache
@@ -104,9 +103,9 @@ def test_tangents_from_autodiff_are_valid_at_ties(x64, method):
 
 
 @pytest.mark.parametrize("method", ["mccormick", "composite"])
-def test_the_derivative_in_the_point_alone_is_the_proven_gradient(x64, method):
+def test_the_derivative_in_the_point_alone_is_the_proven_gradient(x64, unoptimised, method):
     x, *rest = awkward()
-    relaxed = jaxcut.relax(METHODS["transport"][0], method)
+    relaxed = jaxcut.relax(lambda x, weights: (x[0] + weights[0]) ** 2 * x[1], method)
 
     def total(x):
         out = relaxed(x, *rest)
@@ -116,7 +115,7 @@ def test_the_derivative_in_the_point_alone_is_the_proven_gradient(x64, method):
     np.testing.assert_array_equal(gradient, out.under_gradient + 2 * out.over_gradient)
 
 
-def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64):
+def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64, unoptimised):
     relaxed = jaxcut.relax(lambda x: jnp.log(x[0]) + jnp.sqrt(x[1]) * x[2] - 1 / x[0], "mccormick")
     x, lower, upper = jnp.array([[0.5, 0, 1.5], [0, 0, 1], [1, 1, 2]])
     out = relaxed(x, lower, upper)
@@ -126,13 +125,13 @@ def test_a_finite_side_keeps_its_derivative_beside_an_infinite_one(x64):
     assert np.isfinite(gradients).all() and np.isclose(gradients[0][0], 6)
 
 
-def test_a_convex_function_has_its_own_second_derivatives(x64):
+def test_a_convex_function_has_its_own_second_derivatives(x64, unoptimised):
     relaxed = jaxcut.relax(lambda x: jnp.exp(x[0]) + x[1] ** 2, "mccormick")
     hessian = jax.hessian(lambda x: relaxed(x, -1.0, 2.0).under)(jnp.array([1.0, 0.5]))
     np.testing.assert_allclose(hessian, np.diag([np.e, 2]), atol=1e-12)
 
 
-def test_a_large_batch_is_differentiated_tile_by_tile(x64):
+def test_a_large_batch_is_differentiated_tile_by_tile(x64, unoptimised):
     """The chord of x² is (lower + upper) x - lower upper."""
     relaxed = jaxcut.relax(lambda x: x[0] ** 2, "mccormick")
     x = jnp.linspace(0, 1, 5001)[:, None]

@@ -9,6 +9,8 @@ import pytest
 
 import jaxcut
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def squares(x):
     return x[0] ** 2 * x[1] ** 2

@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from reference import evaluate_nodes, hull_value
-from zoo import assert_valid, lp_points, random_model, sample, sub_boxes, wild_model
+from zoo import assert_valid, random_model, sample, sub_boxes, wild_model
 
 import jaxcut
 
@@ -61,9 +61,8 @@ def test_cuts_are_valid_on_random_models(seed):
     for model in (random_model(seed, 48), random_model(seed, 48, scale=1e4), wild):
         separator = jaxcut.Separator(model, ["transport", "outer"], nodes=7)
         x = points if model is wild else sample(rng, model.lower, model.upper, 100)
-        y = lp_points(rng, separator, x.min(0), x.max(0), 24) if model is not wild else None
-        y = separator.extend(x[rng.integers(len(x), size=24)]) if y is None else y
-        cuts = separator(y * rng.normal(1, 0.3 * (model is wild), y.shape), max_cuts=4096)
+        y = separator.extend(x[rng.integers(len(x), size=24)])
+        cuts = separator(y * rng.normal(1, 0.3, y.shape), max_cuts=4096)
         assert model is wild or set(cuts.family) == {"transport", "outer"}
         assert_valid(separator, *cuts.to_scipy(), x)
 

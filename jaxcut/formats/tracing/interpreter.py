@@ -82,10 +82,7 @@ class Interpreter:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Any]:
-            return [
-                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
-                for atom in atoms
-            ]
+            return [_literal(x) if isinstance(x, Literal) else known[x] for x in atoms]
 
         for equation in jaxpr.eqns:
             try:
@@ -276,6 +273,10 @@ def _evaluated(equation: Equation, operands: list[Any]) -> list[Any]:
 
 
 _EMPTY = jax.make_jaxpr(lambda: None)().jaxpr
+
+
+def _literal(atom: Any) -> np.ndarray:
+    return np.asarray(atom.val, atom.aval.dtype)
 
 
 def _on_host(value: Any) -> Any:

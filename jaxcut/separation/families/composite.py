@@ -38,7 +38,7 @@ class Products(Compositions):
     def support(prepared: Inner, y: Float[Array, "width terms batch"]) -> Support:
         a, z = prepared.lifted(y)
         under = barrier(y[0] < y[1] * y[2])
-        by_factor = [[row[i] for row in z] for i in range(2)]
+        by_factor = [z[:, i] if isinstance(z, Array) else [row[i] for row in z] for i in range(2)]
         alpha, beta, error = facet(multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under))
 
         sign = jnp.where(under, 1, -1).astype(y.dtype)
