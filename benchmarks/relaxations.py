@@ -3,6 +3,7 @@
     pip install ".[peers]" && python benchmarks/relaxations.py
 
 Every point has its own random box. All three compute both sides and both gradients, in float64.
+The two in JAX run under `jit`.
 """
 
 import argparse
@@ -28,7 +29,7 @@ METHODS = ("mccormick", "composite", "transport")
 DISCOPT = types.SimpleNamespace(exp=lambda v: v.exp(), tanh=lambda v: v.tanh())
 # Gaps are means over this many points, and the slow methods are timed on as many.
 FEW = 512
-ROUNDS = 7
+ROUNDS, CALLS_IN_A_TURN = 5, 9
 
 
 def total(terms):
@@ -135,7 +136,7 @@ def contender(name, f):
         return list(zip(*results, strict=True))
 
     if name in METHODS:
-        return jaxcut.relax(lambda x: f(jnp, *x), name)
+        return jax.jit(jaxcut.relax(lambda x: f(jnp, *x), name))
     return {"discopt": jax.jit(jax.vmap(discopt)), "pymcpp": mcpp}[name]
 
 
@@ -148,20 +149,20 @@ def seconds(function, arrays):
 
 
 def measure(problem, batch):
-    """Each contender's mean gap, and its best rate in rounds that take turns."""
+    """Each contender's mean gap, and its median rate in rounds that take turns."""
     many, names = points(problem, batch), (*METHODS, "discopt", "pymcpp")
     few = [x[:FEW] for x in many]
     calls = {name: (contender(name, problem.f), few) for name in names}
     calls |= {name: (calls[name][0], many) for name in ("mccormick", "discopt")}
-    gaps, rates = {}, dict.fromkeys(names, 0.0)
+    gaps, rates = {}, {name: [] for name in names}
     for name, (function, arrays) in calls.items():
         under, over, *_ = function(*arrays)
         gaps[name] = np.subtract(over, under)[:FEW].mean()
     for _ in range(ROUNDS):
         for name, (function, arrays) in calls.items():
-            best = min(seconds(function, arrays) for _ in range(3 if arrays is many else 1))
-            rates[name] = max(rates[name], len(arrays[0]) / best)
-    return gaps, rates
+            for _ in range(CALLS_IN_A_TURN if arrays is many else 1):
+                rates[name].append(len(arrays[0]) / seconds(function, arrays))
+    return gaps, {name: statistics.median(own) for name, own in rates.items()}
 
 
 def first_call(name, batch):
@@ -208,9 +209,10 @@ def main():
     rates = {name: {k: v / 1e3 for k, v in own.items()} for name, (_, own) in results.items()}
     table("thousand points a second", with_mean(rates), "{:,.1f}")
 
-    names = (*METHODS, "discopt")
-    times = np.median([[first_call(name, options.batch) for name in names] for _ in range(3)], 0)
-    first = {"chain of 30 products": dict(zip(names, times, strict=True))}
+    turns = [{x: first_call(x, options.batch) for x in ("mccormick", "discopt")} for _ in range(3)]
+    times = {name: statistics.median(turn[name] for turn in turns) for name in turns[0]}
+    times |= {name: first_call(name, FEW) for name in METHODS[1:]}
+    first = {"chain of 30 products": times}
     return table("first call, in seconds", first, "{:.2f}")
 
 

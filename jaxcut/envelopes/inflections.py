@@ -48,7 +48,8 @@ def touch(odd: Odd, limit: float, d: Reals) -> Reals:
         new = t + h / fall
         is_inside = (low <= new) & (new <= high)
         new = jnp.where(is_noise, t, jnp.where(is_inside, new, low / 2 + high / 2))
-        is_done = jnp.abs(new - t) <= jnp.where(is_inside, eps**0.5, eps) * t
+        # After a Newton step this short, the error is about its square.
+        is_done = jnp.abs(new - t) <= jnp.where(is_inside, eps ** (1 / 3), eps) * t
         is_done, *rest = together([is_done.astype(t.dtype), new, low, high])
         return count + 1, is_done.min() > 0, *rest
 

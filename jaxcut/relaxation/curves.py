@@ -20,6 +20,7 @@ from jaxcut.relaxation.formulas import LARGEST_WHOLE, Curve
 
 # What a value or a slope may lose to underflow, in the smallest normal numbers.
 UNDERFLOWS = 2 * LARGEST_WHOLE
+EVEN_EXPONENTS = (2, 4, 6, 8)
 
 
 class Line(NamedTuple):
@@ -94,8 +95,8 @@ class Envelope:
     def line(self, p: Array) -> Line:
         """The line that supports the envelope at p."""
         curve = self._curve
-        if curve.exponent == 2:
-            return self._line_of_square(p)
+        if curve.exponent in EVEN_EXPONENTS:
+            return self._line_of_even_power(p, int(curve.exponent))
         if self.is_concave:
             slope = self._chord(self.slope(self.lower))
             (at_lower, at_upper), rise = self.at_ends, slope * (self.upper - self.lower)
@@ -118,12 +119,22 @@ class Envelope:
             line = line._replace(margin=line.margin + self._overshoot(line, slope))
         return self._checked(line)
 
-    def _line_of_square(self, p: Array) -> Line:
-        """The commonest operator needs no division, and its tangents hold on the whole line."""
+    def _line_of_even_power(self, p: Array, k: int) -> Line:
+        """The commonest operators need no division, and their tangents hold on the whole line.
+
+        A rounded slope is that of a tangent nearby, which differs at p only in the second order.
+        """
+        underflow = np.array(UNDERFLOWS * tiny(p), p.dtype)
         if self._sign > 0:
-            return Line(2 * p, p, self.value(p), np.array(tiny(p), p.dtype))
-        margin = tiny(p) - 4 * epsilon(p) * stop_gradient(self.at_ends[0] + self.at_ends[1])
-        return Line(-self.lower - self.upper, self.lower, self.at_ends[0], margin)
+            height = self.value(p)
+            margin = underflow if k == 2 else underflow + stop_gradient(self.error(height))
+            return Line(self.slope(p), p, height, margin)
+        slope, power = self.lower + self.upper, self.lower
+        for _ in range(k - 2):
+            power = finite.product(power, self.lower)
+            slope = finite.product(slope, self.upper) + power
+        size = -stop_gradient(self.at_ends[0] + self.at_ends[1])
+        return Line(-slope, self.lower, self.at_ends[0], underflow + 2 * k * k * epsilon(p) * size)
 
     def _chord(self, tangent: Array) -> Array:
         """The chord's slope, or the tangent's where the ends are so near that it is noise."""

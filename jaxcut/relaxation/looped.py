@@ -24,7 +24,7 @@ from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 # On a CPU and on a GPU: the operations times points that cost as much as starting a step, the most
 # rows times points in a tile, and the most bytes. The GPU's are estimates.
-STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**24, 2**29)
+STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**26, 2**29)
 
 Table = Int[Array, "steps 2+2*width"]
 
