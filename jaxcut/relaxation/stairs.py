@@ -8,7 +8,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import greatest, larger, smaller, stacked, total
+from jaxcut.envelopes.arithmetic import greatest, huge, larger, smaller, stacked, total
 from jaxcut.envelopes.paths import best_descent
 from jaxcut.envelopes.stages import barrier, together
 from jaxcut.relaxation import mccormick, rows
@@ -53,6 +53,8 @@ def interpolants(both: Sequence[Envelope], of: Operands, levels: Array) -> Rows:
         return rows.nothing(levels.dtype)
     n, envelope, run = of.n, both[side], of.widths[0] / of.n
     values = barrier(envelope.value(rows.levels(of.floors[0], n)[0]))
+    # There is none if a level is outside the domain, or if a slope overflows.
+    steepest = greatest(abs(values[1:] - values[:-1])) / jnp.where(run > 0, run, 1)
     margin = stop_gradient(n * greatest(envelope.error(values)))
     values = smaller(finite.or_zero(values)[:, None], levels[side])
     secants = finite.product(values[1:] - values[:-1], finite.or_zero(finite.reciprocal(run)))
@@ -63,7 +65,7 @@ def interpolants(both: Sequence[Envelope], of: Operands, levels: Array) -> Rows:
         theta = jnp.where((step >= i) & (secants[i] < theta), secants[i], theta)
     theta = barrier(theta)
     base = values[0] + total(smaller(theta, 0)) * run - margin
-    is_own = np.arange(2).reshape(2, 1, 1, 1) == side
+    is_own = (np.arange(2).reshape(2, 1, 1, 1) == side) & (steepest < huge(steepest))
     return Rows(stacked([theta, 0])[:, :, None], jnp.where(is_own, base, -jnp.inf))
 
 

@@ -12,6 +12,9 @@ import jaxcut
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+POWER = jaxcut.relax(lambda x, exponent: x[0] ** exponent, "mccormick")
+
+
 def squares(x):
     return x[0] ** 2 * x[1] ** 2
 
@@ -156,6 +159,20 @@ def test_an_estimator_of_a_negative_multiple_lies_over_the_function():
 def test_bad_estimators(given, message):
     with pytest.raises(jaxcut.ModelError, match=message):
         jaxcut.relax(squares, estimators=given)([1, 1], 0, 2)
+
+
+def test_a_box_that_leaves_the_domain_gives_valid_sides_inside_it():
+    x = np.linspace(0.001, 0.05, 50)[:, None]
+    out = jaxcut.relax(lambda x: (x[0] * jnp.log(x[0])) ** 4)(x, -0.01, 0.05)
+    truth = (x * np.log(x))[:, 0] ** 4
+    assert (out.under <= truth).all() and (truth <= out.over).all() and (out.over < 1e-3).all()
+
+
+@pytest.mark.parametrize(("exponent", "lower"), [(2.0, -2), (3.0, -2), (2.5, 0.5), (-1.5, 0.5)])
+def test_an_exponent_may_be_a_parameter(exponent, lower):
+    x = np.linspace(lower, 1, 30)[:, None]
+    out, truth = POWER(x, lower, 1, exponent), x[:, 0] ** exponent
+    assert (out.under <= truth).all() and (truth <= out.over).all() and np.isfinite(out[:2]).all()
 
 
 def test_a_pole_in_the_box_gives_infinite_sides_and_no_nan():

@@ -77,6 +77,11 @@ def _divide(p: Expression, q: Expression) -> Operand:
     return 1.0 if p is q else p / q
 
 
+def signed_power(x: Expression, exponent: Expression, is_odd: Expression) -> Expression:
+    """x ** exponent for a parameter, which may turn out whole and so allow a negative x."""
+    return (is_odd * x + (1 - is_odd)) * abs(x) ** (exponent - is_odd)
+
+
 def _xlogy(p: Expression, q: Expression) -> Operand:
     terms, constant = p.flatten()
     return p * q.apply("log") if terms or constant else 0.0

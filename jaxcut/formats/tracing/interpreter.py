@@ -122,6 +122,9 @@ class Interpreter:
             return operands[0]
         if name == "integer_pow":
             return self._expressions(operands[0] ** parameters["y"])
+        if name == "pow" and isinstance(exponent := operands[1], jax.core.Tracer):
+            parts = operands[0], exponent, jnp.where(exponent % 2 == 1, 1.0, 0.0)
+            return elements.each(elements.signed_power, *map(self._expressions, parts))
         if name == "reduce_max" and _is_shift(equation):
             return np.zeros(equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype)
         if name in elements.SMOOTH:
