@@ -2,20 +2,42 @@
 
 "He" is Taotao He, New Relaxations for Composite Functions (2019). `lift` and `staircase` are the
 two stages of `jaxcut.composite_cut`, and `transport` is their limit. `vertex_cut` and
-`simultaneous_cut` serve the outer functions that no staircase does.
+`simultaneous_cut` serve the outer functions that no staircase does. The other functions are for
+covering rows, orthogonal disjunctions and products with bounds of their own.
 """
 
 from jaxcut.envelopes.bilinear import switching
+from jaxcut.envelopes.calls import Cut
 from jaxcut.envelopes.composite import lift, staircase
+from jaxcut.envelopes.conic import product_branching_point, product_cones, product_volume
 from jaxcut.envelopes.coupling import Integral, marginal, transport
+from jaxcut.envelopes.covering import covering_cut
+from jaxcut.envelopes.lattice import integer_covering_cut
+from jaxcut.envelopes.mixed import covering_formulation, covering_minimum
+from jaxcut.envelopes.monomials import polynomial_covering_cut
+from jaxcut.envelopes.orthogonal import orthogonal_cut
+from jaxcut.envelopes.product_hull import product_cut
+from jaxcut.envelopes.splits import split_cut
 from jaxcut.envelopes.vertices import SimultaneousCut, simultaneous_cut, vertex_cut
 
 __all__ = [
+    "Cut",
     "Integral",
     "SimultaneousCut",
+    "covering_cut",
+    "covering_formulation",
+    "covering_minimum",
+    "integer_covering_cut",
     "lift",
     "marginal",
+    "orthogonal_cut",
+    "polynomial_covering_cut",
+    "product_branching_point",
+    "product_cones",
+    "product_cut",
+    "product_volume",
     "simultaneous_cut",
+    "split_cut",
     "staircase",
     "switching",
     "transport",

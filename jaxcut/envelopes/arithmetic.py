@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -52,6 +53,11 @@ def smaller(p: Array, q: Array | float) -> Array:
 
 def larger(p: Array, q: Array | float) -> Array:
     return jnp.where(p > q, p, q)
+
+
+def either(is_first: Array, first: Sequence[Any], second: Sequence[Any]) -> list[Array]:
+    """`jnp.where` for each pair of entries."""
+    return [jnp.where(is_first, p, q) for p, q in zip(first, second, strict=True)]
 
 
 def stacked(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcut.envelopes.arithmetic import larger, smaller
+from jaxcut.envelopes.arithmetic import dot, larger, smaller
 
 
 def or_zero(x: Array) -> Array:
@@ -41,6 +41,22 @@ def _apply_jvp(formula: Callable[[Array, Array], Array], primals: tuple, tangent
         return jax.jvp(lambda x: formula(x, parameter), (x,), (jnp.ones_like(x),))[1]
 
     return apply(formula, *primals), or_zero(apply(derivative, *primals)) * tangents[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def elementwise(formula: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+    """As `apply`, for a formula with several arguments and results."""
+    return formula(*arrays)
+
+
+@elementwise.defjvp
+def _elementwise_jvp(formula: Callable[..., list[Array]], primals: tuple, tangents: tuple) -> tuple:
+    def partials(direction: Array) -> list[Array]:
+        units = tuple(jnp.full_like(x, unit) for x, unit in zip(primals, direction, strict=True))
+        return list(map(or_zero, jax.jvp(formula, primals, units)[1]))
+
+    every = jax.lax.stop_gradient(jax.vmap(partials)(jnp.eye(len(primals), dtype=primals[0].dtype)))
+    return elementwise(formula, *primals), [dot(each, tangents) for each in every]
 
 
 def reciprocal(x: Array) -> Array:

@@ -38,7 +38,7 @@ def in_dtype_of(first: Any, call: Callable[[], Result], *others: Any) -> Result:
     With x64 off, JAX would narrow a NumPy float64 array. Outside `jit` it keeps its precision, and
     the result is NumPy's too.
     """
-    is_wide = isinstance(first, np.ndarray) and first.dtype == np.float64
+    is_wide = isinstance(first, np.ndarray | np.generic) and first.dtype == np.float64
     widen = is_wide and not jax.config.read("jax_enable_x64") and not is_traced(others)
     with kernel_settings(float64=widen):
         result = call()

@@ -19,12 +19,12 @@ from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, stacked, total
 from jaxcut.envelopes.stages import barrier, recomputed, together
 from jaxcut.model.graph import PRODUCT, SUM
-from jaxcut.relaxation import capping, mccormick, rows, stairs
+from jaxcut.relaxation import bounded, capping, mccormick, rows, stairs
 from jaxcut.relaxation.capping import Planes
 from jaxcut.relaxation.curves import envelopes
 from jaxcut.relaxation.formulas import Curve
 from jaxcut.relaxation.mccormick import Key, Known
-from jaxcut.relaxation.plan import ESTIMATED, ONE, Plan
+from jaxcut.relaxation.plan import BOUNDED, ESTIMATED, ONE, Plan
 from jaxcut.relaxation.rows import Operands, Rows, Step
 
 # The most planes that an operator, a product or a maximum offers for capping.
@@ -70,7 +70,9 @@ def rules_of(plan: Plan, n: int) -> list[Rule]:
 
 def _gains_from_rows(key: Key) -> bool:
     """Whether an operation's own sides gain from its operands' rows."""
-    return key.shape.left == key.shape.right if isinstance(key, Curve) else key == PRODUCT
+    if isinstance(key, Curve):
+        return key.shape.left == key.shape.right
+    return key in (PRODUCT, BOUNDED)
 
 
 def step(rules: Sequence[Rule], rule: Array, weights: Array, *operands: Sequence[Array]) -> Step:
@@ -78,7 +80,8 @@ def step(rules: Sequence[Rule], rule: Array, weights: Array, *operands: Sequence
 
     def plain_rule(key: Key) -> list[Array]:
         known = (Known(list(floors), list(own[:, -1])) for floors, own in operands)
-        return mccormick.staged(*mccormick.relaxed(key, list(weights), *known))
+        relaxed = bounded.relaxed if key == BOUNDED else functools.partial(mccormick.relaxed, key)
+        return mccormick.staged(*relaxed(list(weights), *known))
 
     results = _switch([each.key for each in rules], rule, plain_rule)
     theta = stacked(results[2:6]).reshape(2, 1, 2, 1, *results[2].shape)
@@ -127,6 +130,7 @@ def _improved(
         return Step(best.floors, larger(other, value), theta)
 
     # One branch serves an operator at both efforts. An affine sum has its own.
+    rules = [Rule(PRODUCT if key == BOUNDED else key, effort) for key, effort in rules]
     capped = {key for key, effort in rules if effort == Effort.ALL}
     offers = [
         (key, effort == Effort.ALL if key == SUM else key in capped) if effort else None

@@ -31,6 +31,7 @@ def relax(
     *,
     nodes: int | None = None,
     estimators: Mapping[Function, Function] | None = None,
+    bounds: Mapping[Function, tuple[float, float] | Function] | None = None,
 ) -> Callable[..., Relaxation]:
     """The function `(x, lower, upper, *args)` that relaxes `f(x, *args)` in x, over a box.
 
@@ -54,6 +55,9 @@ def relax(
             `(x, lower, upper, *args)` of one point that returns a pair `u, a`. The caller vouches
             that each u is convex in x and at most `min(g, a)` in the box, and that a does not
             depend on x. To estimate g from above, give -g.
+        bounds: For some products `g(x, *args)` that f computes, a lower and an upper bound, or a
+            function of `*args` that returns them. The result is tighter, and holds on the part of
+            the box where they are met.
 
     Raises:
         ModelError: On the first call, if f uses an unsupported primitive.
@@ -71,11 +75,14 @@ def relax(
         raise ValueError(f"nodes must be a whole number, from 1 to {MAX_NODES}, not {nodes!r}")
     if not isinstance(estimators, Mapping | None):
         raise TypeError("estimators must be a dict from inner functions to their estimators")
+    if not isinstance(bounds, Mapping | None):
+        raise TypeError("bounds must be a dict from inner products to their bounds")
 
     @functools.partial(jax.jit, static_argnums=0)
     def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> Relaxation:
         with kernel_settings():
-            return _relaxed(f, int(n), dict(estimators or {}), *box, args=fixed.joined(moving))
+            known = dict(estimators or {}), dict(bounds or {})
+            return _relaxed(f, int(n), known, *box, args=fixed.joined(moving))
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:
@@ -129,7 +136,7 @@ class _Fixed(NamedTuple):
 
 
 def _relaxed(
-    f: Function, n: int, estimators: dict, x: Array, lower: Array, upper: Array, args: tuple
+    f: Function, n: int, known: tuple[dict, dict], x: Array, lower: Array, upper: Array, args: tuple
 ) -> Relaxation:
     dtype = jnp.promote_types(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float, "f4")
     dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -145,7 +152,7 @@ def _relaxed(
         return whole.astype(dtype).reshape(-1, size)
 
     x, lower, upper = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
-    traced = tracing.traced(f, estimators, x, lower, upper, args)
+    traced = tracing.traced(f, *known, x, lower, upper, args)
     leaves = Leaves(x, lower, upper)
     if traced.estimates is not None:
         u, a, _ = traced.estimates

@@ -71,7 +71,7 @@ def relaxed(key: Key, weights: Pair, p: Known, q: Known) -> Result:
         at_floors = planes(key, weights, *(Known(x.floors, x.floors) for x in (p, q)))
         return [or_least(plane.value) for (plane,) in at_floors], [plane for (plane,) in options]
     floors = _product_floors(p, q) if key == PRODUCT else _maximum_floors(p, q)
-    return floors, [_floored(_better(*two), x) for two, x in zip(options, floors, strict=True)]
+    return floors, [floored(better(*two), x) for two, x in zip(options, floors, strict=True)]
 
 
 def planes(kind: int, weights: Pair, p: Known, q: Known) -> list[list[Plane]]:
@@ -106,7 +106,7 @@ def curve(both: Sequence[Envelope], p: Known) -> Result:
         line = envelope.line(envelope.least_between(under, over))
         run = jnp.where(line.slope >= 0, under, over) - line.point
         value = below(line.height - line.margin, finite.product(line.slope, run))
-        return _floored(Plane(line.slope, jnp.zeros_like(value), value), envelope.floor)
+        return floored(Plane(line.slope, jnp.zeros_like(value), value), envelope.floor)
 
     return [envelope.floor for envelope in both], list(map(plane, both))
 
@@ -135,12 +135,12 @@ def _rounding(*terms: Array) -> Array:
     return stop_gradient(ULPS * epsilon(terms[0]) * total(list(map(abs, terms))))
 
 
-def _better(first: Plane, second: Plane) -> Plane:
+def better(first: Plane, second: Plane) -> Plane:
     """The higher one, and the first at a tie."""
     return chosen(first.value >= or_least(second.value), first, second)
 
 
-def _floored(plane: Plane, floor: Array) -> Plane:
+def floored(plane: Plane, floor: Array) -> Plane:
     """The plane, or else the flat one. Where they tie, at a corner, the plane says more."""
     is_kept = plane.value > floor - TIE_ULPS * epsilon(floor) * jnp.abs(floor)
     zero: Any = np.zeros((), floor.dtype)
@@ -173,7 +173,7 @@ def _estimated(side: Array, p: Known, estimator: Known) -> list[Plane]:
     """The estimator lies under the node times `side`, and may be higher than that side."""
     one, zero = jnp.ones_like(side), jnp.zeros_like(side)
     return [
-        _better(
+        better(
             Plane(sign * one, zero, own),
             Plane(zero, one, jnp.where(side == sign, estimator.sides[0], -jnp.inf)),
         )

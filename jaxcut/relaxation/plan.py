@@ -15,6 +15,8 @@ from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, ancestry
 ONE = 0
 # The kind of an operation that strengthens its first operand with a user's estimator, its second.
 ESTIMATED = -5
+# The kind of a product whose weights are bounds on it.
+BOUNDED = -6
 
 
 class Weight(NamedTuple):
@@ -59,12 +61,14 @@ def build(
     leaves: Sequence[int],
     parameters: Sequence[int] = (),
     estimated: Mapping[int, Sequence[tuple[int, float]]] | None = None,
+    bounded: Mapping[int, Sequence[Weight]] | None = None,
 ) -> Plan:
     """The plan that computes `outputs` from the nodes `leaves` and `parameters`.
 
     `estimated` gives some nodes further leaves, each an estimator of the node times a sign.
+    `bounded` gives some products a lower and an upper bound.
     """
-    estimated = estimated or {}
+    estimated, bounded = estimated or {}, bounded or {}
     operations: list[Operation] = []
     first = 1 + len(leaves) + sum(map(len, estimated.values()))
     slots = {node: slot for slot, node in enumerate(leaves, 1)}
@@ -107,6 +111,8 @@ def build(
             if node in estimated:
                 p, q = sorted(operands, key=index.__contains__)
                 slots[node] = add_sum([(slot_of(p), Weight(1.0, index[q]))])
+        elif node in bounded:
+            slots[node] = add(BOUNDED, [*map(slot_of, operands)], *bounded[node])
         elif kind != VARIABLE:
             slots[node] = add(kind, [*map(slot_of, operands)], Weight(parameter))
         for leaf, sign in estimated.get(node, ()):

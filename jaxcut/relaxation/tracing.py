@@ -1,6 +1,7 @@
-"""A function, its parameters and a user's estimators, as a plan and the arrays that it reads."""
+"""A function, its parameters and what a user knows of it, as a plan and the arrays it reads."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.arithmetic import epsilon, larger, or_least
 from jaxcut.formats.tracing.interpreter import Interpreter
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Expression
-from jaxcut.model.graph import VARIABLE, Node, Registry, ancestry
+from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, Registry, ancestry
+from jaxcut.model.operators import OPERATORS
 from jaxcut.relaxation import plan
-from jaxcut.relaxation.plan import Plan
+from jaxcut.relaxation.plan import Plan, Weight
 
 
 class Estimates(NamedTuple):
@@ -45,6 +48,10 @@ class _AsWritten(Registry):
     def may_regroup(self, product: Node) -> bool:
         return any(operand in self.parameters for operand in product.operands)
 
+    def is_product(self, index: int) -> bool:
+        """Whether a node is a product in which neither factor is a parameter."""
+        return self.nodes[index].kind == PRODUCT and not self.may_regroup(self.nodes[index])
+
     def leaves(self, shape: tuple[int, ...]) -> np.ndarray:
         leaves = np.empty(shape, object)
         for place in np.ndindex(shape):
@@ -63,6 +70,7 @@ class _AsWritten(Registry):
 def traced(
     f: Callable[..., Any],
     estimators: dict[Callable[..., Any], Callable[..., Any]],
+    bounds: dict[Callable[..., Any], Any],
     x: Float[Array, "batch n"],
     lower: Float[Array, "#batch n"],
     upper: Float[Array, "#batch n"],
@@ -76,27 +84,100 @@ def traced(
         raise ModelError("f returns an empty array")
     used = set(ancestry(registry.nodes, outputs))
 
+    def expression(inner: Callable[..., Any]) -> tuple[Expression, str]:
+        label = f"the inner function {getattr(inner, '__name__', inner)}"
+        value = interpreter.call(lambda x: inner(x, *args), variables, x.dtype, label)
+        if value.size != 1:
+            raise ModelError(f"{label} has shape {value.shape}, and must be one number")
+        return value.item(), label
+
     estimated: dict[int, list[tuple[int, float]]] = {}
     parts: list[Estimates] = []
     for inner, estimator in estimators.items():
-        label = f"the inner function {getattr(inner, '__name__', inner)}"
-        value = interpreter.call(lambda x, g=inner: g(x, *args), variables, x.dtype, label)
-        if value.size != 1:
-            raise ModelError(f"{label} has shape {value.shape}, and must be one number")
-        node, scale, shift = _find(value.item(), used, label)
+        value, label = expression(inner)
+        node, scale, shift = _find(value, used, label)
         u, a, gradients = _estimates(estimator, label, x, lower, upper, args)
         first = size + sum(part.u.shape[1] for part in parts)
         leaves = range(first, first + u.shape[1])
         estimated.setdefault(node, []).extend((leaf, float(np.sign(scale))) for leaf in leaves)
         parts.append(Estimates(*(y / abs(scale) for y in (u - shift, a - shift, gradients))))
 
-    arrays = [jnp.ones(1), *(array.ravel() for array, _ in registry.arrays.values())]
+    # With several results, each must also hold where another is undefined.
+    limits = list(_domains(registry, used)) if len(outputs) == 1 else []
+    limits += [_limit(registry, used, *expression(g), ends, args) for g, ends in bounds.items()]
+    floors: dict[int, Array] = {}
+    for limit in limits:
+        own = limit.floors(x.dtype)
+        floors[limit.product] = larger(floors.get(limit.product, own), own)
+    places = range(1 + len(registry.parameters), 1 + len(registry.parameters) + 2 * len(floors), 2)
+    bounded = {
+        node: (Weight(1.0, i), Weight(-1.0, i + 1)) for node, i in zip(floors, places, strict=True)
+    }
+
+    arrays = [
+        jnp.ones(1),
+        *(array.ravel() for array, _ in registry.arrays.values()),
+        *floors.values(),
+    ]
+    parameters = list(registry.parameters)
     return Traced(
-        plan.build(registry.nodes, outputs, range(size), list(registry.parameters), estimated),
+        plan.build(registry.nodes, outputs, range(size), parameters, estimated, bounded),
         jnp.concatenate(arrays, dtype=x.dtype),
         values.shape,
         jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts) if parts else None,
     )
+
+
+class _Limit(NamedTuple):
+    """`scale * product + shift` lies between the ends."""
+
+    product: int
+    scale: float
+    shift: float
+    ends: Any
+
+    def floors(self, dtype: Any) -> Float[Array, " 2"]:
+        """The product's lower bound and its negative's, rounded down. NaN is no bound."""
+        ends, signs = jnp.asarray(self.ends, dtype), np.array([1, -1], dtype)
+        margin = jax.lax.stop_gradient(4 * epsilon(ends) * (jnp.abs(ends) + abs(self.shift)))
+        floors = (signs * (ends - self.shift) - margin) / abs(self.scale)
+        return or_least(floors if self.scale > 0 else floors[::-1])
+
+
+def _domains(registry: _AsWritten, used: set[int]) -> Iterator[_Limit]:
+    """The products that an operator's domain bounds. A bound of zero adds nothing to the hull."""
+    nodes = registry.nodes
+    for kind, operands, _, parameter in (nodes[i] for i in sorted(used) if nodes[i].kind >= 0):
+        shape, inner = OPERATORS[kind].shape(parameter), nodes[operands[0]]
+        is_affine = inner.kind == SUM and len(inner.operands) == 1
+        own = (
+            (*inner.operands, *inner.weights, inner.parameter) if is_affine else (operands[0], 1, 0)
+        )
+        limit = _Limit(*own, (shape.lower, shape.upper))  # type: ignore[call-arg]
+        is_bound = any(math.isfinite(end) and end != limit.shift for end in limit.ends)
+        if is_bound and registry.is_product(limit.product):
+            yield limit
+
+
+def _limit(
+    registry: _AsWritten, used: set[int], inner: Expression, label: str, ends: Any, args: tuple
+) -> _Limit:
+    terms, shift = inner.flatten()
+    if len(terms) != 1 or not terms.keys() <= used or not registry.is_product(*terms):
+        raise ModelError(f"{label} is not a product of two factors in f, as written")
+    ends = ends(*args) if callable(ends) else ends
+    try:
+        lower, upper = ends
+        is_pair = jnp.asarray([lower, upper], float).shape == (2,)
+    except (TypeError, ValueError):
+        is_pair = False
+    if not is_pair:
+        raise ModelError(f"the bounds of {label} must be two numbers")
+    if not any(isinstance(end, jax.core.Tracer) for end in (lower, upper)) and not float(
+        lower
+    ) <= float(upper):
+        raise ModelError(f"the bounds of {label} are crossed or NaN")
+    return _Limit(*terms.popitem(), shift, [lower, upper])
 
 
 def _find(inner: Expression, used: set[int], label: str) -> tuple[int, float, float]:

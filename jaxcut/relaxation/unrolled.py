@@ -12,7 +12,7 @@ from jaxcut.envelopes.stages import together
 from jaxcut.relaxation import mccormick, tangents
 from jaxcut.relaxation.formulas import Curve
 from jaxcut.relaxation.mccormick import Known, Plane
-from jaxcut.relaxation.plan import ONE, Plan
+from jaxcut.relaxation.plan import BOUNDED, ONE, Plan
 from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 # Compiling takes about 50 ms for each operation, and the loop takes a second for any number.
@@ -20,10 +20,11 @@ MAX_OPERATIONS, MAX_TANGENTS = 40, 32
 
 
 def suits(plan: Plan) -> bool:
-    keys = map(mccormick.key_of, plan.operations)
+    keys = list(map(mccormick.key_of, plan.operations))
     searches = sum(isinstance(key, Curve) and key.is_searched for key in keys)
     work = (len(plan.operations) + 8 * searches) * (2 + len(plan.outputs)) / 3
-    return work <= MAX_OPERATIONS and len(plan.outputs) * plan.first <= MAX_TANGENTS
+    is_small = work <= MAX_OPERATIONS and len(plan.outputs) * plan.first <= MAX_TANGENTS
+    return is_small and BOUNDED not in keys
 
 
 def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -> Relaxation:

@@ -48,6 +48,7 @@ class Copies:
         self.outputs: list[int] = []
         self.leaves: list[int] = []
         self.variables: list[int] = []
+        self.originals: dict[int, int] = {}
 
     def add(self, body: int) -> Row | None:
         """Copy the nonlinear part of a row, if it has one."""
@@ -67,6 +68,7 @@ class Copies:
         entries = {i: (-1, weight) for i, weight in linear.items()}
         for old, place in moved.items():
             self.nodes.append(renumbered(source[old], moved))
+            self.originals[place] = old
             if source[old].kind == VARIABLE:
                 entries[old] = len(self.leaves), linear.get(old, 0.0)
                 self.leaves.append(place)

@@ -46,7 +46,7 @@ class Engine:
         self.model, self.graph, self.regrid = model, Factoring(model), regrid
         self.propagator = boxes.Propagator(model, self.graph)
         root, self._root_empty = boxes.root_bounds(model, self.graph, self.propagator)
-        layout = Layout(self.graph, root, pieces, nodes)
+        layout = Layout(model, self.graph, root, pieces, nodes)
         found = [] if separated is None else families.find(layout, separated)
 
         self.size, first = boxes.padded_size(layout.columns), self.graph.columns
@@ -72,7 +72,9 @@ class Engine:
             width, count, _ = group.terms.columns.shape
             floats += count + PROOF_FLOATS * width * min(count, bucket(max_cuts))
             floats += PREPARED_FLOATS * width * count * (own_box and self._follows(group))
-        return floats
+        widest = max((len(group.terms.columns) for group in self.groups), default=0)
+        kept = sum(min(group.terms.columns.shape[1], bucket(max_cuts)) for group in self.groups)
+        return floats + 2 * widest * kept
 
     def frame(self, given: Interval | None) -> Interval:
         """The box that the grid divides."""
@@ -103,20 +105,23 @@ class Engine:
         return self.prepare(self._root(), anew=True)
 
     def separate(
-        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
+        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int, is_root: bool
     ) -> tuple[PaddedCuts, Origins]:
-        pairs = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
-        found, sources = zip(*pairs, strict=True)
+        if is_root:
+            pairs = zip(self.groups, prepared, strict=True)
+            prepared = [data if group.terms.cuts_root else None for group, data in pairs]
+        every = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
+        found, sources = zip(*every, strict=True)
         best = selection.ranked(list(found), min(max_cuts, sum(len(each.side) for each in found)))
         return _labelled(best, np.array(sources, np.int32), own, y)
 
     def candidates(
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
     ) -> list[tuple[selection.Candidates, int]]:
-        """Each separated group's best cuts, and the place of its family."""
+        """Each separated group's best cuts, and the place of its family. None skips a group."""
         found = []
         for (terms, columns, family), data in zip(self.groups, prepared, strict=True):
-            if family is not None:
+            if family is not None and data is not None:
                 arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
                 found.append((selection.candidates(*arguments), family))
         return found

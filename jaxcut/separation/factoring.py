@@ -14,6 +14,7 @@ class Factoring:
 
     Attributes:
         rows, objective: The nodes of the model's rows and objective.
+        place: For each node of the model's graph, its node here.
         base: For each node, the deepest node that it is a function of alone.
         bends: For each node, its nonlinear operations on the way up from its base, at most two.
         functions: The nonlinear functions of a base that something else than such a function uses.
@@ -21,14 +22,17 @@ class Factoring:
     """
 
     def __init__(self, model: Model) -> None:
-        nodes, outputs = _grouped(model.graph.nodes, [model.objective, *model.rows.tolist()])
+        nodes, places = _grouped(model.graph.nodes)
         used, bends = {i for node in nodes for i in node.operands}, _bends(nodes, bases(nodes))
         inline = [n.kind == SUM and i not in used and bends[i] < 2 for i, n in enumerate(nodes)]
         order = sorted(range(len(nodes)), key=inline.__getitem__)
         moved = {old: new for new, old in enumerate(order)}
         self.nodes = [renumbered(nodes[index], moved) for index in order]
         self.columns = len(nodes) - sum(inline)
-        self.objective, *self.rows = (moved[output] for output in outputs)
+        self.place = [moved[index] for index in places]
+        self.objective, *self.rows = (
+            self.place[i] for i in (model.objective, *model.rows.tolist())
+        )
         self.base = bases(self.nodes)
         self.bends = _bends(self.nodes, self.base)
 
@@ -56,7 +60,7 @@ def _bends(nodes: Sequence[Node], base: Sequence[int]) -> list[int]:
     return bends
 
 
-def _grouped(nodes: Sequence[Node], outputs: list[int]) -> tuple[list[Node], list[int]]:
+def _grouped(nodes: Sequence[Node]) -> tuple[list[Node], list[int]]:
     """Gather a sum's terms in one base into one function, as x⁴ - x² in x⁴ + y - x²."""
     base, registry = bases(nodes), Registry()
     moved: dict[int, int] = {}
@@ -72,4 +76,4 @@ def _grouped(nodes: Sequence[Node], outputs: list[int]) -> tuple[list[Node], lis
             is_group = len(own.keys() - {moved[shared]}) > 1
             terms |= {registry.add_sum(own): 1.0} if is_group else own
         moved[index] = registry.add_sum(terms, node.parameter)
-    return registry.nodes, [moved[output] for output in outputs]
+    return registry.nodes, list(moved.values())

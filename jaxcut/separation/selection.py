@@ -127,7 +127,7 @@ def _best(
         own, values = barrier((own, take(y, where)))
         sign, slopes, constant, estimate = support(own, values)
         estimate = constant + total(slopes * values[1:]) if estimate is None else estimate
-        efficacy = (estimate - sign * values[0]) * jax.lax.rsqrt(1 + total(slopes**2))
+        efficacy = (estimate - sign * values[0]) * jax.lax.rsqrt(sign**2 + total(slopes**2))
         efficacy = jnp.where((efficacy > 0) & jnp.isfinite(efficacy), efficacy, 0)
         efficacy = jnp.where(index * size + jnp.arange(size)[:, None] < count, efficacy, -1)
         return jax.lax.dynamic_update_slice_in_dim(

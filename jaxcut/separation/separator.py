@@ -111,15 +111,17 @@ class Separator:
             y = call.points("points", points, self.names, self._columns)
             box = self._box(call, lower, upper, len(y))
 
+            is_root = lower is None and upper is None
+
             def prepare(*box: Batch) -> tuple:
                 return engine.prepare(call.box(*box), call.traced)
 
             def separate(prepared: tuple, y: Batch) -> tuple:
-                return engine.separate(prepared[0], prepared[1], call.columns(y), max_cuts)
+                return engine.separate(prepared[0], prepared[1], call.columns(y), max_cuts, is_root)
 
             if len(box[0]) == 1:
-                is_root = lower is None and upper is None and not call.traced
-                kernel = functools.partial(separate, engine.at_root if is_root else prepare(*box))
+                prepared = engine.at_root if is_root and not call.traced else prepare(*box)
+                kernel = functools.partial(separate, prepared)
                 result = call.in_chunks(kernel, [y], engine.floats(max_cuts))
             else:
                 floats = engine.floats(max_cuts, own_box=True)

@@ -1,15 +1,19 @@
 """The interface of a cut family: it finds terms, asks for columns, and supports each term."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, padded
 from jaxcut.separation.factoring import Factoring
+from jaxcut.separation.inequalities import Inequality, stated
+from jaxcut.separation.integers import whole_nodes
 
 
 class Layout:
@@ -21,13 +25,25 @@ class Layout:
         grid_bases: The columns that have a grid, each with the first of its own columns.
     """
 
-    def __init__(self, graph: Factoring, root: Interval, pieces: int, nodes: int) -> None:
-        self.graph, self.root, self.pieces, self.nodes = graph, root, pieces, nodes
+    def __init__(
+        self, model: Model, graph: Factoring, root: Interval, pieces: int, nodes: int
+    ) -> None:
+        self.model, self.graph, self.root = model, graph, root
+        self.pieces, self.nodes = pieces, nodes
         self.grid_bases: dict[int, int] = {}
 
     @property
     def columns(self) -> int:
         return self.graph.columns + self.pieces * len(self.grid_bases)
+
+    @functools.cached_property
+    def whole(self) -> list[bool]:
+        """Whether each column is a whole number at every feasible point."""
+        return whole_nodes(self.model, self.graph)
+
+    @functools.cached_property
+    def inequalities(self) -> list[Inequality]:
+        return list(stated(self.model, self.graph))
 
     def grid(self, base: int) -> range:
         """The grid columns of a base, which are added when first asked for."""
@@ -47,19 +63,26 @@ class Support(NamedTuple):
     constant: Float[Array, "terms batch"]
     estimate: Float[Array, "terms batch"] | None = None
 
+    @classmethod
+    def of(cls, coefficients: Float[Array, "width terms batch"], lower: Array) -> "Support":
+        """The inequality `(coefficients * y).sum(0) >= lower`, whose `sign` is any number."""
+        return cls(coefficients[0], -coefficients[1:], lower)
+
 
 class Terms(abc.ABC):
-    """Terms of one kind. Each bounds its first column by its others, from the side a point needs.
+    """Terms of one kind. Most bound their first column by the others, from the side a point needs.
 
     Attributes:
         seeded: Whether a few of their cuts are rows of the relaxation from the start.
         separated: Whether they give cuts beyond those.
         on_grid: Whether `prepare` takes the box that the grid divides, and not the point's.
+        cuts_root: Whether they may give a cut in the model's own box. If not, it skips them.
     """
 
     seeded: ClassVar[bool] = False
     separated: ClassVar[bool] = True
     on_grid: ClassVar[bool] = False
+    cuts_root: bool = True
 
     def __init__(self, columns: Sequence[Sequence[int]]) -> None:
         """`columns` lists each term's columns. A negative one is absent."""

@@ -20,12 +20,14 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, take
 from jaxcut.relaxation import looped, plan, tangents
 from jaxcut.relaxation.looped import Weights
+from jaxcut.relaxation.plan import Weight
 from jaxcut.relaxation.tangents import Leaves
 from jaxcut.separation import selection
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, cleaned, distinct, to_matrix
 from jaxcut.separation.copies import Copies, Group, grouped
 from jaxcut.separation.engine import Columns, Engine
+from jaxcut.separation.families import product
 from jaxcut.separation.relaxation import affine, assembled, model_rows
 from jaxcut.separation.selection import Candidates
 
@@ -45,7 +47,11 @@ class VariablesEngine(Engine):
         copies = Copies(model.graph.nodes)
         rows = {i: row for i, body in enumerate(bodies) if (row := copies.add(body))}
         self._is_linear = np.array([i not in rows for i in range(len(bodies))])
-        self._plan = plan.build(copies.nodes, copies.outputs, copies.leaves)
+        root = Interval(*(end[:, 0] for end in self._root.host))
+        ends = {t: [Weight(float(x[t])) for x in root] for t in product.bounded(self.graph, root)}
+        places = ((copy, self.graph.place[node]) for copy, node in copies.originals.items())
+        bounded = {copy: ends[t] for copy, t in places if t in ends}
+        self._plan = plan.build(copies.nodes, copies.outputs, copies.leaves, bounded=bounded)
         self._variables = np.array(copies.variables or [0], np.int32)[:, None]
 
         def width(i: int) -> int:

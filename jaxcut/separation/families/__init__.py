@@ -2,7 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
-from jaxcut.separation.families import composite, factorable, grid, outer, transport
+from jaxcut.separation.families import (
+    composite,
+    covering,
+    factorable,
+    grid,
+    outer,
+    product,
+    split,
+    transport,
+)
 from jaxcut.separation.terms import Family, Layout, Terms
 
 # The first is the base: its seeded rows are in every relaxation.
@@ -10,6 +19,9 @@ FAMILIES = (
     Family("factorable", factorable.find),
     Family("composite", composite.find),
     Family("grid", grid.find, adds_columns=True),
+    Family("covering", covering.find),
+    Family("product", product.find),
+    Family("split", split.find),
     Family("transport", transport.find, is_default=False),
     Family("outer", outer.find, is_default=False),
 )
@@ -32,7 +44,10 @@ def choose(cuts: Iterable[str] | None, columns: str) -> tuple[str, ...]:
         if name not in (known := [family.name for family in FAMILIES]):
             raise ValueError(f"there is no cut family {name!r}: choose from {', '.join(known)}")
         if name not in (family.name for family in allowed):
-            raise ValueError(f"the family {name!r} adds columns, which columns={columns!r} forbids")
+            need = "adds" if FAMILIES[known.index(name)].adds_columns else "needs the terms'"
+            raise ValueError(
+                f"the family {name!r} {need} columns, which columns={columns!r} forbids"
+            )
     chosen = tuple(family.name for family in allowed if family.name in wanted)
     # In the variables, each family's cuts are at least as deep as those of the one before.
     return chosen[-1:] if columns == "variables" else chosen

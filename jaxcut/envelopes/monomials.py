@@ -1,0 +1,155 @@
+"""Cuts for a polynomial covering row, Σ c Π z^a >= r + b · z with z >= 0.
+
+The row's variables fall into blocks, each with a few monomials of degree m >= 1. A block grows at
+least in proportion along each ray, so the hull is that of the points that use one block alone
+(Tawarmalani, Richard and Chung, Theorems 2.14 and 3.3). Those satisfy
+
+    φ(z) = Σ (c Π z^a / (r + b · z))^(1/m) >= 1,
+
+where φ is concave (their Theorem 3.1). The cut takes from each block the tangent of that set on the
+ray through the point. Each monomial has its own root, where the paper takes the block's highest, so
+the cut is at least as deep as their (28) and (29).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jaxcut.envelopes import calls, gauges
+from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, larger, least, smaller, tiny, total
+from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
+from jaxcut.envelopes.settings import in_dtype_of
+from jaxcut.envelopes.stages import barrier
+
+# A variable counts as zero below this share of the largest in its block.
+ZERO = 1e-9
+# Newton's steps towards a block's boundary. Any number gives a valid cut.
+NEWTON_STEPS = 6
+# The relative error of a logarithm, an exponential or a short formula, in machine epsilons.
+ULPS = 16
+
+
+class Polynomial(NamedTuple):
+    """The row over r, with a block's own axes first. A monomial of weight zero is absent."""
+
+    exponents: Float[Array, "d K n *#batch"]
+    weights: Float[Array, "K n *#batch"]
+    b: Float[Array, "d n *#batch"]
+
+
+def polynomial_covering_cut(
+    z: ArrayLike, exponents: ArrayLike, r: ArrayLike, *, c: ArrayLike = 1.0, b: ArrayLike = 0.0
+) -> Cut:
+    """The cut for `Σ c * Π z ** exponents >= r + (b * z).sum((0, 1))` over z >= 0.
+
+    With one monomial in each block, these cuts and z >= 0 give the convex hull.
+
+    >>> point = [[1.0, 2.0], [1.0, 1.0], [2.0, 0.0]]  # For x y + u² v + w >= 32.
+    >>> print(f"{polynomial_covering_cut(point, [[1, 1], [2, 1], [1, 0]], 32).violation:.3f}")
+    0.373
+
+    Args:
+        z: The points, of shape (n blocks, d variables, *batch).
+        exponents: Of shape (n, d), or (n, K, d) for K monomials in each block. None is negative,
+            and each monomial's sum to at least 1. Pad a block with zeros here and in c.
+        r: A positive number, or one for each point.
+        c: Not negative. It broadcasts from the first axis to (n, *batch) or (n, K, *batch).
+        b: Not negative, and likewise for (n, d, *batch). Where it is positive, the variable's
+            exponents must be at least 1 and the block's degrees above 1.
+    """
+
+    def call() -> Cut:
+        own = Call(("n", "d"), z=z)
+        (n, d), a = own.shape[:2], calls.floats("exponents", exponents, own.dtype)
+        if a.ndim not in (2, 3) or (len(a), a.shape[-1]) != (n, d) or not a.size:
+            raise ValueError(f"exponents has shape {a.shape}, not {(n, d)} or ({n}, K, {d})")
+        weights = own.array("c", c, *a.shape[:-1])
+        a, weights = (a, weights) if a.ndim == 3 else (a[:, None], weights[:, None])
+        arrays = own.array("exponents", a, *a.shape), weights, own.array("b", b, n, d)
+        return own.run(Kernel(_cut, _faults), own.array("r", r), *arrays)
+
+    return in_dtype_of(z, call, exponents, r, c, b)
+
+
+def _faults(z: Array, r: Array, a: Array, c: Array, b: Array) -> Iterator[Fault]:
+    yield from calls.not_finite(r=r, exponents=a, c=c, b=b)
+    yield "r", r <= 0, "is not positive"
+    for name, array in (("exponents", a), ("c", c), ("b", b)):
+        yield name, array < 0, "is negative"
+    degree = a.sum(2)
+    yield "exponents", (c > 0) & (degree < 1 - epsilon(a)), "sum to less than 1"
+    is_low = (c > 0)[:, :, None] & ((a < 1) | (degree <= 1)[:, :, None])
+    yield "b", (b > 0) & is_low.any(1), "needs exponents of at least 1, in degrees above 1"
+
+
+def _cut(z: Array, r: Array, a: Array, c: Array, b: Array) -> Cut:
+    b = jnp.broadcast_to(b, (*z.shape[:2], *b.shape[2:]))
+    row = Polynomial(a.swapaxes(0, 2), (c / r).swapaxes(0, 1), (b / r).swapaxes(0, 1))
+    alpha = slopes(row, z.swapaxes(0, 1))
+    value = total(dot(alpha, z.swapaxes(0, 1)))
+    return Cut(alpha.swapaxes(0, 1), jnp.ones_like(value), 1 - value)
+
+
+def slopes(row: Polynomial, z: Float[Array, "d n *batch"]) -> Float[Array, "d n *batch"]:
+    """The slopes of the cut `Σ slopes * z >= 1`, rounded up. None is negative."""
+    eps, floor, z = epsilon(z), tiny(z) ** 0.25, larger(z, 0)
+    is_present = row.weights > 0
+    root = jnp.where(is_present, 1 / total(row.exponents), 0)
+    shares = jnp.where(is_present, row.exponents * root, 0)
+    log_weights = jnp.where(is_present, root * jnp.log(row.weights), -jnp.inf)
+    is_used = greatest(shares.swapaxes(0, 1)) > 0
+    is_zero = is_used & (z <= larger(ZERO * greatest(jnp.where(is_used, z, 0)), floor))
+    logs = barrier(jnp.log(larger(z, floor)))
+
+    def tangents(allowance: Array) -> tuple[Array, gauges.Totals]:
+        # Zeros are raised to where each monomial with one is worth its allowance.
+        raised, kept = jnp.where(is_zero[:, None], shares, 0), jnp.where(is_zero, 0, logs)
+        room = jnp.log(allowance) - log_weights - dot(shares, kept[:, None])
+        level = least(jnp.where(total(raised) > 0, room / total(raised), jnp.inf))
+        level = smaller(larger(level, np.log(floor)), -np.log(floor))
+        at = barrier(jnp.where(is_zero, larger(logs, level), logs))
+        at = barrier(
+            jnp.exp(at - _log_gauge(log_weights + dot(shares, at[:, None]), root, row, at))
+        )
+        alpha = barrier(jnp.where(is_used, _tangent(at), 0))
+        return alpha, gauges.Totals(total(dot(alpha, z)), total(total(total(raised) > 0 * root)))
+
+    def _tangent(at: Array) -> Array:
+        at = smaller(larger(at, floor**2), floor**-2)
+        load, logs = dot(row.b, at), barrier(jnp.log(at))
+        parts = [log_weights, dot(shares, logs[:, None]), -root * jnp.log(1 + load)]
+        size = dot(shares, jnp.abs(logs)[:, None]) + jnp.abs(parts[0]) - parts[2]
+        error = (ULPS + len(at)) * eps * (1 + greatest(jnp.where(is_present, size, 0)))
+        terms = barrier(jnp.where(is_present, larger(jnp.exp(total(parts)), floor**2), 0))
+        falling = dot(terms, root) / (1 + load)
+        rising = dot(terms[:, None], shares.swapaxes(0, 1)) / at
+        side = 1 - falling * load * (1 + error)
+        slope = larger(rising * (1 + 2 * error) - falling * row.b, 0)
+        return jnp.where(side > eps, slope / (side - eps), jnp.inf)
+
+    return gauges.tamed(tangents, z[0, 0] + row.weights[0, 0])
+
+
+def _log_gauge(means: Array, root: Array, row: Polynomial, logs: Array) -> Array:
+    """The log h for which φ(z / h) = 1. `means` has the logs of φ's terms without b."""
+    top = barrier(greatest(means))
+    terms = barrier(jnp.exp(means - top))
+    start = barrier(top + jnp.log(total(terms)))
+
+    def newton() -> Array:
+        load = barrier(dot(row.b, jnp.exp(logs)))
+
+        def step(_: Array, log_h: Array) -> Array:
+            own = 1 + load * jnp.exp(-log_h)
+            parts = terms * jnp.exp(-root * jnp.log(own))
+            slope = 1 - dot(parts, root) / total(parts) * (1 - 1 / own)
+            return log_h + (top + jnp.log(total(parts)) - log_h) / slope
+
+        return jax.lax.fori_loop(0, NEWTON_STEPS, step, start)
+
+    return jax.lax.cond((row.b > 0).any(), newton, lambda: start)

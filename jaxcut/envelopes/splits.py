@@ -1,0 +1,119 @@
+"""The split cut of a simplicial cone (Tawarmalani, Richard and Chung, Example 2.4).
+
+The cone's rays are orthogonal pieces in the space of its slacks. If the apex lies strictly inside a
+split, each ray leaves it at some length, and the hull is Σ slack / length >= 1.
+"""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxcut.envelopes import calls
+from jaxcut.envelopes.arithmetic import dot, epsilon, larger, smaller, total
+from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
+from jaxcut.envelopes.settings import in_dtype_of
+from jaxcut.envelopes.stages import barrier
+
+
+def split_cut(
+    x: ArrayLike,
+    A: ArrayLike,
+    b: ArrayLike,
+    pi: ArrayLike,
+    split: tuple[ArrayLike, ArrayLike],
+    *,
+    reach: ArrayLike | None = None,
+) -> Cut:
+    """The cut for the cone `A @ x <= b` where `pi @ x <= split[0]` or `pi @ x >= split[1]`.
+
+    With the cone, it gives the closed convex hull. There is none if the apex is outside the split.
+
+    >>> cut = split_cut([5 / 3, 4 / 3], [[1, 1], [-1, 2]], [3, 1], [1, 0], (1, 2))
+    >>> print(f"{cut.coefficients[1]:.3f} {cut.lower:.3f}")
+    -3.000 -3.000
+
+    Args:
+        x: The points, of shape (n, *batch).
+        A: An invertible matrix of shape (n, n), or one for each point.
+        b, pi: Of shape (n,), or (n, *batch).
+        split: Two numbers, or two for each point.
+        reach: The cut is safe against rounding where no entry of x is larger than this in size.
+            The default is twice the largest at the point, and 2 more.
+    """
+
+    def call() -> Cut:
+        own = Call(("n",), x=x)
+        n, ends = own.shape[0], calls.pair("split", split)
+        for name, value, rank in (("A", A, 2), ("b", b, 1), ("pi", pi, 1)):
+            if (shape := calls.floats(name, value).shape)[:rank] != (n,) * rank:
+                raise ValueError(f"{name} has shape {shape}, which does not fit x's {own.shape}")
+        arrays = [own.array("A", A, n, n), own.array("b", b, n), own.array("pi", pi, n)]
+        arrays += [own.array("split", end) for end in ends]
+        arrays += [] if reach is None else [own.array("reach", reach)]
+        return own.run(Kernel(_cut, _faults), *arrays)
+
+    return in_dtype_of(x, call, A, b, pi, split, reach)
+
+
+def _faults(
+    x: Array, A: Array, b: Array, pi: Array, low: Array, high: Array, *reach: Array
+) -> Iterator[Fault]:
+    yield from calls.not_finite(A=A, b=b, pi=pi, split=low + high)
+    yield "A", ~jnp.isfinite(_inverse(A)).all((0, 1)), "is singular"
+    yield "split", low >= high, "is empty"
+    for each in reach:
+        yield "reach", ~(each >= 0), "is negative or NaN"
+
+
+def _inverse(A: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
+    return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+
+
+def _combined(weights: Float[Array, "n *#batch"], A: Float[Array, "n n *#batch"]) -> Array:
+    if A.size > len(A) ** 2:
+        return barrier(dot(weights[:, None], A))
+    matrix = A.reshape(A.shape[:2]).T
+    return jnp.tensordot(matrix, weights, 1, precision=jax.lax.Precision.HIGHEST)
+
+
+def _cut(x: Array, A: Array, b: Array, pi: Array, low: Array, high: Array, *reach: Array) -> Cut:
+    """γ need not be exact: the split shrinks by what `γ @ A` differs from π, within reach."""
+    eps = (len(x) + 2) * epsilon(x)
+    radius = reach[0] if reach else 2 * (1 + jnp.abs(x).max(0))
+    size = jnp.abs(b) + radius * jnp.abs(A).sum(1)
+    gamma = _combined(pi, _inverse(A))
+    error = radius * total(jnp.abs(_combined(gamma, A) - pi)) + eps * dot(jnp.abs(gamma), size)
+    apex, error = dot(gamma, b), (1 + eps) * error + eps * (jnp.abs(low) + jnp.abs(high))
+    below, above = barrier((apex - low - error, high - apex - error))
+    weights = barrier(steepness(gamma, below, above))
+    coefficients = -_combined(weights, A)
+    lower = 1 - dot(weights, b) - eps * (2 + dot(weights, size))
+    lower = jnp.where((below > 0) & (above > 0), lower, jnp.nan)
+    violation = lower - dot(coefficients, x)
+    return Cut(jnp.broadcast_to(coefficients, x.shape), lower, violation)
+
+
+def steepness(gamma: Array, below: Array, above: Array) -> Array:
+    """One over a ray's length. It moves towards the lower side of the split at the rate γ."""
+    return larger(gamma * (1 / below), -gamma * (1 / above))
+
+
+def rounded_row(
+    a: Float[Array, "width *shape"], side: Array, is_integer: Bool[Array, "width *#shape"]
+) -> tuple[Float[Array, "width *shape"], Array]:
+    """The split cut `π @ x <= floor(side)` for the row `a @ x <= side` over x >= 0.
+
+    The cone is the row and the bounds of all but one integer of weight 1. The split rounds each
+    other integer's weight the way that gives its ray the least steepness, and the row's slack is
+    substituted back. That is the mixed-integer rounding cut. Its weights are rounded down.
+    """
+    whole, floor = jnp.where(is_integer, jnp.floor(a), 0), jnp.floor(side)
+    part, below = a - whole, side - floor
+    weight = steepness(part, below, 1 - below)
+    weight = jnp.where(is_integer, smaller(weight, steepness(part - 1, below, 1 - below)), weight)
+    margin = 4 * epsilon(a) * (jnp.abs(a) + below * weight + is_integer) / (1 - below)
+    is_exact = jnp.where(is_integer, part <= below, a >= 0)
+    return jnp.where(is_exact, whole, a - below * weight - margin), floor

@@ -1,0 +1,68 @@
+"""The rule for a product with bounds of its own: McCormick's planes, and the hull's.
+
+Its planes hold where the product is within those bounds. The hull's roof is concave, and in one
+orthant it rises in both factors, so it is highest at their outer sides.
+"""
+
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from jaxcut.envelopes import finite, product_hull
+from jaxcut.envelopes.arithmetic import epsilon, larger, tiny
+from jaxcut.envelopes.product_hull import Box
+from jaxcut.envelopes.stages import barrier
+from jaxcut.model.graph import PRODUCT
+from jaxcut.relaxation import mccormick
+from jaxcut.relaxation.mccormick import SIGNS, Known, Pair, Plane, Result
+
+
+def relaxed(bounds: Pair, p: Known, q: Known) -> Result:
+    """The product's floors, and on each side the highest plane at the point."""
+    own = [sign * x for sign, x in zip(SIGNS, bounds, strict=True)]
+    own = [x - stop_gradient(epsilon(x) * jnp.abs(x) + (x != 0) * tiny(x)) for x in own]
+    floors, plain = mccormick.relaxed(PRODUCT, bounds, p, q)
+    floors = list(map(larger, own, floors))
+    narrow = barrier(finite.elementwise(_narrowed, *p.floors, *q.floors, *own))
+    on_p, on_q, constant, sign = barrier(
+        finite.elementwise(_roof, *narrow, *own, *p.sides, *q.sides)
+    )
+    value = mccormick.below(
+        mccormick.least(on_p, p.sides), mccormick.least(on_q, q.sides), constant
+    )
+    inside = mccormick.planes(
+        PRODUCT, bounds, Known(narrow[:2], p.sides), Known(narrow[2:], q.sides)
+    )
+    best = []
+    for side, plane in enumerate(plain):
+        for other in (
+            *inside[side],
+            Plane(on_p, on_q, jnp.where(sign == SIGNS[side], value, -jnp.inf)),
+        ):
+            plane = mccormick.better(plane, other)
+        best.append(mccormick.floored(plane, floors[side]))
+    return floors, best
+
+
+def _box(*floors: Array) -> Box:
+    return Box(*((floors[i], -floors[i + 1]) for i in (0, 2, 4)))
+
+
+def _narrowed(*floors: Array) -> list[Array]:
+    x, y, _ = product_hull.tightened(_box(*floors))
+    return [x[0], -x[1], y[0], -y[1]]
+
+
+def _roof(*known: Array) -> list[Array]:
+    """The slopes and constant of a plane under the product times a sign, and that sign or zero."""
+    box, sides = _box(*known[:6]), (known[6:8], known[8:])
+    signs = [jnp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
+    box = product_hull.mirrored(box, *signs)
+    outer = (-jnp.where(sign > 0, own[1], own[0]) for sign, own in zip(signs, sides, strict=True))
+    on_x, on_y, constant = barrier(product_hull.tangent(box, *outer))
+    # Outside the hull the proven constant is the lower one, and the result would not be concave.
+    proven = product_hull.excess(*stop_gradient((box, on_x, on_y)))
+    constant = jnp.maximum(proven, stop_gradient(constant)) + (constant - stop_gradient(constant))
+    is_plane = (box.x[0] >= 0) & (box.y[0] >= 0) & jnp.isfinite(constant)
+    plane = -signs[0] * on_x, -signs[1] * on_y, -constant, -signs[0] * signs[1]
+    return [jnp.where(is_plane, x, 0) for x in plane]

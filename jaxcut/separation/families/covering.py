@@ -1,0 +1,198 @@
+"""Cuts for whole covering rows, which know that the row's side is what its terms must reach."""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcut.envelopes import covering, lattice, monomials
+from jaxcut.envelopes.arithmetic import epsilon, larger
+from jaxcut.envelopes.stages import barrier
+from jaxcut.propagation.estimators import ABSENT
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import Resident, bucket, padded
+from jaxcut.separation.cleaning import SMALLEST_COEFFICIENT
+from jaxcut.separation.covers import Block, Cover, Covers
+from jaxcut.separation.terms import Layout, Support, Terms
+
+# Up to this side a block of two integers has at most 64 facets. Beyond, the chords are as good.
+MAX_INTEGER_SIDE = 2000
+
+Slots = Float[Array, "d n terms #batch"]
+
+
+def find(layout: Layout) -> list[Terms]:
+    covers = Covers(layout)
+    small = [cover for cover in covers.integer if cover.side <= MAX_INTEGER_SIDE]
+    groups = collections.defaultdict(list)
+    kinds = (_Bilinear, covers.bilinear), (_Integer, small), (_Polynomial, covers.polynomial)
+    for kind, found in kinds:
+        for cover in found:
+            d = max(len(block.columns) for block in cover.blocks)
+            groups[
+                kind, bucket(d, 4) if kind is _Polynomial else 2, bucket(len(cover.blocks))
+            ].append(cover)
+    return [kind(layout, found, d, n) for (kind, d, n), found in groups.items()]
+
+
+class _Table(NamedTuple):
+    """The fields of `Block`, with a slot for each of d columns in each of n blocks.
+
+    `first` is the row's first slot with the same column.
+    """
+
+    signs: Slots
+    linear: Slots
+    exponents: Slots
+    is_integer: Bool[Array, "d n terms 1"]
+    first: Int[Array, "d n terms 1"]
+    weight: Float[Array, "n terms 1"]
+    is_fixed: Bool[Array, "n terms 1"]
+    side: Float[Array, "terms 1"]
+
+
+class _Rows(NamedTuple):
+    """What a kernel reads, and how its slopes on the signed slots become a cut on the columns."""
+
+    kernel: Any
+    signs: Slots
+    first: Int[Array, "d n terms 1"]
+    corners: Slots
+    is_open: Bool[Array, "d n terms boxes"]
+    rest: Float[Array, "terms boxes"]
+
+
+class _Covering(Terms):
+    def __init__(self, layout: Layout, covers: Sequence[Cover], d: int, n: int) -> None:
+        nothing = Block((), (), ())
+        rows = [[*cover.blocks, *[nothing] * (n - len(cover.blocks))] for cover in covers]
+
+        def slots(field: str, filler: float, dtype: type = float) -> np.ndarray:
+            own = [[(*getattr(x, field), *[filler] * d)[:d] for x in row] for row in rows]
+            return np.array(own, dtype).T
+
+        columns = slots("columns", ABSENT, int)
+        by_row = columns.reshape(d * n, -1).T
+        super().__init__(by_row.tolist())
+        first = np.transpose([_first_places(own) for own in by_row.tolist()]).reshape(d, n, -1)
+        fields = (
+            slots("signs", 1),
+            slots("linear", 0),
+            slots("exponents", 0),
+            np.array(layout.whole)[columns] & (columns != ABSENT),
+            first,
+            np.array([[x.weight for x in row] for row in rows], float).T,
+            np.array([[x.is_fixed for x in row] for row in rows]).T,
+            np.array([cover.side for cover in covers], float),
+        )
+        self._table = Resident(_Table(*(padded(x, self.columns.shape[1]) for x in fields)))
+        self.cuts_root = any(cover.rest > 0 for cover in covers)
+
+
+def _first_places(columns: list[int]) -> list[int]:
+    places: dict[int, int] = {}
+    return [k if i == ABSENT else places.setdefault(i, k) for k, i in enumerate(columns)]
+
+
+def _signed(table: _Table, own: Interval) -> tuple[Slots, Slots]:
+    """The slots' bounds. A term that is moved to the side stays at its upper one."""
+    lower, upper = (end.reshape(*table.signs.shape[:2], *end.shape[1:]) for end in own)
+    lower, upper = (
+        jnp.where(table.signs > 0, lower, -upper),
+        jnp.where(table.signs > 0, upper, -lower),
+    )
+    return jnp.where(table.is_fixed, upper, lower), upper
+
+
+def _support(rows: _Rows, y: Array, kernel: Callable[[Slots], Sequence[Array] | Array]) -> Support:
+    """Slopes may only rise. So tiny ones do, where no upper bound would let cleaning drop them."""
+    slopes = jnp.asarray(kernel(rows.signs * y.reshape(*rows.signs.shape[:2], *y.shape[1:])))
+    least = jnp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, 0)
+    # The margin covers the sums over a column's slots.
+    slopes = barrier(larger(least, slopes) * (1 + len(y) * epsilon(y)))
+    flat, corners, signs, first = (
+        x.reshape(len(y), *x.shape[2:]) for x in (slopes, rows.corners, rows.signs, rows.first)
+    )
+    side, own = covering.side([flat], [corners], rows.rest), signs * flat
+
+    def merged() -> Array:
+        _, term, point = jnp.indices(own.shape, sparse=True)
+        return jnp.zeros_like(own).at[first, term, point].add(own)
+
+    own = jax.lax.cond((first != jnp.arange(len(y))[:, None, None]).any(), merged, lambda: own)
+    return Support.of(own, side)
+
+
+class _Bilinear(_Covering):
+    def prepare(self, own: Interval, box: Interval) -> _Rows:
+        return _bilinear(self._table(), own)
+
+    @staticmethod
+    def support(prepared: _Rows, y: Float[Array, "width terms batch"]) -> Support:
+        return _support(prepared, y, lambda v: covering.slopes(prepared.kernel, v[0], v[1]))
+
+
+@jax.jit
+def _bilinear(table: _Table, own: Interval) -> _Rows:
+    lower, upper = _signed(table, own)
+    is_integer = table.is_integer & ~table.is_fixed
+    factors = ((table.linear[i], (lower[i], upper[i]), is_integer[i]) for i in (0, 1))
+    blocks = covering.shifted(table.side, table.weight, *factors)
+    corners = jnp.stack([blocks.x.corner, blocks.y.corner])
+    return _Rows(blocks, table.signs, table.first, corners, upper == jnp.inf, blocks.rest)
+
+
+class _Integer(_Covering):
+    def __init__(self, layout: Layout, covers: Sequence[Cover], d: int, n: int) -> None:
+        super().__init__(layout, covers, d, n)
+        every = [lattice.facets(int(cover.side)) for cover in covers]
+        count = bucket(max(map(len, every)))
+        facets = np.stack([own[np.arange(count) * len(own) // count] for own in every], -1)
+        table = self._table.host
+        zeros, facets = 0 * table.linear, padded(facets[:, :, None], self.columns.shape[1])
+        rows = _Rows(
+            (facets, table.weight > 0), table.signs, table.first, zeros, zeros > 0, table.side
+        )
+        self._rows = Resident(rows)
+
+    def prepare(self, own: Interval, box: Interval) -> _Rows:
+        return self._rows()
+
+    @staticmethod
+    def support(prepared: _Rows, y: Float[Array, "width terms batch"]) -> Support:
+        facets, is_block = prepared.kernel
+        return _support(prepared, y, lambda v: [is_block * x for x in lattice.lowest(facets, *v)])
+
+
+class _Polynomial(_Covering):
+    def prepare(self, own: Interval, box: Interval) -> _Rows:
+        return _polynomial(self._table(), own)
+
+    @staticmethod
+    def support(prepared: _Rows, y: Float[Array, "width terms batch"]) -> Support:
+        return _support(
+            prepared, y, lambda v: monomials.slopes(prepared.kernel, v - prepared.corners)
+        )
+
+
+@jax.jit
+def _polynomial(table: _Table, own: Interval) -> _Rows:
+    """A linear term is a monomial of degree 1, measured from its bound."""
+    lower, upper = _signed(table, own)
+    is_linear, zero = table.weight == 0, jnp.zeros_like(table.weight)
+    weight, *ends = (jnp.where(is_linear, x[0], 0) for x in (table.linear, lower, upper))
+    blocks = covering.shifted(
+        table.side, zero, (weight, ends, zero > 0), (zero, (zero, zero), zero > 0)
+    )
+    is_own = is_linear & (jnp.arange(len(lower)) == 0)[:, None, None, None]
+    row = monomials.Polynomial(
+        jnp.where(is_own, 1, table.exponents)[:, None],
+        jnp.where(is_linear, blocks.x.slope, table.weight / blocks.rest)[None],
+        jnp.where(is_linear, 0, -table.linear / blocks.rest),
+    )
+    corners = jnp.where(is_own, blocks.x.corner, 0)
+    return _Rows(row, table.signs, table.first, corners, upper == jnp.inf, blocks.rest)
