@@ -37,13 +37,32 @@ def bare_kernels(u, a):
     )
 
 
+def hull_kernels(u):
+    (x, y), n, kernels = u, u.shape[1], jaxcut.envelopes
+    return (
+        kernels.covering_cut(x, y, 3, x_bounds=(0, 4), integer=True),
+        kernels.integer_covering_cut(x, y, n**3),
+        kernels.polynomial_covering_cut(u.swapaxes(0, 1), np.full((n, 2), 2), 3, b=1),
+        kernels.orthogonal_cut(u, jnp.sqrt, jnp.negative, jnp.sqrt),
+        kernels.split_cut(x, np.eye(n), y, np.ones(n), (0, 1)),
+        kernels.covering_minimum(x, y, 3),
+        kernels.product_cut(x, y, x + y, (0, 1), (0, 1), (0.2, 0.7)),
+    )
+
+
 def relaxations(x, lower, upper):
     def f(x):
         return jnp.tanh(x[0] + x[1]) * x[2] ** 2
 
     plain = jaxcut.relax(f, "mccormick")
     in_box = jax.grad(lambda upper: plain(x, lower, upper).under.sum())(upper)
-    return plain(x, lower, upper), in_box, jaxcut.relax(f, "transport", nodes=5)(x, lower, upper)
+    bounded = jaxcut.relax(lambda x: jnp.log(x[0] * x[1] - 1), "mccormick")(x, lower, upper)
+    return (
+        plain(x, lower, upper),
+        in_box,
+        bounded,
+        jaxcut.relax(f, "transport", nodes=5)(x, lower, upper),
+    )
 
 
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
@@ -54,6 +73,9 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     )
     others = jaxcut.Separator(small, ["transport", "outer"], nodes=2)
     in_variables = jaxcut.Separator(small, "factorable", columns="variables")
+    rows = (lambda x: 3 - x[0] * x[1] - x[2] * x[3], lambda x: 3 - x[0] ** 2 * x[1] - 2 * x[4])
+    covers = jaxcut.trace(None, np.zeros(5), 4, rows, integer=True)
+    covers = jaxcut.Separator(covers, ["covering", "split"])
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
@@ -62,7 +84,8 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
         bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
         bare += [others(others.extend(x)).padded, in_variables(x).padded]
-        bare += [relaxations(x, lower, upper)]
+        bare += [relaxations(x, lower, upper), hull_kernels(few), hull_kernels(many)]
+        bare += [covers(covers.extend(x), lower, upper).padded]
         return cuts.padded, separator.violations(y), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))

@@ -55,6 +55,11 @@ def larger(p: Array, q: Array | float) -> Array:
     return jnp.where(p > q, p, q)
 
 
+def inverse_root(x: Array) -> Array:
+    """1 / √x. XLA would turn that into `rsqrt`, which in float64 takes twice as long with AVX2."""
+    return 1 / smaller(jnp.sqrt(x), huge(x))
+
+
 def either(is_first: Array, first: Sequence[Any], second: Sequence[Any]) -> list[Array]:
     """`jnp.where` for each pair of entries."""
     return [jnp.where(is_first, p, q) for p, q in zip(first, second, strict=True)]

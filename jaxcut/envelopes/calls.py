@@ -1,6 +1,7 @@
 """What the kernels that return one linear cut share: their result, and the checks of input."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jaxcut.envelopes.stages import compiled, in_tiles
+from jaxcut.envelopes.stages import Tree, barrier, compiled, in_tiles
+
+# The least size of a tile of the first array, in bytes and in points.
+TILE_BYTES, TILE_POINTS = 2**16, 128
 
 
 class Cut(NamedTuple):
@@ -107,6 +111,12 @@ def not_finite(**arrays: Array) -> Iterator[Fault]:
     return ((name, ~jnp.isfinite(x), "is not finite") for name, x in arrays.items())
 
 
+def tiled(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
+    """`in_tiles` for a kernel with many light stages, which all stay in the cache."""
+    point = math.prod(arrays[0].shape[:-1]) * arrays[0].dtype.itemsize
+    return in_tiles(kernel, *arrays, tile_bytes=max(TILE_BYTES, TILE_POINTS * point))
+
+
 def _checked(kernel: Kernel, rank: int, arrays: tuple[Array, ...]) -> Cut:
     if rank == 0:
         cut = _checked(kernel, 1, tuple(x[..., None] for x in arrays))
@@ -116,12 +126,12 @@ def _checked(kernel: Kernel, rank: int, arrays: tuple[Array, ...]) -> Cut:
         coefficients, lower, violation = kernel.cut(*arrays)
         masks = (x.any(tuple(range(x.ndim - rank))) for _, x, _ in kernel.faults(*arrays))
         is_cut = ~functools.reduce(jnp.logical_or, masks, ~jnp.isfinite(violation))
-        return Cut(
-            jax.tree.map(lambda x: jnp.where(is_cut, x, 0), coefficients),
-            *(jnp.where(is_cut, x, -jnp.inf) for x in (lower, violation)),
-        )
+        is_cut = barrier(is_cut)
+        coefficients = jax.tree.map(lambda x: jnp.where(is_cut, x, 0), coefficients)
+        sides = (jnp.where(is_cut, x, -jnp.inf) for x in (lower, violation))
+        return barrier(Cut(coefficients, *sides))
 
-    return in_tiles(tile, *arrays)
+    return tiled(tile, *arrays)
 
 
 _tuned, _plain = compiled(0, 1)(_checked), jax.jit(_checked, static_argnums=(0, 1))

@@ -21,7 +21,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import calls, gauges
-from jaxcut.envelopes.arithmetic import either, epsilon, larger, smaller, times, tiny, total
+from jaxcut.envelopes.arithmetic import (
+    either,
+    epsilon,
+    inverse_root,
+    larger,
+    smaller,
+    times,
+    tiny,
+    total,
+)
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
 from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import together
@@ -181,7 +190,7 @@ def _chord(
     For an integer, the values k - 1 and k are those of Rahman and Mahajan's equation (8).
     """
     b, c, least = own.slope, other.slope, tiny(a) ** 0.25
-    balanced = smaller(larger(1 / jnp.sqrt(a), 1 / (a * other.width)), own.width)
+    balanced = smaller(larger(inverse_root(a), 1 / (a * other.width)), own.width)
     tame = larger(x / (2 * allowance) + jnp.where(own.is_integer, 0.5, 0), balanced)
     meets = jnp.where(
         gauge > 0, x / gauge, jnp.where(x > 0, jnp.inf, jnp.where(y > 0, 0, balanced))

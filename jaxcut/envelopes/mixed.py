@@ -56,7 +56,7 @@ def covering_minimum(
         given = {"x_cost": x_cost, "y_cost": y_cost, "a": a, "upper": upper}
         arrays = [own.array(name, value, own.shape[0]) for name, value in given.items()]
         arrays.append(own.array("r", r))
-        result = _minimum(*arrays)
+        result = _minima(*arrays)
         if not isinstance(result.value, jax.core.Tracer) and -np.inf in np.asarray(result.value):
             calls.refuse(
                 [*calls.not_finite(x_cost=arrays[0], y_cost=arrays[1]), *_faults(*arrays[2:])]
@@ -73,6 +73,10 @@ def _faults(a: Array, upper: Array, r: Array) -> Iterator[Fault]:
 
 
 @compiled()
+def _minima(*arrays: Array) -> Minimum:
+    return calls.tiled(_minimum, *arrays) if arrays[-1].ndim else _minimum(*arrays)
+
+
 def _minimum(c: Array, d: Array, a: Array, upper: Array, r: Array) -> Minimum:
     """One block covers r alone. The others put x at its cheaper bound, and y at zero."""
     need, most = r / a, jnp.floor(upper)
@@ -88,10 +92,9 @@ def _minimum(c: Array, d: Array, a: Array, upper: Array, r: Array) -> Minimum:
     for _, wrong, _ in _faults(a, upper, r):
         is_bad |= wrong
     value = lowest + total(jnp.where(is_bad, -jnp.inf, times(c, resting)))
-    return Minimum(
-        jnp.where(value < jnp.inf, value, -jnp.inf),
-        jnp.where(is_chosen, k, resting),
-        jnp.where(d < 0, jnp.inf, jnp.where(is_chosen, need / k, 0)),
+    x, y = jnp.where(is_chosen, k, resting), jnp.where(is_chosen, need / k, 0)
+    return barrier(
+        Minimum(jnp.where(value < jnp.inf, value, -jnp.inf), x, jnp.where(d < 0, jnp.inf, y))
     )
 
 

@@ -11,12 +11,12 @@ ray through the point. Each monomial has its own root, where the paper takes the
 the cut is at least as deep as their (28) and (29).
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -28,6 +28,8 @@ from jaxcut.envelopes.stages import barrier
 
 # A variable counts as zero below this share of the largest in its block.
 ZERO = 1e-9
+# Tangents are taken between this and its reciprocal.
+NEAREST = 1e-30
 # Newton's steps towards a block's boundary. Any number gives a valid cut.
 NEWTON_STEPS = 6
 # The relative error of a logarithm, an exponential or a short formula, in machine epsilons.
@@ -97,59 +99,63 @@ def _cut(z: Array, r: Array, a: Array, c: Array, b: Array) -> Cut:
 
 def slopes(row: Polynomial, z: Float[Array, "d n *batch"]) -> Float[Array, "d n *batch"]:
     """The slopes of the cut `Σ slopes * z >= 1`, rounded up. None is negative."""
-    eps, floor, z = epsilon(z), tiny(z) ** 0.25, larger(z, 0)
+    eps, floor, z = epsilon(z), max(tiny(z) ** 0.25, NEAREST), larger(z, 0)
     is_present = row.weights > 0
     root = jnp.where(is_present, 1 / total(row.exponents), 0)
     shares = jnp.where(is_present, row.exponents * root, 0)
     log_weights = jnp.where(is_present, root * jnp.log(row.weights), -jnp.inf)
     is_used = greatest(shares.swapaxes(0, 1)) > 0
+    root, shares, log_weights, is_used = barrier((root, shares, log_weights, is_used))
     is_zero = is_used & (z <= larger(ZERO * greatest(jnp.where(is_used, z, 0)), floor))
-    logs = barrier(jnp.log(larger(z, floor)))
+    # A tangent may be taken anywhere, and the logarithm is far faster in float32.
+    logs = jnp.log(smaller(larger(z, floor), 1 / floor).astype(jnp.float32)).astype(z.dtype)
+    logs, raised = barrier(logs), jnp.where(is_zero[:, None], shares, 0)
+
+    def lifted(allowance: Array) -> Array:
+        """Zeros rise to where each monomial that has one is worth its allowance."""
+        kept = dot(shares, jnp.where(is_zero, 0, logs)[:, None])
+        levels = (jnp.log(allowance) - log_weights - kept) / total(raised)
+        level = smaller(least(jnp.where(total(raised) > 0, levels, jnp.inf)), -math.log(floor))
+        return jnp.where(is_zero, larger(level, logs), logs)
 
     def tangents(allowance: Array) -> tuple[Array, gauges.Totals]:
-        # Zeros are raised to where each monomial with one is worth its allowance.
-        raised, kept = jnp.where(is_zero[:, None], shares, 0), jnp.where(is_zero, 0, logs)
-        room = jnp.log(allowance) - log_weights - dot(shares, kept[:, None])
-        level = least(jnp.where(total(raised) > 0, room / total(raised), jnp.inf))
-        level = smaller(larger(level, np.log(floor)), -np.log(floor))
-        at = barrier(jnp.where(is_zero, larger(logs, level), logs))
-        at = barrier(
-            jnp.exp(at - _log_gauge(log_weights + dot(shares, at[:, None]), root, row, at))
-        )
-        alpha = barrier(jnp.where(is_used, _tangent(at), 0))
-        return alpha, gauges.Totals(total(dot(alpha, z)), total(total(total(raised) > 0 * root)))
+        at = jax.lax.cond((allowance > 0).any(), lambda: lifted(allowance), lambda: logs)
+        means = barrier(log_weights + dot(shares, at[:, None]))
+        size = jnp.abs(log_weights) + dot(1 + shares, jnp.abs(at)[:, None])
+        error = barrier((ULPS + len(z)) * eps * (1 + greatest(jnp.where(is_present, size, 0))))
 
-    def _tangent(at: Array) -> Array:
-        at = smaller(larger(at, floor**2), floor**-2)
-        load, logs = dot(row.b, at), barrier(jnp.log(at))
-        parts = [log_weights, dot(shares, logs[:, None]), -root * jnp.log(1 + load)]
-        size = dot(shares, jnp.abs(logs)[:, None]) + jnp.abs(parts[0]) - parts[2]
-        error = (ULPS + len(at)) * eps * (1 + greatest(jnp.where(is_present, size, 0)))
-        terms = barrier(jnp.where(is_present, larger(jnp.exp(total(parts)), floor**2), 0))
-        falling = dot(terms, root) / (1 + load)
-        rising = dot(terms[:, None], shares.swapaxes(0, 1)) / at
-        side = 1 - falling * load * (1 + error)
-        slope = larger(rising * (1 + 2 * error) - falling * row.b, 0)
-        return jnp.where(side > eps, slope / (side - eps), jnp.inf)
+        def rising(means: Array, error: Array) -> Array:
+            parts = shares * larger(jnp.exp(means - at[:, None]), floor**2)
+            return total(parts.swapaxes(0, 1)) * (1 + 2 * error)
 
+        def with_b() -> Array:
+            load = barrier(dot(row.b, jnp.exp(at)))
+            log_h = _log_gauge(means, root, load)
+            load = barrier(load * jnp.exp(-log_h))
+            growth = barrier(jnp.log(1 + load))
+            own = barrier(means - root * growth)
+            wider = error + ULPS * eps * (growth + 2 * jnp.abs(log_h))
+            falling = barrier(dot(jnp.exp(own - log_h), root) / (1 + load))
+            side = 1 - eps - falling * load * (1 + 2 * wider)
+            slope = larger(rising(own, wider) - falling * row.b, 0)
+            return jnp.where(is_used, jnp.where(side > 0, slope / side, jnp.inf), 0)
+
+        alpha = jax.lax.cond((row.b > 0).any(), with_b, lambda: rising(means, error))
+        return alpha, gauges.Totals(total(dot(alpha, z)), idle)
+
+    idle = barrier(total(total((total(raised) > 0).astype(z.dtype))))
     return gauges.tamed(tangents, z[0, 0] + row.weights[0, 0])
 
 
-def _log_gauge(means: Array, root: Array, row: Polynomial, logs: Array) -> Array:
-    """The log h for which φ(z / h) = 1. `means` has the logs of φ's terms without b."""
+def _log_gauge(means: Array, root: Array, load: Array) -> Array:
+    """The log h for which φ(z / h) = 1. `means` has the logs of φ's terms without b · z."""
     top = barrier(greatest(means))
     terms = barrier(jnp.exp(means - top))
-    start = barrier(top + jnp.log(total(terms)))
 
-    def newton() -> Array:
-        load = barrier(dot(row.b, jnp.exp(logs)))
+    def step(_: Array, log_h: Array) -> Array:
+        own = 1 + load * jnp.exp(-log_h)
+        parts = terms * jnp.exp(-root * jnp.log(own))
+        slope = 1 - dot(parts, root) / total(parts) * (1 - 1 / own)
+        return log_h + (top + jnp.log(total(parts)) - log_h) / slope
 
-        def step(_: Array, log_h: Array) -> Array:
-            own = 1 + load * jnp.exp(-log_h)
-            parts = terms * jnp.exp(-root * jnp.log(own))
-            slope = 1 - dot(parts, root) / total(parts) * (1 - 1 / own)
-            return log_h + (top + jnp.log(total(parts)) - log_h) / slope
-
-        return jax.lax.fori_loop(0, NEWTON_STEPS, step, start)
-
-    return jax.lax.cond((row.b > 0).any(), newton, lambda: start)
+    return jax.lax.fori_loop(0, NEWTON_STEPS, step, top + jnp.log(total(terms)))

@@ -33,7 +33,7 @@ def orthogonal_cut(
     You vouch that the functions are concave where you call them, and not negative at zero. The cuts
     then hold on every piece (Proposition 2.7). If the functions are also positively homogeneous and
     no piece is empty, the cuts give the closed convex hull of the union (Theorem 2.1 and
-    Proposition 2.6). Where a slope is infinite, the tangent is taken a little up each axis.
+    Proposition 2.6). A vertical tangent is replaced by one a little inside.
 
     >>> cut = orthogonal_cut([[1.0, 1.0], [4.0, 1.0]], lambda z: jnp.sqrt(z.prod(1) / 25))
     >>> print(f"{cut.violation:.3f}")

@@ -20,7 +20,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import bivariate, calls
-from jaxcut.envelopes.arithmetic import either, epsilon, larger, or_least, smaller, times, tiny
+from jaxcut.envelopes.arithmetic import (
+    either,
+    epsilon,
+    inverse_root,
+    larger,
+    or_least,
+    smaller,
+    times,
+    tiny,
+)
 from jaxcut.envelopes.bivariate import Plane
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
 from jaxcut.envelopes.settings import in_dtype_of
@@ -181,7 +190,7 @@ def tangent(box: Box, x: Array, y: Array) -> Plane:
     is_moved = (way > 0) | ((run == 0) & (rise == 0))
     run, rise = (jnp.where(is_moved, way * larger(way * step, least), step) for step in (run, rise))
     skew = q * run - p * rise
-    inverse = way / jnp.sqrt(skew**2 + 4 * level * run * rise)
+    inverse = way * inverse_root(skew**2 + 4 * level * run * rise)
     on_x = (q + (q * skew + 2 * level * rise) * inverse) / 2
     on_y = (p + (2 * level * run - p * skew) * inverse) / 2
     return Plane(on_x, on_y, p * q - on_x * p - on_y * q - jnp.where(is_fan, 0, mean))

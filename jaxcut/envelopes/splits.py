@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import calls
-from jaxcut.envelopes.arithmetic import dot, epsilon, larger, smaller, total
+from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, is_short, larger, smaller
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
 from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import barrier
@@ -51,42 +51,49 @@ def split_cut(
             if (shape := calls.floats(name, value).shape)[:rank] != (n,) * rank:
                 raise ValueError(f"{name} has shape {shape}, which does not fit x's {own.shape}")
         arrays = [own.array("A", A, n, n), own.array("b", b, n), own.array("pi", pi, n)]
-        arrays += [own.array("split", end) for end in ends]
+        arrays += [*_factored(arrays[0]), *(own.array("split", end) for end in ends)]
         arrays += [] if reach is None else [own.array("reach", reach)]
         return own.run(Kernel(_cut, _faults), *arrays)
 
     return in_dtype_of(x, call, A, b, pi, split, reach)
 
 
-def _faults(
-    x: Array, A: Array, b: Array, pi: Array, low: Array, high: Array, *reach: Array
-) -> Iterator[Fault]:
+def _faults(x: Array, A: Array, b: Array, pi: Array, *rest: Array) -> Iterator[Fault]:
+    _, _, residuals, low, high, *reach = rest
     yield from calls.not_finite(A=A, b=b, pi=pi, split=low + high)
-    yield "A", ~jnp.isfinite(_inverse(A)).all((0, 1)), "is singular"
+    yield "A", ~jnp.isfinite(residuals).all(0), "is singular"
     yield "split", low >= high, "is empty"
     for each in reach:
         yield "reach", ~(each >= 0), "is negative or NaN"
 
 
-def _inverse(A: Float[Array, "n n *batch"]) -> Float[Array, "n n *batch"]:
-    return jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+@jax.jit
+def _factored(A: Float[Array, "n n *batch"]) -> tuple[Array, Array, Array]:
+    """The inverse, the norms of A's rows, and bounds on those of `inverse @ A - I`."""
+    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    norms = jnp.abs(A).sum(1)
+    product = jnp.einsum("ij...,jk...->ik...", inverse, A, precision=jax.lax.Precision.HIGHEST)
+    identity = jnp.eye(len(A), dtype=A.dtype).reshape(*A.shape[:2], *(1,) * (A.ndim - 2))
+    rounding = 2 * (len(A) + 2) * epsilon(A) * (jnp.abs(inverse) * norms).sum(1)
+    return inverse, norms, 2 * jnp.abs(product - identity).sum(1) + rounding
 
 
 def _combined(weights: Float[Array, "n *#batch"], A: Float[Array, "n n *#batch"]) -> Array:
-    if A.size > len(A) ** 2:
+    if A.size > len(A) ** 2 or is_short(A):
         return barrier(dot(weights[:, None], A))
     matrix = A.reshape(A.shape[:2]).T
     return jnp.tensordot(matrix, weights, 1, precision=jax.lax.Precision.HIGHEST)
 
 
-def _cut(x: Array, A: Array, b: Array, pi: Array, low: Array, high: Array, *reach: Array) -> Cut:
+def _cut(x: Array, A: Array, b: Array, pi: Array, *rest: Array) -> Cut:
     """γ need not be exact: the split shrinks by what `γ @ A` differs from π, within reach."""
+    inverse, norms, residuals, low, high, *reach = rest
     eps = (len(x) + 2) * epsilon(x)
-    radius = reach[0] if reach else 2 * (1 + jnp.abs(x).max(0))
-    size = jnp.abs(b) + radius * jnp.abs(A).sum(1)
-    gamma = _combined(pi, _inverse(A))
-    error = radius * total(jnp.abs(_combined(gamma, A) - pi)) + eps * dot(jnp.abs(gamma), size)
-    apex, error = dot(gamma, b), (1 + eps) * error + eps * (jnp.abs(low) + jnp.abs(high))
+    radius = reach[0] if reach else barrier(2 * (1 + greatest(jnp.abs(x))))
+    size = jnp.abs(b) + radius * norms
+    errors = barrier(2 * eps * (jnp.abs(inverse) * jnp.abs(b)).sum(1)) + radius * residuals
+    gamma = _combined(pi, inverse)
+    apex, error = dot(gamma, b), dot(jnp.abs(pi), errors) + eps * (jnp.abs(low) + jnp.abs(high))
     below, above = barrier((apex - low - error, high - apex - error))
     weights = barrier(steepness(gamma, below, above))
     coefficients = -_combined(weights, A)

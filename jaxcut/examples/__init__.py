@@ -6,14 +6,17 @@
 | monomial | x1² x2² x3² on [1, 2]³, from He's Example 1.0.1 |
 | polynomial | eight products of powers of five variables, less a linear part |
 | tank | the most volume from a whole number of cylindrical tanks, on a budget |
+
+`cutting_stock` builds a bilinear model from a file of lengths and demands.
 """
 
 from pathlib import Path
 
+from jaxcut.examples.cutting import cutting_stock
 from jaxcut.formats import read
 from jaxcut.model.model import Model
 
-__all__ = ["NAMES", "load", "path"]
+__all__ = ["NAMES", "cutting_stock", "load", "path"]
 
 NAMES = ("camel", "monomial", "polynomial", "tank")
 
