@@ -1,11 +1,12 @@
 """Bound a folder of instances, beside SCIP's root node.
 
-    python benchmarks/bounds.py FOLDER [--each] [--run-scip]
+    python benchmarks/bounds.py FOLDER [--each] [--run-scip] [--only FAMILY,...] [--switch-off]
 
 FOLDER holds .nl files and instances.csv, with the columns `name` and `best_known`, and perhaps
 `family`, `factorable_bound`, `scip_root_bound` and `scip_root_seconds`. With `--run-scip`, or
 without the last two, SCIP is run here, which needs the `scip` extra. Each model is bounded twice:
-the first time includes compiling any kernels that earlier models did not need.
+the first time includes compiling any kernels that earlier models did not need. `--only` picks
+families of models, and `--switch-off` bounds them again without each family of cuts in turn.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jaxcut
+from jaxcut.separation import families
 
 # Gaps that differ by less than this are a tie.
 TIE = 1e-3
@@ -55,15 +57,17 @@ def scip_root(file, seconds):
     return math.nan if model.isInfinity(abs(bound)) else bound, model.getSolvingTime()
 
 
+def checked(row, cuts, options):
+    model, best = jaxcut.read(options.folder / f"{row['name']}.nl"), float(row["best_known"])
+    result = jaxcut.bound(model, cuts, pieces=options.pieces, time_limit=options.time_limit)
+    if (result.bound - best) * (1 if model.sense == "min" else -1) > 1e-6 * max(1, abs(best)):
+        raise SystemExit(f"{row['name']}: the bound {result.bound} passes {best}")
+    return result
+
+
 def run(row, options):
     file, best = options.folder / f"{row['name']}.nl", float(row["best_known"])
-    model = jaxcut.read(file)
-    first, second = (
-        jaxcut.bound(model, options.cuts, pieces=options.pieces, time_limit=options.time_limit)
-        for _ in range(2)
-    )
-    if (second.bound - best) * (1 if model.sense == "min" else -1) > 1e-6 * max(1, abs(best)):
-        raise SystemExit(f"{row['name']}: the bound {second.bound} passes {best}")
+    first, second = (checked(row, options.cuts, options) for _ in range(2))
     if options.run_scip or "scip_root_bound" not in row:
         scip = scip_root(file, options.time_limit)
     else:
@@ -81,6 +85,18 @@ def summary(name, results):
     return table_row(*cells, *(f"{total:.1f}" for total in seconds))
 
 
+def switch_off(groups, options):
+    """How much the mean gap grows without each family of cuts, and on how many models."""
+    chosen = families.choose(options.cuts, "all")
+    print(table_row("without", *groups) + "\n" + "|---" * (len(groups) + 1) + "|")
+    for name in chosen:
+        cuts, cells = [other for other in chosen if other != name], []
+        for pairs in groups.values():
+            lost = [r.gap(checked(row, cuts, options).bound) - r.gap(r.bound) for row, r in pairs]
+            cells.append(f"{statistics.mean(lost):+.4f} ({sum(x > TIE for x in lost)})")
+        print(table_row(name, *cells), flush=True)
+
+
 def table_row(*cells):
     return "| " + " | ".join(map(str, cells)) + " |"
 
@@ -90,6 +106,8 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--each", action="store_true", help="print every instance")
     parser.add_argument("--run-scip", action="store_true")
+    parser.add_argument("--only", type=lambda text: text.split(","))
+    parser.add_argument("--switch-off", action="store_true")
     parser.add_argument("--cuts", type=lambda text: text.split(","))
     parser.add_argument("--pieces", type=int, default=8)
     parser.add_argument("--time-limit", type=float, default=120)
@@ -98,9 +116,10 @@ def main():
     groups, every = collections.defaultdict(list), []
     with (options.folder / "instances.csv").open() as file:
         for row in csv.DictReader(file):
+            if options.only and row["family"] not in options.only:
+                continue
             every.append(result := run(row, options))
-            if "family" in row:
-                groups[row["family"]].append(result)
+            groups[row.get("family", options.folder.name)].append((row, result))
             if options.each:
                 values = (
                     f"best {result.best:.7g}, jaxcut {result.bound:.7g}, SCIP {result.scip:.7g}"
@@ -109,12 +128,16 @@ def main():
 
     header = "family", "models", "mean gap", "SCIP's", "wins", "losses", "first s", "s", "SCIP's s"
     print(table_row(*header) + "\n" + "|---" * len(header) + "|")
-    for name, results in (*groups.items(), ("all", every)):
-        print(summary(name, results))
+    for name, pairs in groups.items():
+        print(summary(name, [result for _, result in pairs]))
+    print(summary("all", every))
     if not math.isnan(every[0].factorable):
         own = statistics.mean(r.closed(r.bound) for r in every)
         scip = statistics.mean(r.closed(r.scip) for r in every)
         print(f"\nFactorable gap closed: {own:.1%}, and by SCIP's root {scip:.1%}")
+    if options.switch_off:
+        print()
+        switch_off(groups, options)
 
 
 if __name__ == "__main__":

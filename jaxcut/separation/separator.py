@@ -50,8 +50,8 @@ class Separator:
 
     Args:
         model: The model.
-        cuts: The families to separate. The default is those of "factorable", "composite" and "grid"
-            that `columns` allows. "transport" and "outer" cost more, and must be asked for.
+        cuts: The families to separate. The default is all that `columns` allows, except
+            "transport" and "outer", which cost more and must be asked for.
         columns: "factorable" adds only the columns that any factorable solver has, and no grid.
             "variables" adds none: cuts are then tangents of the nonlinear rows' relaxations.
         pieces: The number of pieces, and so of columns, in the grid of one variable.
