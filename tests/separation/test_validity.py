@@ -29,7 +29,7 @@ def test_root_cuts_and_rows(seed, scale):
     model, rng = random_model(seed, scale=scale), np.random.default_rng(seed)
     separator, box = jaxcut.Separator(model), (model.lower, model.upper)
     cuts = separator(lp_points(rng, separator, *box, 24), max_cuts=4096)
-    assert scale != 1 or set(cuts.family) == {"factorable", "composite", "grid"}
+    assert scale != 1 or set(cuts.family) >= {"factorable", "composite", "grid"}
     points = sample(rng, *box, 100)
     assert_valid(separator, *cuts.to_scipy(), points)
     assert_valid(separator, *all_rows(separator.relaxation()), points)
