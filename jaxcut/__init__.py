@@ -8,7 +8,8 @@ from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
 from jaxcut.relaxation.functions import relax
 from jaxcut.relaxation.tangents import Relaxation
-from jaxcut.search.loop import BoundResult, Round, Status, bound
+from jaxcut.search.loop import bound
+from jaxcut.search.results import BoundResult, Round, Status
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.separator import Separator
 

@@ -19,7 +19,8 @@ from jaxcut import examples
 from jaxcut.formats import read
 from jaxcut.model.errors import ModelError
 from jaxcut.relaxation.functions import MAX_NODES, NODES
-from jaxcut.search.loop import BoundResult, Round, Status, bound
+from jaxcut.search.loop import bound
+from jaxcut.search.results import BoundResult, Round, Status
 from jaxcut.separation import families
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141

@@ -3,7 +3,7 @@
 import enum
 import time
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -54,12 +54,15 @@ class Claim(NamedTuple):
 
 
 class Highs:
-    """A scaled copy of a minimisation in HiGHS. Once HiGHS refuses a change, every run fails."""
+    """A scaled copy of a minimisation in HiGHS. Once HiGHS refuses a change, every run fails.
+
+    Attributes:
+        work: The simplex iterations of all runs, each counted as the size of its program.
+    """
 
     def __init__(self, program: LinearProgram, scaler: Scaler, options: Options) -> None:
-        self.scaler = scaler
+        self.scaler, self.work = scaler, 0
         self._scaling = scaler(program)
-        self._cost_factor = self._scaling.cost_factor(program.cost)
         self._row_factors = np.zeros(0)
         self._intact = True
         self._warm = False
@@ -83,11 +86,18 @@ class Highs:
 
     @np.errstate(all="ignore")
     def set_cost(self, cost: Float[np.ndarray, " columns"]) -> None:
+        self._cost_factor = self._scaling.cost_factor(cost)
         scaled = cost * self._scaling.unit * self._cost_factor
         self._intact &= bool(np.isfinite(scaled).all())
         if self._intact:
             columns = np.arange(len(cost), dtype=np.int32)
             self._check(self._highs.changeColsCost(len(cost), columns, scaled))
+
+    def require_whole(self, mask: Bool[np.ndarray, " columns"]) -> None:
+        """The scaling must keep these columns' units, and shift them by whole numbers."""
+        columns = np.flatnonzero(mask).astype(np.int32)
+        kinds: Any = np.full(len(columns), highspy.HighsVarType.kInteger)
+        self._check(self._highs.changeColsIntegrality(len(columns), columns, kinds))
 
     def add_rows(self, A: scipy.sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
         A, lower, upper, factors = self._scaling.rows(A, lower, upper)
@@ -125,6 +135,7 @@ class Highs:
         self._warm = True
         if highs.run() == highspy.HighsStatus.kError:
             return Claim(Outcome.FAILED, None, duals)
+        self.work += max(highs.getInfoValue("simplex_iteration_count")[1], 0) * size
         status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
         if status is Outcome.INFEASIBLE:
             # If presolve found the infeasibility, this call solves again to get a ray.

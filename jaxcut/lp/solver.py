@@ -12,7 +12,7 @@ from jaxcut.lp.attempts import GAP, Attempt, best_attempt
 from jaxcut.lp.highs import Highs, Outcome
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.proof import box_bound, has_crossed_sides
-from jaxcut.lp.variants import boxed, elastic
+from jaxcut.lp.variants import boxed, elastic, with_cuts
 
 __all__ = ["Outcome", "Solution", "Solver"]
 
@@ -42,7 +42,11 @@ class Solution:
 
 
 class Solver:
-    """The continuous relaxation of `program`, and the cuts added to it."""
+    """The continuous relaxation of `program`, and the cuts added to it.
+
+    Attributes:
+        work: As in `Highs`, for the runs whose answers were used.
+    """
 
     def __init__(self, program: LinearProgram) -> None:
         if program.sense not in ("min", "max"):
@@ -64,7 +68,7 @@ class Solver:
             upper=_vector("upper", program.upper, columns),
         )
         self._highs: Highs | None = None
-        self._gap = GAP
+        self._gap, self.work = GAP, 0
         self._reach = FIRST_REACH
 
     def add_cuts(self, A: scipy.sparse.csr_array, b: Float[np.ndarray, " new"]) -> None:
@@ -73,12 +77,7 @@ class Solver:
         if A.shape[1] != len(program.cost):
             raise ValueError(f"the cuts have {A.shape[1]} columns, not {len(program.cost)}")
         lower, upper = np.full(A.shape[0], -np.inf), _vector("the cuts' b", b, A.shape[0])
-        self._program = dataclasses.replace(
-            program,
-            A=scipy.sparse.vstack([program.A, A], format="csr"),
-            row_lower=np.r_[program.row_lower, lower],
-            row_upper=np.r_[program.row_upper, upper],
-        )
+        self._program = with_cuts(program, A, upper)
         if self._highs is not None:
             self._highs.add_rows(A, lower, upper)
 
@@ -105,7 +104,9 @@ class Solver:
         program, deadline = self._program, time.monotonic() + seconds
         if has_crossed_sides(program):
             return self._infeasible()
+        before = 0 if self._highs is None else self._highs.work
         attempt = best_attempt(program, deadline, self._highs, self._gap)
+        self.work += attempt.highs.work - (before if attempt.highs is self._highs else 0)
         status, point, duals = attempt.status, attempt.point, attempt.duals
         self._highs = attempt.highs
         if attempt.bound == np.inf:

@@ -34,6 +34,24 @@ def without_far_sides(
     )
 
 
+def minimisation(program: LinearProgram) -> LinearProgram:
+    """The same program, with its objective negated if it is to be maximised."""
+    sign = 1 if program.sense == "min" else -1
+    return replace(program, sense="min", cost=sign * program.cost, offset=sign * program.offset)
+
+
+def with_cuts(
+    program: LinearProgram, A: scipy.sparse.csr_array, b: Float[np.ndarray, " new"]
+) -> LinearProgram:
+    """The program with the rows `A @ y <= b` after its own."""
+    return replace(
+        program,
+        A=scipy.sparse.vstack([program.A, A], format="csr"),
+        row_lower=np.r_[program.row_lower, np.full(len(b), -np.inf)],
+        row_upper=np.r_[program.row_upper, b],
+    )
+
+
 def boxed(program: LinearProgram, radius: float) -> LinearProgram:
     """The restriction to `radius` around `near_origin`. Its bounds say nothing of `program`."""
     centre = near_origin(program)

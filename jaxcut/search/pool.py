@@ -4,14 +4,17 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
+from jaxtyping import Float
 
 from jaxcut.lp.solver import Solution, Solver
+from jaxcut.separation.region import Found, Region
 
 # A cut leaves the LP after being slack at this many optima in a row.
 MAX_AGE = 4
 # A cut is slack if it is this far from tight, relative to its terms.
 SLACK = 1e-6
+# A family rests after this many rounds in a row in which none of its cuts had a multiplier.
+PATIENCE = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,46 +34,56 @@ class Contribution:
 
 
 class Pool:
-    """Adds cuts to a solver and removes them."""
+    """A region's LP, with the cuts that come and go.
 
-    def __init__(self, solver: Solver, families: Sequence[str], columns: int) -> None:
-        self._solver, self._families = solver, list(families)
-        self._A, self._b = scipy.sparse.csr_array((0, columns)), np.zeros(0)
-        self._family, self._age, self._violation = np.zeros(0, int), np.zeros(0, int), np.zeros(0)
-        self._added, self._active, self._gain = np.zeros((3, len(families)))
+    Attributes:
+        cuts: Those that are in the LP, in order.
+    """
+
+    def __init__(self, region: Region, families: Sequence[str]) -> None:
+        self._families = families
+        self._added, self._active, self._gain, self._idle = np.zeros((4, len(families)))
+        self.cuts = Found.none(0)
+        self.move_to(region)
 
     def __len__(self) -> int:
-        return len(self._b)
+        return len(self.cuts.b)
 
-    def add(
-        self, A: scipy.sparse.csr_array, b: np.ndarray, family: np.ndarray, point: np.ndarray
-    ) -> None:
-        """Add cuts that `point` violates, given the names of their families."""
-        self._solver.add_cuts(A, b)
-        codes = np.array([self._families.index(name) for name in family], int)
-        self._A, self._b = (
-            scipy.sparse.csr_array(scipy.sparse.vstack([self._A, A])),
-            np.r_[self._b, b],
-        )
-        self._family, self._age = np.r_[self._family, codes], np.r_[self._age, 0 * codes]
-        self._violation = np.r_[0 * self._violation, A @ point - b]
-        self._added += self._by_family(codes)
+    def move_to(self, region: Region) -> None:
+        """Start the LP of a smaller region, with the cuts that mean the same there."""
+        self.solver, self.cuts = Solver(region.program), region.inherited(self.cuts)
+        self.solver.add_cuts(self.cuts.A, self.cuts.b)
+        self._age, self._violation = np.zeros(len(self), int), np.zeros(len(self))
+
+    def add(self, cuts: Found, point: Float[np.ndarray, " columns"]) -> None:
+        """Add cuts that `point` violates."""
+        self.solver.add_cuts(cuts.A, cuts.b)
+        self.cuts, self._age = self.cuts.then(cuts), np.r_[self._age, 0 * cuts.family]
+        self._violation = np.r_[0 * self._violation, cuts.A @ point - cuts.b]
+        self._added += self._by_family(cuts.family)
 
     def credit(self, solution: Solution, gain: float) -> None:
         """Record a solution, and the progress that it made."""
-        self._active = self._by_family(self._family[solution.cut_duals > 0])
-        work = self._by_family(self._family, solution.cut_duals * self._violation)
+        self._active = self._by_family(self.cuts.family[solution.cut_duals > 0])
+        self._idle = np.where(self._active > 0, 0, self._idle + 1)
+        work = self._by_family(self.cuts.family, solution.cut_duals * self._violation)
         if work.sum() > 0 and np.isfinite(gain):
             self._gain += gain * work / work.sum()
 
-    def age(self, point: np.ndarray) -> None:
+    def families(self, resting: bool = False) -> set[int]:
+        """The places of the families that pay, or of the others. The first always runs."""
+        rests = (self._idle > PATIENCE) & (np.arange(len(self._idle)) > 0)
+        return set(np.flatnonzero(rests == resting).tolist())
+
+    def age(self, point: Float[np.ndarray, " columns"]) -> None:
         """Remove the cuts that have been slack for too long."""
-        slack = self._b - self._A @ point > SLACK * (1 + abs(self._A) @ np.abs(point))
+        A, b, *_ = self.cuts
+        slack = b - A @ point > SLACK * (1 + abs(A) @ np.abs(point))
         self._age = np.where(slack, self._age + 1, 0)
-        self._solver.remove_cuts(self._age >= MAX_AGE)
-        kept = np.flatnonzero(self._age < MAX_AGE)
-        self._A, self._b, self._family = self._A[kept], self._b[kept], self._family[kept]
-        self._age, self._violation = self._age[kept], self._violation[kept]
+        if len(kept := np.flatnonzero(self._age < MAX_AGE)) < len(self):
+            self.solver.remove_cuts(self._age >= MAX_AGE)
+            self.cuts = self.cuts.only(kept)
+            self._age, self._violation = self._age[kept], self._violation[kept]
 
     def contributions(self) -> dict[str, Contribution]:
         every = zip(self._families, self._added, self._active, self._gain, strict=True)

@@ -1,6 +1,7 @@
 """Bounds on the columns, for the model's own box and for batches of smaller ones."""
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,11 @@ def padded_size(columns: int) -> int:
 
 
 class Propagator:
-    """Narrows boxes by the model's rows, its integers and the subtrees' own bounds."""
+    """Narrows boxes by the model's rows, its integers and the subtrees' own bounds.
+
+    Attributes:
+        outputs: The slots of the objective and then of the rows.
+    """
 
     def __init__(self, model: Model, graph: Factoring) -> None:
         plan, slot = schedule.build(graph.nodes, range(len(graph.nodes)), graph.columns)
@@ -56,7 +61,7 @@ class Propagator:
         np.maximum.at(lower, slot[graph.rows], model.row_lower)
         np.minimum.at(upper, slot[graph.rows], model.row_upper)
         integer[slot[: len(model.names)]] = model.integer
-        self.schedule = Resident(plan)
+        self.schedule, self.outputs = Resident(plan), slot[[graph.objective, *graph.rows]]
         self._limits = Resident(
             Limits(Interval(padded(lower, size), padded(upper, size)), padded(integer, size))
         )
@@ -67,24 +72,37 @@ class Propagator:
             self._dependent = Resident(padded(dependent, bucket(len(dependent))))
             self.floats += 16 * SUBTREE_PIECES * self._subtrees.size
 
+    def with_objective_in(self, least: float, most: float) -> Self:
+        """A propagator that also removes the points whose objective is outside this range."""
+        (lower, upper), integer = self._limits.host
+        lower, upper, slot, other = lower.copy(), upper.copy(), self.outputs[0], copy.copy(self)
+        lower[slot], upper[slot] = np.maximum(lower[slot], least), np.minimum(upper[slot], most)
+        other._limits = Resident(Limits(Interval(lower, upper), integer))
+        return other
+
+    def plainly(self, box: Interval, active: Array, rounds: int) -> tuple[Interval, Array]:
+        """The same as a call, without the subtrees' bounds, which cost most."""
+        return tighten(self.schedule(), self._limits(), box, active, rounds)
+
     def __call__(self, box: Interval, active: Array, rounds: int) -> tuple[Interval, Array]:
         """The narrowed boxes, and which are empty."""
-        arguments = self.schedule(), self._limits()
-        bounds, empty = tighten(*arguments, box, active, rounds)
+        bounds, empty = self.plainly(box, active, rounds)
         if self._subtrees is not None:
             own = self._subtrees(bounds, SUBTREE_PIECES).bounds
             bounds, active = _narrowed(bounds, self._dependent(), own, active, empty)
-            bounds, also_empty = tighten(*arguments, bounds, active, rounds)
+            bounds, also_empty = self.plainly(bounds, active, rounds)
             empty = empty | also_empty
         return bounds, empty
 
 
-def root_bounds(model: Model, graph: Factoring, propagate: Propagator) -> tuple[Interval, bool]:
-    """The bounds of the graph's columns in the model's own box, on the host, and if it is empty."""
+def root_bounds(
+    lower: np.ndarray, upper: np.ndarray, graph: Factoring, propagate: Propagator
+) -> tuple[Interval, bool]:
+    """From the first columns' bounds, those of the graph's on the host, and if they are empty."""
     size = padded_size(graph.columns)
-    box = Interval(padded(model.lower, size, -np.inf), padded(model.upper, size, np.inf))
+    box = Interval(padded(lower, size, -np.inf), padded(upper, size, np.inf))
     box = jax.device_put(intervals.rounded(box, np.dtype(float)))
-    bounds, empty = propagate(box, jnp.ones(1, bool), ROOT_ROUNDS)
+    bounds, empty = propagate(box, jax.device_put(np.ones(1, bool)), ROOT_ROUNDS)
     is_empty = bool(np.asarray(empty)[0])
     lower, upper = (np.asarray(end)[: graph.columns, 0] for end in (box if is_empty else bounds))
     return Interval(lower, upper), is_empty  # type: ignore[arg-type]

@@ -1,20 +1,22 @@
 """A model's tables, and the pure functions on arrays of shape (columns, batch) that read them."""
 
+import copy
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, ancestry
 from jaxcut.model.model import Model
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded, take
-from jaxcut.separation import boxes, families, selection
+from jaxcut.separation import boxes, families, relaxation, selection
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cuts import Origins, PaddedCuts
 from jaxcut.separation.factoring import Factoring
@@ -37,7 +39,11 @@ class Group(NamedTuple):
 
 
 class Engine:
-    """What `Separator` runs. It must be built with JAX's x64 setting on."""
+    """What `Separator` runs. It must be built with JAX's x64 setting on.
+
+    Attributes:
+        root, is_empty: The bounds of the graph's columns on the host, and whether they are empty.
+    """
 
     def __init__(
         self, model: Model, separated: Sequence[str] | None, pieces: int, nodes: int, regrid: bool
@@ -45,18 +51,43 @@ class Engine:
         """With None for the families, it has no terms at all."""
         self.model, self.graph, self.regrid = model, Factoring(model), regrid
         self.propagator = boxes.Propagator(model, self.graph)
-        root, self._root_empty = boxes.root_bounds(model, self.graph, self.propagator)
-        layout = Layout(model, self.graph, root, pieces, nodes)
-        found = [] if separated is None else families.find(layout, separated)
+        self._settings = separated, pieces, nodes
+        self.root, self.is_empty = boxes.root_bounds(
+            model.lower, model.upper, self.graph, self.propagator
+        )
+        self._lay_out()
+        self._place_root()
 
+    def narrowed(self, lower: np.ndarray, upper: np.ndarray, least: float, most: float) -> Self:
+        """The engine whose root is this smaller box, with the objective in the given range.
+
+        The graph's columns stay. The grid divides the new box, and may have other bases.
+        """
+        other = copy.copy(self)
+        vars(other).pop("at_root", None)
+        other.propagator = self.propagator.with_objective_in(least, most)
+        other.root, other.is_empty = boxes.root_bounds(lower, upper, self.graph, other.propagator)
+        gains_bounds = (np.isfinite(other.root) != np.isfinite(self.root)).any()
+        if gains_bounds and self.groups and not other.is_empty:
+            other._lay_out()
+        other._place_root()
+        return other
+
+    def _lay_out(self) -> None:
+        """Find the terms and their columns."""
+        model, (separated, pieces, nodes) = self.model, self._settings
+        layout = Layout(model, self.graph, self.root, pieces, nodes)
+        found = [] if separated is None else families.find(layout, separated)
         self.size, first = boxes.padded_size(layout.columns), self.graph.columns
         self.groups = [
             Group(terms, Resident(terms.columns % self.size), family) for terms, family in found
         ]
         self.grid = Grid(list(layout.grid_bases), pieces, first, self.size)
         self.names = column_names(model.names, self.graph.nodes[:first], layout.grid_bases, pieces)
-        shares = np.ones(layout.columns - first)
-        lower, upper = np.r_[root.lower, 0 * shares], np.r_[root.upper, shares]
+
+    def _place_root(self) -> None:
+        shares = np.ones(self.grid.count)
+        lower, upper = np.r_[self.root.lower, 0 * shares], np.r_[self.root.upper, shares]
         self._root = Resident(Interval(padded(lower, self.size, 0), padded(upper, self.size, 0)))
 
     def missing_bounds(self) -> tuple[str, ...]:
@@ -85,7 +116,7 @@ class Engine:
         frame = box if self.regrid else self._root()
         bounds, empty = self.propagator(box, local, boxes.NODE_ROUNDS)
         bounds = self.grid.bounds(bounds, frame)
-        bounds, empty, sound = boxes.settled(box, bounds, empty, self._root_empty)
+        bounds, empty, sound = boxes.settled(box, bounds, empty, self.is_empty)
         return Boxes(bounds, frame, empty, sound, local, key)
 
     def prepare(self, given: Interval, anew: bool) -> tuple[Boxes, list[Any]]:
@@ -108,12 +139,16 @@ class Engine:
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int, is_root: bool
     ) -> tuple[PaddedCuts, Origins]:
         if is_root:
-            pairs = zip(self.groups, prepared, strict=True)
-            prepared = [data if group.terms.cuts_root else None for group, data in pairs]
+            prepared = self.only(prepared, lambda group: group.terms.cuts_root)
         every = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
         found, sources = zip(*every, strict=True)
         best = selection.ranked(list(found), min(max_cuts, sum(len(each.side) for each in found)))
         return _labelled(best, np.array(sources, np.int32), own, y)
+
+    def only(self, prepared: Sequence[Any], is_wanted: Callable[[Group], bool]) -> list[Any]:
+        """What `candidates` takes to skip the other groups."""
+        pairs = zip(self.groups, prepared, strict=True)
+        return [data if is_wanted(group) else None for group, data in pairs]
 
     def candidates(
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
@@ -125,6 +160,9 @@ class Engine:
                 arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
                 found.append((selection.candidates(*arguments), family))
         return found
+
+    def linear_program(self, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
+        return relaxation.linear_program(self, boxes, prepared)
 
     def extend(self, y: Columns, frame: Interval) -> Columns:
         return self.grid.fill(values.evaluate(self.propagator.schedule(), y), frame)

@@ -30,7 +30,8 @@ class Grid:
 
     def __init__(self, bases: list[int], pieces: int, first: int, size: int) -> None:
         self._bases, self._pieces = np.array(bases, int), pieces
-        self._columns = first + np.arange(len(bases) * pieces).reshape(-1, pieces)
+        self.count = len(bases) * pieces
+        self._columns = first + np.arange(self.count).reshape(-1, pieces)
         is_grid, base, piece = np.zeros(size, bool), np.zeros(size, int), np.zeros(size)
         is_grid[self._columns], piece[self._columns] = True, np.arange(pieces)
         base[self._columns] = self._bases[:, None]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,18 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, distinct, to_matrix
-from jaxcut.separation.engine import Engine
 from jaxcut.separation.selection import proven
 from jaxcut.separation.terms import Terms
+
+if TYPE_CHECKING:
+    from jaxcut.separation.engine import Engine
 
 # Where in its box each term is supported, first from below and then from above, as shares of its
 # first and second operands' intervals. They reach all four planes of a product or a maximum.
 SEEDS = ((0, 0), (1, 1), (1 / 3, 1), (2 / 3, 0)) * 2
 
 
-def linear_program(engine: Engine, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
+def linear_program(engine: "Engine", boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
     """The model's rows in order, the definitions of sums and grids, and the seeded cuts."""
     graph, box, size = engine.graph, boxes.bounds, len(engine.names)
     rows = functools.partial(affine, graph.nodes, size=size)
@@ -49,7 +51,7 @@ def model_rows(model: Model, A: scipy.sparse.csr_array, constants: np.ndarray) -
 
 
 def assembled(
-    engine: Engine, boxes: Boxes, every: list[Rows], cost: scipy.sparse.csr_array, offset: float
+    engine: "Engine", boxes: Boxes, every: list[Rows], cost: scipy.sparse.csr_array, offset: float
 ) -> LinearProgram:
     """The LP of these rows, with one more that makes it infeasible if the box is empty."""
     model, names, box, size = engine.model, engine.names, boxes.bounds, len(engine.names)

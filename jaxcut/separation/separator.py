@@ -18,7 +18,6 @@ from jaxcut.separation import families
 from jaxcut.separation.batches import Batch, Call
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.engine import Engine
-from jaxcut.separation.relaxation import linear_program
 from jaxcut.separation.variables import VariablesEngine
 
 
@@ -140,16 +139,11 @@ class Separator:
         with Call(self._engine.size, lower, upper) as call:
             if call.traced:
                 raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
-            engine: Any = self._engine
-            build = (
-                VariablesEngine.linear_program
-                if isinstance(engine, VariablesEngine)
-                else linear_program
-            )
+            engine = self._engine
             if lower is None and upper is None:
-                return build(engine, *engine.at_root)
+                return engine.linear_program(*engine.at_root)
             box = call.box(*self._box(call, lower, upper, 1))
-            return build(engine, *engine.prepare(box, anew=False))
+            return engine.linear_program(*engine.prepare(box, anew=False))
 
     def propagate(
         self, lower: ArrayLike | None = None, upper: ArrayLike | None = None

@@ -47,7 +47,7 @@ class VariablesEngine(Engine):
         copies = Copies(model.graph.nodes)
         rows = {i: row for i, body in enumerate(bodies) if (row := copies.add(body))}
         self._is_linear = np.array([i not in rows for i in range(len(bodies))])
-        root = Interval(*(end[:, 0] for end in self._root.host))
+        root = self.root
         ends = {t: [Weight(float(x[t])) for x in root] for t in product.bounded(self.graph, root)}
         places = ((copy, self.graph.place[node]) for copy, node in copies.originals.items())
         bounded = {copy: ends[t] for copy, t in places if t in ends}

@@ -1,0 +1,63 @@
+"""What `bound` reports."""
+
+import dataclasses
+import enum
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcut.model.model import Sense
+from jaxcut.search.pool import Contribution
+
+
+class Status(enum.StrEnum):
+    """Why the search stopped. The bound is proven in every case."""
+
+    CONVERGED = "converged"
+    STALLED = "stalled"
+    TIME_LIMIT = "time_limit"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    LP_FAILED = "lp_failed"
+    CUTOFF = "cutoff"
+
+
+@dataclasses.dataclass(frozen=True)
+class Round:
+    """The best bound after a round's LP, the cuts in that LP, and the time since the start."""
+
+    number: int
+    bound: float
+    cuts: int
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BoundResult:
+    """A proven bound on a model's optimum.
+
+    Attributes:
+        bound: A lower bound if `sense` is "min", and else an upper one. It is infinite if the model
+            is infeasible, or if no bound was found.
+        rounds: The number of LPs solved for the objective.
+        point: The columns at the last such LP's optimum, if there was one.
+        contributions: What each family of cuts did.
+        missing_bounds: The variables in nonlinear terms whose missing bounds weaken the result.
+        passes: How often the box was narrowed.
+        narrowing_gain: The part of the bound's progress that came from that, before any new cut.
+        objective, x: The best point that was found, if any. It meets each row within 1e-6, relative
+            to the row's side where that exceeds 1.
+    """
+
+    status: Status
+    sense: Sense
+    bound: float
+    rounds: int
+    seconds: float
+    point: Float[np.ndarray, " columns"] | None = dataclasses.field(repr=False)
+    contributions: dict[str, Contribution]
+    missing_bounds: tuple[str, ...]
+    passes: int = 0
+    narrowing_gain: float = 0.0
+    objective: float | None = None
+    x: Float[np.ndarray, " variables"] | None = dataclasses.field(default=None, repr=False)

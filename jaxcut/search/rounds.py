@@ -1,0 +1,127 @@
+"""Rounds of cuts in one region after another: solve the LP, separate a batch, and repeat."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxcut.lp.solver import Outcome, Solution
+from jaxcut.search import budget as costs
+from jaxcut.search.budget import Budget
+from jaxcut.search.pool import Pool
+from jaxcut.search.results import Round, Status
+from jaxcut.search.segment import Segment
+from jaxcut.search.steps import Steps
+from jaxcut.separation.region import Region
+
+# The rounds have stalled when this many gain less than this share of all progress so far, and of
+# the bound's size, which counts as at least `SMALL_BOUND`.
+STALL_ROUNDS, STALL_SHARE = 8, 1e-4
+SMALL_BOUND = 1e-3
+# Between narrowings they stop sooner: when this many gain less than this share of the gap.
+BRIEF_ROUNDS, BRIEF_SHARE = 2, 0.01
+# The first LP gets this long even if compiling has used up the time limit.
+FIRST_LP_SECONDS = 1.0
+
+_ENDINGS = {
+    Outcome.INFEASIBLE: Status.INFEASIBLE,
+    Outcome.TIME_LIMIT: Status.TIME_LIMIT,
+    Outcome.FAILED: Status.LP_FAILED,
+}
+
+
+class Rounds:
+    """The bound of a minimisation, over all rounds so far.
+
+    Attributes:
+        point: The last optimum, in the columns of the region `point_region`.
+        narrowing_gain: The progress that the first LPs of later regions made.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        families: Sequence[str],
+        budget: Budget,
+        steps: Steps,
+        on_round: Callable[[Round], None] | None,
+    ) -> None:
+        self.region, self.pool = region, Pool(region, families)
+        self._budget, self._steps, self._on_round = budget, steps, on_round
+        self.bound, self.count, self.narrowing_gain = -math.inf, 0, 0.0
+        self.point: np.ndarray | None = None
+        self.point_region = region
+
+    def move_to(self, region: Region) -> None:
+        self.region = region
+        self.pool.move_to(region)
+        self._budget.spend(costs.REGION)
+
+    def run(self, is_brief: bool = False, wakes: bool = True) -> Status:
+        """Add cuts until none helps. With `wakes`, resting families get a turn before the end.
+
+        INFEASIBLE says that the region holds no point below its cutoff.
+        """
+        pool, segment, values = self.pool, Segment(self.region), [-math.inf]
+        while True:
+            solution = self._solve(is_first=len(values) == 1)
+            values.append(max(values[-1], solution.bound))
+            if solution.bound > self.region.cutoff:
+                return Status.INFEASIBLE
+            if solution.status in _ENDINGS or (point := solution.point) is None:
+                return _ENDINGS.get(solution.status, Status.LP_FAILED)
+            self.point, self.point_region = point, self.region
+            if self._budget.is_late:
+                return Status.TIME_LIMIT
+            if _has_stalled(values[1:]) or not self._budget.lasts():
+                return Status.STALLED
+            is_slow = is_brief and _is_slow(values[1:], self.region.cutoff)
+            resting = pool.families(resting=True) if wakes else set()
+            if is_slow and not resting:
+                return Status.STALLED
+            # Resting families also get their turn where the rounds are about to stall.
+            is_last = is_slow or _has_stalled([*values[1:], values[-1]])
+            cuts = segment.cuts(point, pool.families() | (resting if is_last else set()))
+            if resting and not is_last and not len(cuts.b):
+                cuts = segment.cuts(point, resting)
+            wakes &= not is_slow
+            self._budget.spend_on_cuts(self.region)
+            if not len(cuts.b):
+                return Status.CONVERGED
+            if values[-1] > values[-2]:
+                pool.age(point)
+            pool.add(cuts, point)
+
+    def _solve(self, is_first: bool) -> Solution:
+        budget, solver, previous = self._budget, self.pool.solver, self.bound
+        left, work = budget.deadline - time.monotonic(), solver.work
+        solution = solver.solve(left if self.count else max(left, FIRST_LP_SECONDS))
+        budget.spend(costs.LP, solver.work - work)
+        self.bound = max(previous, self._steps.above(min(solution.bound, self.region.cutoff)))
+        self.count, gain = self.count + 1, self.bound - previous
+        if solution.status in (Outcome.OPTIMAL, Outcome.UNBOUNDED):
+            self.pool.credit(solution, gain)
+        if is_first and math.isfinite(gain):
+            self.narrowing_gain += gain
+        if self._on_round is not None:
+            bound = self.region.sign * self.bound
+            self._on_round(Round(self.count, bound, len(self.pool), budget.seconds))
+        return solution
+
+
+def _has_stalled(bounds: list[float]) -> bool:
+    if len(bounds) <= STALL_ROUNDS:
+        return False
+    earlier, first = bounds[-1 - STALL_ROUNDS], next(filter(math.isfinite, bounds), -math.inf)
+    if earlier == -math.inf:
+        return first == -math.inf
+    scale = min(bounds[-1] - first, max(abs(bounds[-1]), SMALL_BOUND))
+    return bounds[-1] - earlier <= STALL_SHARE * scale
+
+
+def _is_slow(bounds: list[float], cutoff: float) -> bool:
+    if len(bounds) <= BRIEF_ROUNDS:
+        return False
+    gap = min(cutoff - bounds[-1], max(abs(bounds[-1]), SMALL_BOUND))
+    return bounds[-1] - bounds[-1 - BRIEF_ROUNDS] <= BRIEF_SHARE * gap

@@ -1,0 +1,161 @@
+"""The part of a model's box that a search still looks at, with its LP and its cuts on the host."""
+
+import functools
+import math
+from collections.abc import Collection
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float, Int
+
+from jaxcut.envelopes.settings import kernel_settings
+from jaxcut.lp.program import LinearProgram
+from jaxcut.lp.variants import minimisation
+from jaxcut.propagation import values
+from jaxcut.separation import boxes
+from jaxcut.separation.batches import CHUNKS, Call
+from jaxcut.separation.cleaning import distinct, to_matrix
+from jaxcut.separation.engine import Engine
+from jaxcut.separation.separator import Separator
+
+# The points that are separated together, and the boxes or directions that share one sweep.
+POINTS, LANES = CHUNKS[:2]
+# The most cuts of one kind for one point. More would slow the LP by more than they save rounds.
+MAX_CUTS = 4096
+
+
+class Found(NamedTuple):
+    """Rows `A @ y <= b`, with the place of each one's family, and of the point that it cuts off."""
+
+    A: scipy.sparse.csr_array
+    b: Float[np.ndarray, " rows"]
+    family: Int[np.ndarray, " rows"]
+    point: Int[np.ndarray, " rows"]
+
+    @classmethod
+    def none(cls, columns: int) -> Self:
+        return cls(scipy.sparse.csr_array((0, columns)), np.zeros(0), *np.zeros((2, 0), int))
+
+    def only(self, rows: Int[np.ndarray, " kept"]) -> "Found":
+        return Found(self.A[rows], self.b[rows], self.family[rows], self.point[rows])
+
+    def then(self, other: "Found") -> "Found":
+        A = scipy.sparse.csr_array(scipy.sparse.vstack([self.A, other.A], format="csr"))
+        return Found(A, *(np.r_[p, q] for p, q in zip(self[1:], other[1:], strict=True)))
+
+
+class Region:
+    """A box that holds every feasible point whose objective is at most `cutoff`.
+
+    Objectives here are all minimised: that of a maximisation is negated. A region's rows and cuts
+    hold for those points alone.
+
+    Attributes:
+        lower, upper: The bounds of the graph's columns.
+        lasting: How many of the LP's first columns mean the same in every region. The grid's do not.
+    """
+
+    def __init__(self, engine: Engine, cutoff: float = math.inf, is_root: bool = True) -> None:
+        self._engine, self.cutoff, self._is_root = engine, cutoff, is_root
+        self.model, self.graph, self.is_empty = engine.model, engine.graph, engine.is_empty
+        self.lower, self.upper = map(np.asarray, engine.root)
+        self.lasting = min(self.graph.columns, len(engine.names))
+        self.sign = 1 if self.model.sense == "min" else -1
+        self.slots = len(engine.propagator.schedule.host.slots.column)
+        self.steps = int(engine.propagator.schedule.host.length)
+
+    @classmethod
+    def of(cls, separator: Separator) -> Self:
+        return cls(separator._engine)
+
+    @property
+    @np.errstate(over="ignore", invalid="ignore")
+    def widths(self) -> Float[np.ndarray, " columns"]:
+        return self.upper - self.lower
+
+    def narrowed(self, lower: np.ndarray, upper: np.ndarray, cutoff: float) -> "Region":
+        """The region within these bounds on the graph's columns, propagated."""
+        ends = (-math.inf, cutoff) if self.sign > 0 else (-cutoff, math.inf)
+        with kernel_settings(float64=True):
+            return Region(self._engine.narrowed(lower, upper, *ends), cutoff, is_root=False)
+
+    @functools.cached_property
+    def program(self) -> LinearProgram:
+        with kernel_settings(float64=True):
+            return minimisation(self._engine.linear_program(*self._engine.at_root))
+
+    def cuts(self, points: Float[np.ndarray, "batch columns"], families: Collection[int]) -> Found:
+        """The distinct cuts of these families at up to `POINTS` points, by falling efficacy.
+
+        They are ranked on the host, so that no kernel depends on which families run.
+        """
+        engine = self._engine
+        with Call(engine.size) as call:
+            own, prepared = engine.at_root
+            prepared = engine.only(
+                prepared,
+                lambda group: (
+                    group.family in families and (group.terms.cuts_root or not self._is_root)
+                ),
+            )
+            y = call.columns(points[np.arange(POINTS) % len(points)])
+            every = jax.device_get(engine.candidates(own, prepared, y, MAX_CUTS))
+        if not every:
+            return Found.none(len(engine.names))
+        width, parts = max(len(each.columns) for each, _ in every), []
+        for (columns, coefficients, side, efficacy), family in every:
+            term, point = np.nonzero(efficacy[:, : len(points)] > 0)
+            entries = np.zeros((2, len(term), width))
+            entries[0, :, : len(columns)] = columns[:, term, point % columns.shape[2]].T
+            entries[1, :, : len(columns)] = coefficients[:, term, point].T
+            parts.append(
+                (*entries, side[term, point], 0 * term + family, point, efficacy[term, point])
+            )
+        *fields, efficacy = map(np.concatenate, zip(*parts, strict=True))
+        columns, coefficients, *rest = (x[np.argsort(-efficacy, kind="stable")] for x in fields)
+        found = Found(to_matrix(columns, coefficients, len(engine.names)), *rest)
+        return found.only(distinct(found.A, found.b, 0 * found.point))
+
+    def inherited(self, cuts: Found) -> Found:
+        """Those cuts of a larger region that use only lasting columns, as rows of this one."""
+        A = cuts.A[:, self.lasting :]
+        A, *rest = cuts.only(np.flatnonzero(np.diff(A.indptr) == 0))
+        shape = A.shape[0], len(self._engine.names)
+        return Found(scipy.sparse.csr_array((A.data, A.indices, A.indptr), shape), *rest)
+
+    def propagate(
+        self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]
+    ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " batch"]]:
+        """Narrow up to `LANES` boxes of the graph's columns, and say which are empty."""
+        engine, rows = self._engine, np.arange(LANES) % len(lower)
+        with Call(boxes.padded_size(self.graph.columns)) as call:
+            box, active = call.box(lower[rows], upper[rows]), np.arange(LANES) < len(lower)
+            found = engine.propagator.plainly(box, jax.device_put(active), boxes.NODE_ROUNDS)
+            (low, high), empty = jax.device_get(found)
+        count, columns = lower.shape
+        return low[:columns, :count].T, high[:columns, :count].T, empty[:count]
+
+    def linearised(
+        self, x: Float[np.ndarray, " variables"], free: Int[np.ndarray, " free"]
+    ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
+        """The objective and the rows' bodies at x, and their derivatives in the free variables."""
+        propagator, slopes = self._engine.propagator, []
+        with Call(boxes.padded_size(self.graph.columns)) as call:
+            y = call.columns(x[None])
+            for start in range(0, max(len(free), 1), LANES):
+                own, directions = free[start : start + LANES], np.zeros((LANES, len(x)))
+                directions[np.arange(len(own)), own] = 1
+                found = values.tangents(propagator.schedule(), y, call.columns(directions))
+                value, slope = (np.asarray(each)[propagator.outputs] for each in found)
+                slopes.append(slope[:, : len(own)])
+        signs = np.r_[self.sign, np.ones(len(value) - 1)]
+        return signs * value[:, 0], signs[:, None] * np.hstack(slopes)
+
+    def own_columns(self, point: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
+        """The point of another region in this one's columns, with the grid's set from their bases."""
+        engine = self._engine
+        with Call(engine.size) as call:
+            y = engine.grid.fill(call.columns(point[None, : self.lasting]), engine.frame(None))
+        return np.array(y)[: len(engine.names), 0]
