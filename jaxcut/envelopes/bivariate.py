@@ -1,11 +1,13 @@
 """The envelopes of p * q and max(p, q) over a box. Each side of each is two planes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcut.envelopes.arithmetic import epsilon, least, magnitude
+from jaxcut.envelopes.arithmetic import epsilon, least, magnitude, or_least
+from jaxcut.envelopes.stages import barrier
 
 Ends = Float[Array, "2 *#shape"]
 
@@ -19,6 +21,14 @@ class Plane(NamedTuple):
     on_p: Float[Array, "*#shape"]
     on_q: Float[Array, "*#shape"]
     constant: Float[Array, "*#shape"]
+
+
+def higher(plane: Callable[..., Plane], p: Ends, q: Ends, sign: Array, x: Array, y: Array) -> Plane:
+    """Of a side's two planes, the one that is higher where p is x and q is y."""
+    both = [plane(p, q, sign, upper) for upper in (False, True)]
+    first, second = (or_least(each.constant + each.on_p * x + each.on_q * y) for each in both)
+    is_higher = barrier(second > first)
+    return Plane(*(jnp.where(is_higher, b, a) for a, b in zip(*both, strict=True)))
 
 
 def mccormick(p: Ends, q: Ends, sign: Array, upper: Array | bool) -> Plane:

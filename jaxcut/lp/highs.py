@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.scaling import Scaler
@@ -151,6 +151,16 @@ class Highs:
         if point is not None and not np.isfinite(point).all():
             point = None
         return Claim(status, point, np.where(np.isfinite(duals), duals, 0.0))
+
+    def tableau(self, columns: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "basic rows"]:
+        """For each of these columns that is basic, the multiples of the rows that isolate it."""
+        status, basic = self._highs.getBasicVariables()
+        if status == highspy.HighsStatus.kError or not self._intact:
+            return np.zeros((0, len(self._row_factors)))
+        places = np.nonzero(columns[:, None] == np.asarray(basic))[1].tolist()
+        found = map(self._highs.getBasisInverseRow, places)
+        rows = [row for status, row in found if status != highspy.HighsStatus.kError]
+        return np.reshape(rows, (len(rows), len(self._row_factors))) * self._row_factors
 
     def _configure(self, options: Options) -> None:
         for name, value in options.items():

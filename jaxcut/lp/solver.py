@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxcut.lp.attempts import GAP, Attempt, best_attempt
 from jaxcut.lp.highs import Highs, Outcome
@@ -70,6 +70,15 @@ class Solver:
         self._highs: Highs | None = None
         self._gap, self.work = GAP, 0
         self._reach = FIRST_REACH
+
+    @property
+    def program(self) -> LinearProgram:
+        """The minimisation, with the cuts after its own rows."""
+        return self._program
+
+    def tableau(self, columns: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "basic rows"]:
+        """As in `Highs`, after a solve."""
+        return np.zeros((0, self._rows)) if self._highs is None else self._highs.tableau(columns)
 
     def add_cuts(self, A: scipy.sparse.csr_array, b: Float[np.ndarray, " new"]) -> None:
         """Append the rows `A @ y <= b` after the earlier cuts."""

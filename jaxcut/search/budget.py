@@ -10,6 +10,7 @@ from jaxcut.separation.region import Region
 LP, WARM_LP, MIP, ITERATION = 3000, 700, 30000, 0.03
 SEPARATION, TERM, REGION = 2500, 2, 15000
 PROPAGATION_STEP, TANGENTS, TANGENT_STEP, DENSE = 700, 500, 5, 1e-3
+TABLEAU, TABLEAU_ENTRY, ESTIMATOR = 3000, 0.2, 5000
 # An effort of 1 allows this much, and this multiple of what the first rounds of cuts took.
 ALLOWANCE, MULTIPLE = 1.5e6, 3
 

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from jaxcut.model.graph import SUM
-from jaxcut.search import probing
+from jaxcut.search import estimators, tableau
 from jaxcut.search.budget import Budget
 from jaxcut.search.extremes import Sweeps
 from jaxcut.search.incumbents import Incumbents
+from jaxcut.search.probing import Probing
 from jaxcut.search.results import Status
 from jaxcut.search.rounds import SMALL_BOUND, Rounds
 from jaxcut.search.steps import Steps
-from jaxcut.separation.integers import whole_nodes
 from jaxcut.separation.region import Region
 
 # The gap is closed once it is below this share of the cutoff's size.
@@ -24,6 +24,7 @@ IDLE_PASSES = 2
 # The parts of the remaining budget that the steps of a pass may use.
 FIRST_LOOK, LATER_LOOKS, PROBING, SWEEP = 0.3, 0.1, 0.1, 0.5
 FIRST_STARTS, LATER_STARTS = 4, 2
+ESTIMATORS = False
 
 
 class Passes:
@@ -37,11 +38,11 @@ class Passes:
         self._rounds, self._budget, self._steps, self._given = rounds, budget, steps, cutoff
         region, self.count = rounds.region, 0
         self.incumbents = Incumbents(region, budget)
-        self._whole = np.array(whole_nodes(region.model, region.graph)[: region.graph.columns])
         nodes = region.graph.nodes
         operands = {i for node in nodes if node.kind != SUM for i in node.operands}
         self._columns = np.array(sorted(operands | {*np.flatnonzero(region.model.integer)}), int)
         self._sweeps = Sweeps(region, self._columns)
+        self._probing = Probing(self._columns)
 
     @property
     def _cutoff(self) -> float:
@@ -50,6 +51,10 @@ class Passes:
     def run(self, status: Status) -> Status:
         """Go on from rounds that ended with this status."""
         rounds, budget, idle = self._rounds, self._budget, 0
+        rounds.enrol("gomory", tableau.cuts)
+        rounds.enrol("implied", self._probing.cuts)
+        if ESTIMATORS:
+            rounds.enrol("estimator", estimators.cuts)
         while status is not Status.INFEASIBLE and idle < IDLE_PASSES and budget.lasts():
             region, bound = rounds.region, rounds.bound
             is_due = self.count & (self.count - 1) == 0
@@ -58,7 +63,7 @@ class Passes:
                     (LATER_LOOKS, LATER_STARTS) if self.count else (FIRST_LOOK, FIRST_STARTS)
                 )
                 self.incumbents.look(
-                    region, rounds.pool.cuts, rounds.point, starts, budget.share(share)
+                    region, rounds.pool.solver.program, rounds.point, starts, budget.share(share)
                 )
             if self._is_closed():
                 return Status.CONVERGED
@@ -81,7 +86,7 @@ class Passes:
         region = region.narrowed(*box, region.cutoff)
         if region.is_empty:
             return region
-        box = probing.probe(region, self._columns, self._whole, budget, budget.share(PROBING))
+        box = self._probing.run(region, budget, budget.share(PROBING))
         return region.narrowed(*box, region.cutoff)
 
     def _is_closed(self) -> bool:

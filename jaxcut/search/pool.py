@@ -41,13 +41,20 @@ class Pool:
     """
 
     def __init__(self, region: Region, families: Sequence[str]) -> None:
-        self._families = families
+        self._families = [*families]
         self._added, self._active, self._gain, self._idle = np.zeros((4, len(families)))
         self.cuts = Found.none(0)
         self.move_to(region)
 
     def __len__(self) -> int:
         return len(self.cuts.b)
+
+    def enrol(self, family: str) -> int:
+        """Add a family, and return its place."""
+        self._families.append(family)
+        every = self._added, self._active, self._gain, self._idle
+        self._added, self._active, self._gain, self._idle = (np.r_[x, 0] for x in every)
+        return len(self._families) - 1
 
     def move_to(self, region: Region) -> None:
         """Start the LP of a smaller region, with the cuts that mean the same there."""

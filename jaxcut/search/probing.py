@@ -1,71 +1,113 @@
 """Probing: cut a column's interval into slices, propagate them all, and keep the hull of the rest.
 
 Every point lies in some slice of each column, so each column's hull is a box that holds them all.
+Where the slices are an integer's values, each other column's bounds are also a function of that
+integer, and lines under it are cuts. They include the secants between whole values of a convex
+term, and the bounds that a binary implies.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+import scipy.sparse
+from jaxtyping import Float, Int
 
+from jaxcut.lp.duality import EPSILON, TINY
+from jaxcut.lp.solver import Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
+from jaxcut.search.rows import Dense
 from jaxcut.separation.region import LANES, Region
 
 # The slices of one column, unless so few columns are probed that a batch has room for more.
 SLICES = 8
 # Another sweep follows if this one narrowed some column by this share.
 PROGRESS = 0.05
+# The most lines that become cuts in one round.
+MAX_CUTS = 32
+
+Box = Float[np.ndarray, "2 columns"]
 
 
-def probe(
-    region: Region,
-    columns: Int[np.ndarray, " chosen"],
-    whole: Bool[np.ndarray, " columns"],
-    budget: Budget,
-    mark: float,
-) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, " columns"]]:
-    """New bounds on the graph's columns. They are crossed if the region is empty."""
-    lower, upper = region.lower, region.upper
-    while True:
-        with np.errstate(over="ignore", invalid="ignore"):
-            width = upper - lower
-        pending = [i for i in columns.tolist() if 0 < width[i] < np.inf]
-        count = max(SLICES, LANES // max(len(pending), 1))
-        while pending and budget.lasts(mark):
-            batch: dict[int, np.ndarray] = {}
-            while pending and sum(map(len, batch.values())) + count <= LANES:
-                column = pending.pop(0)
-                batch[column] = _slices(lower[column], upper[column], whole[column], count)
-            lower, upper = _hull(region, lower, upper, batch)
-            budget.spend(costs.PROPAGATION_STEP * region.steps)
-            if (lower > upper).any():
-                return lower, upper
-        with np.errstate(over="ignore", invalid="ignore"):
-            if not (upper - lower < (1 - PROGRESS) * width)[columns].any():
-                return lower, upper
+class Probing:
+    """Keeps each integer's lines, as rows (integer, its weight, column, its weight, side)."""
+
+    def __init__(self, columns: Int[np.ndarray, " chosen"]) -> None:
+        self._columns = columns
+        self._lines: dict[int, Float[np.ndarray, "lines 5"]] = {}
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def run(self, region: Region, budget: Budget, mark: float) -> Box:
+        """New bounds on the graph's columns. They are crossed if the region is empty."""
+        box = np.array([region.lower, region.upper])
+        while True:
+            width = box[1] - box[0]
+            pending = [i for i in self._columns.tolist() if 0 < width[i] < np.inf]
+            count, done = max(SLICES, LANES // max(len(pending), 1)), []
+            while pending and budget.lasts(mark) and (box[0] <= box[1]).all():
+                batch: dict[int, np.ndarray] = {}
+                while pending and sum(map(len, batch.values())) + count <= LANES:
+                    done.append(column := pending.pop(0))
+                    batch[column] = _slices(*box[:, column], region.whole[column], count)
+                box = self._hull(region, box, batch)
+                budget.spend(costs.PROPAGATION_STEP * region.steps)
+            # What the budget left out comes first next time.
+            is_done = np.isin(self._columns, done)
+            self._columns = np.r_[self._columns[~is_done], self._columns[is_done]]
+            if (box[0] > box[1]).any() or not (box[1] - box[0] < (1 - PROGRESS) * width)[
+                done
+            ].any():
+                return box
+
+    def cuts(
+        self, region: Region, solver: Solver, point: Float[np.ndarray, " columns"], budget: Budget
+    ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " cuts"]]:
+        """The lines that the point violates most."""
+        lines = np.vstack([np.zeros((0, 5)), *self._lines.values()])
+        columns, weights, b = lines[:, 0:4:2].astype(int), lines[:, 1:4:2], lines[:, 4]
+        depth = ((weights * point[columns]).sum(1) - b) / np.hypot(*weights.T)
+        best = np.argsort(-depth, kind="stable")[: min(MAX_CUTS, np.count_nonzero(depth > 0))]
+        A = np.zeros((len(best), len(point)))
+        np.put_along_axis(A, columns[best], weights[best], 1)
+        return Dense(A, b[best], 0 * A).cuts(solver.program, point)
+
+    def _hull(self, region: Region, box: Box, batch: dict[int, np.ndarray]) -> Box:
+        sizes, slices = [*map(len, batch.values())], np.vstack([*batch.values()])
+        boxes = np.repeat(box[:, None], len(slices), 1)
+        boxes[:, np.arange(len(slices)), (owners := np.repeat([*batch], sizes))] = slices.T
+        lower, upper, empty = region.propagate(*boxes)
+        floors, known = np.array([lower, -upper]), box * [[1], [-1]]
+        for column in batch:
+            own = np.flatnonzero((owners == column) & ~empty)
+            known = np.maximum(known, floors[:, own].min(1, initial=np.inf))
+            if (
+                len(own) > 1
+                and (slices[own, 0] == slices[own, 1]).all()
+                and column < region.lasting
+            ):
+                self._lines[column] = _lines(
+                    column, slices[own, 0], floors[:, own, : region.lasting]
+                )
+        return known * [[1], [-1]]
 
 
-def _slices(
-    lower: float, upper: float, is_whole: bool, count: int
-) -> Float[np.ndarray, "slices 2"]:
+def _slices(lower: float, upper: float, is_whole: bool, count: int) -> Float[np.ndarray, "n 2"]:
+    first, last = np.ceil(lower), np.floor(upper)
+    if is_whole and 0 <= last - first < count and max(-first, last) < 2**52:
+        return np.arange(first, last + 1)[:, None] * [1, 1]
     edges = np.clip(np.linspace(lower, upper, count + 1), lower, upper)
-    if (
-        is_whole
-        and upper - lower < count
-        and max(-lower, upper) < 2**52
-        and np.ceil(lower) <= upper
-    ):
-        return np.arange(np.ceil(lower), np.floor(upper) + 1)[:, None] * [1, 1]
     return np.c_[edges[:-1], edges[1:]]
 
 
-def _hull(
-    region: Region, lower: np.ndarray, upper: np.ndarray, batch: dict[int, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    sizes = [*map(len, batch.values())]
-    boxes = np.tile(np.array([lower, upper])[:, None], (1, sum(sizes), 1))
-    boxes[:, np.arange(sum(sizes)), np.repeat([*batch], sizes)] = np.vstack([*batch.values()]).T
-    low, high, empty = region.propagate(*boxes)
-    starts = np.cumsum([0, *sizes[:-1]])
-    low = np.minimum.reduceat(np.where(empty[:, None], np.inf, low), starts).max(0)
-    high = np.maximum.reduceat(np.where(empty[:, None], -np.inf, high), starts).min(0)
-    return np.maximum(lower, low), np.minimum(upper, high)
+def _lines(
+    integer: int, values: Float[np.ndarray, " n"], floors: Float[np.ndarray, "2 n columns"]
+) -> Float[np.ndarray, "lines 5"]:
+    """Lines under the lower bounds of each column and of its negative, as slopes between values."""
+    is_useful = np.isfinite(floors).all(1) & (floors.min(1) < floors.max(1))
+    is_useful[:, integer] = False
+    side, column = np.nonzero(is_useful)
+    heights = floors[side, :, column].T
+    slopes = np.diff(heights, axis=0) / np.diff(values)[:, None]
+    linear = slopes * values[:, None, None]
+    margin = 2 * EPSILON * (np.abs(heights[:, None]) + np.abs(linear)) + TINY
+    intercepts = (heights[:, None] - linear - margin).min(0)
+    fields = np.broadcast_arrays(integer, slopes, column, 2 * side - 1, -intercepts)
+    return np.stack(fields, -1)[(slopes != 0) & np.isfinite(intercepts)]

@@ -5,15 +5,16 @@ import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse
 
-from jaxcut.lp.solver import Outcome, Solution
+from jaxcut.lp.solver import Outcome, Solution, Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.pool import Pool
 from jaxcut.search.results import Round, Status
 from jaxcut.search.segment import Segment
 from jaxcut.search.steps import Steps
-from jaxcut.separation.region import Region
+from jaxcut.separation.region import Found, Region
 
 # The rounds have stalled when this many gain less than this share of all progress so far, and of
 # the bound's size, which counts as at least `SMALL_BOUND`.
@@ -23,6 +24,9 @@ SMALL_BOUND = 1e-3
 BRIEF_ROUNDS, BRIEF_SHARE = 2, 0.01
 # The first LP gets this long even if compiling has used up the time limit.
 FIRST_LP_SECONDS = 1.0
+
+# A family that needs more than a point: it makes cuts `A @ y <= b` from the solved LP.
+Source = Callable[[Region, Solver, np.ndarray, Budget], tuple[scipy.sparse.csr_array, np.ndarray]]
 
 _ENDINGS = {
     Outcome.INFEASIBLE: Status.INFEASIBLE,
@@ -52,6 +56,10 @@ class Rounds:
         self.bound, self.count, self.narrowing_gain = -math.inf, 0, 0.0
         self.point: np.ndarray | None = None
         self.point_region = region
+        self._sources: dict[int, Source] = {}
+
+    def enrol(self, family: str, source: Source) -> None:
+        self._sources[self.pool.enrol(family)] = source
 
     def move_to(self, region: Region) -> None:
         self.region = region
@@ -82,16 +90,27 @@ class Rounds:
                 return Status.STALLED
             # Resting families also get their turn where the rounds are about to stall.
             is_last = is_slow or _has_stalled([*values[1:], values[-1]])
-            cuts = segment.cuts(point, pool.families() | (resting if is_last else set()))
+            cuts = self._cuts(segment, point, pool.families() | (resting if is_last else set()))
             if resting and not is_last and not len(cuts.b):
-                cuts = segment.cuts(point, resting)
+                cuts = self._cuts(segment, point, resting)
             wakes &= not is_slow
-            self._budget.spend_on_cuts(self.region)
             if not len(cuts.b):
                 return Status.CONVERGED
             if values[-1] > values[-2]:
                 pool.age(point)
             pool.add(cuts, point)
+
+    def _cuts(self, segment: Segment, point: np.ndarray, families: set[int]) -> Found:
+        self._budget.spend_on_cuts(self.region)
+        found = segment.cuts(point, families)
+        for place in sorted(families & self._sources.keys()):
+            A, b = self._sources[place](self.region, self.pool.solver, point, self._budget)
+            found = (
+                found.then(Found(A, b, np.full(len(b), place), np.zeros(len(b), int)))
+                if len(b)
+                else found
+            )
+        return found
 
     def _solve(self, is_first: bool) -> Solution:
         budget, solver, previous = self._budget, self.pool.solver, self.bound

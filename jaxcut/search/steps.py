@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxcut.model.graph import SUM
-from jaxcut.separation.integers import whole_nodes
 from jaxcut.separation.region import Region
 
 # A weight is read as the nearest fraction with at most this denominator, as 0.1 is 1/10.
@@ -29,7 +28,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, region: Region) -> Self:
         graph = region.graph
-        node, whole = graph.nodes[graph.objective], whole_nodes(region.model, graph)
+        node, whole = graph.nodes[graph.objective], region.whole
         is_sum = node.kind == SUM
         columns, weights = (node.operands, node.weights) if is_sum else ((graph.objective,), (1,))
         if not all(whole[i] for i in columns):

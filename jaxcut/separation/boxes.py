@@ -15,6 +15,7 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
 from jaxcut.propagation.tightening import Limits, tighten
 from jaxcut.separation.factoring import Factoring
+from jaxcut.separation.integers import whole_nodes
 
 # The most rounds of propagation. The model's own box is done once, and can afford more.
 ROOT_ROUNDS, NODE_ROUNDS = 50, 10
@@ -52,6 +53,7 @@ class Propagator:
 
     Attributes:
         outputs: The slots of the objective and then of the rows.
+        whole: Whether each of the graph's columns is a whole number at every feasible point.
     """
 
     def __init__(self, model: Model, graph: Factoring) -> None:
@@ -60,7 +62,8 @@ class Propagator:
         lower, upper, integer = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
         np.maximum.at(lower, slot[graph.rows], model.row_lower)
         np.minimum.at(upper, slot[graph.rows], model.row_upper)
-        integer[slot[: len(model.names)]] = model.integer
+        integer[slot] = whole_nodes(model, graph)
+        self.whole = integer[slot[: graph.columns]]
         self.schedule, self.outputs = Resident(plan), slot[[graph.objective, *graph.rows]]
         self._limits = Resident(
             Limits(Interval(padded(lower, size), padded(upper, size)), padded(integer, size))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxcut.envelopes.arithmetic import epsilon, greatest, times, tiny, total
+from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, times, tiny, total
 from jaxcut.propagation.intervals import Interval
 
 # Solvers drop entries below 1e-9 in silence, which would make a cut invalid.
@@ -48,6 +48,24 @@ def cleaned(
     usable = jnp.isfinite(excess) & (jnp.abs(side) <= 2 * LARGEST_SIDE)
     coefficients = jnp.where(usable & ~small, coefficients / power, 0)
     return coefficients, jnp.where(usable, side, jnp.inf)
+
+
+def covered(
+    coefficients: Float[Array, "width *shape"],
+    error: Float[Array, "width *shape"],
+    lower: Float[Array, "*shape"],
+    box: Interval,
+) -> tuple[Float[Array, "width *shape"], Float[Array, "*shape"]]:
+    """A row `c @ y >= lower` that follows from one whose coefficients are within `error` of these.
+
+    Where a column has only one bound, its coefficient moves, so that this one is enough.
+    """
+    has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
+    side = jnp.where(has_lower == has_upper, 0, jnp.where(has_lower, 1, -1)).astype(error.dtype)
+    reach = jnp.where(side == 0, magnitude(*box), jnp.abs(jnp.where(has_lower, *box)))
+    error = 2 * error + jnp.where(error > 0, epsilon(error) * jnp.abs(coefficients), 0)
+    loss = times(3 * error, reach).sum(0)
+    return coefficients + side * error, lower - loss - epsilon(error) * jnp.abs(lower)
 
 
 def to_matrix(

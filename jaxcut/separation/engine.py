@@ -46,10 +46,16 @@ class Engine:
     """
 
     def __init__(
-        self, model: Model, separated: Sequence[str] | None, pieces: int, nodes: int, regrid: bool
+        self,
+        model: Model,
+        graph: Factoring,
+        separated: Sequence[str] | None,
+        pieces: int,
+        nodes: int,
+        regrid: bool,
     ) -> None:
         """With None for the families, it has no terms at all."""
-        self.model, self.graph, self.regrid = model, Factoring(model), regrid
+        self.model, self.graph, self.regrid = model, graph, regrid
         self.propagator = boxes.Propagator(model, self.graph)
         self._settings = separated, pieces, nodes
         self.root, self.is_empty = boxes.root_bounds(

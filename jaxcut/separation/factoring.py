@@ -2,9 +2,17 @@
 
 import collections
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from jaxcut.model.graph import SUM, Node, Registry, bases, renumbered
 from jaxcut.model.model import Model
+
+
+class Identity(NamedTuple):
+    """`|Σ weight * node|` over `terms` is at most that sum over `slack`, whose nodes are squares."""
+
+    terms: dict[int, float]
+    slack: dict[int, float]
 
 
 class Factoring:
@@ -19,10 +27,17 @@ class Factoring:
         bends: For each node, its nonlinear operations on the way up from its base, at most two.
         functions: The nonlinear functions of a base that something else than such a function uses.
         dependent: The nodes in which the base appears twice, so that plain intervals are too wide.
+        identities: Rows that hold by the nodes' definitions, but that no single node's cuts imply.
     """
 
-    def __init__(self, model: Model) -> None:
-        nodes, places = _grouped(model.graph.nodes)
+    def __init__(
+        self,
+        model: Model,
+        lifted: tuple[Sequence[Node], Sequence[int]] | None = None,
+        identities: Sequence[Identity] = (),
+    ) -> None:
+        """`lifted` has another factoring's nodes with more after them, and its `place`."""
+        nodes, places = lifted or _grouped(model.graph.nodes)
         used, bends = {i for node in nodes for i in node.operands}, _bends(nodes, bases(nodes))
         inline = [n.kind == SUM and i not in used and bends[i] < 2 for i, n in enumerate(nodes)]
         order = sorted(range(len(nodes)), key=inline.__getitem__)
@@ -33,6 +48,10 @@ class Factoring:
         self.objective, *self.rows = (
             self.place[i] for i in (model.objective, *model.rows.tolist())
         )
+        self.identities = [
+            Identity(*({moved[i]: weight for i, weight in part.items()} for part in identity))
+            for identity in identities
+        ]
         self.base = bases(self.nodes)
         self.bends = _bends(self.nodes, self.base)
 

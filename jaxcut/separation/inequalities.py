@@ -51,6 +51,15 @@ def stated(model: Model, graph: Factoring) -> Iterator[Inequality]:
                 yield Inequality(own, sign * (Fraction(side) - constant))
 
 
+def definitions(graph: Factoring) -> Iterator[Inequality]:
+    """Both sides of the equation of each sum that is a column."""
+    for t in graph.of_kind(SUM):
+        _, operands, weights, constant = graph.nodes[t]
+        for sign in (1, -1):
+            terms = {i: sign * Fraction(w) for i, w in zip(operands, weights, strict=True)}
+            yield Inequality(terms | {t: Fraction(-sign)}, -sign * Fraction(constant))
+
+
 def falls(box: Interval, column: int, weight: Fraction) -> bool:
     """Whether a term is greatest at the bound that is nearer to zero, as -x is for x >= 0."""
     lower, upper = (abs(float(ends[column])) for ends in box)
@@ -68,15 +77,15 @@ def with_definitions(
     A row defines a variable from one side if that is its only variable, or its only one that falls.
     """
     found = [row for row in rows if any(is_wanted(*term) for term in row.terms.items())]
-    definitions: dict[tuple[int, bool], Inequality] = {}
+    defining: dict[tuple[int, bool], Inequality] = {}
     every, seen = list(found), {_key(row) for row in found}
     for _ in range(DEPTH):
         for row in sorted(found, key=lambda row: len(row.terms)):
             own = [term for term in row.terms.items() if term[0] < variables]
             own = own if len(own) == 1 else [term for term in own if falls(box, *term)]
             if len(own) == 1:
-                definitions.setdefault((own[0][0], own[0][1] < 0), row)
-        candidates = (_substituted(row, definitions) for row in rows)
+                defining.setdefault((own[0][0], own[0][1] < 0), row)
+        candidates = (_substituted(row, defining) for row in rows)
         new = {_key(row): row for row in candidates if row is not None}
         found = [row for key, row in new.items() if key not in seen]
         found = [row for row in found if any(is_wanted(*term) for term in row.terms.items())]
@@ -88,10 +97,10 @@ def with_definitions(
 
 
 def _substituted(
-    row: Inequality, definitions: dict[tuple[int, bool], Inequality]
+    row: Inequality, defining: dict[tuple[int, bool], Inequality]
 ) -> Inequality | None:
     """The row plus the multiples of definitions that cancel their variables, if there are any."""
-    used = [(i, w, own) for i, w in row.terms.items() if (own := definitions.get((i, w > 0)))]
+    used = [(i, w, own) for i, w in row.terms.items() if (own := defining.get((i, w > 0)))]
     if not used or sum(len(own.terms) - 1 for *_, own in used) > MAX_TERMS:
         return None
     terms, side = dict(row.terms), row.side

@@ -53,7 +53,8 @@ class Region:
     hold for those points alone.
 
     Attributes:
-        lower, upper: The bounds of the graph's columns.
+        lower, upper, whole: The bounds of the graph's columns, and which are whole numbers.
+        steps: The length of a sweep over the graph.
         lasting: How many of the LP's first columns mean the same in every region. The grid's do not.
     """
 
@@ -63,7 +64,7 @@ class Region:
         self.lower, self.upper = map(np.asarray, engine.root)
         self.lasting = min(self.graph.columns, len(engine.names))
         self.sign = 1 if self.model.sense == "min" else -1
-        self.slots = len(engine.propagator.schedule.host.slots.column)
+        self.whole = engine.propagator.whole
         self.steps = int(engine.propagator.schedule.host.length)
 
     @classmethod

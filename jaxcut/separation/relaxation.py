@@ -1,6 +1,7 @@
 """The linear relaxation of one box: the model's rows, and a first few cuts for each term."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, distinct, to_matrix
+from jaxcut.separation.factoring import Identity
 from jaxcut.separation.selection import proven
 from jaxcut.separation.terms import Terms
 
@@ -36,6 +38,7 @@ def linear_program(engine: "Engine", boxes: Boxes, prepared: Sequence[Any]) -> L
     terms, constants = rows(0, sums)
     definitions = Rows(terms - rows(graph.columns, sums)[0], -constants, -constants)
     every = [model_rows(engine.model, *rows(graph.columns, graph.rows)), definitions]
+    every.append(_identity_rows(graph.identities, size))
     if not np.asarray(boxes.empty)[0]:
         every += engine.grid.rows(boxes.frame, size)
         for group, own in zip(engine.groups, prepared, strict=True):
@@ -70,6 +73,20 @@ def assembled(
         integer=np.r_[model.integer, np.zeros(size - len(model.names), bool)],
         names=names,
     )
+
+
+def _identity_rows(identities: Sequence[Identity], size: int) -> Rows:
+    """One equation for each identity that is exact, and two inequalities for each other one."""
+    rows, upper = [], []
+    for terms, slack in identities:
+        for sign in (1, -1) if slack else (1,):
+            weights = {i: sign * weight for i, weight in terms.items()}
+            weights |= {i: math.nextafter(weights[i] + own, math.inf) for i, own in slack.items()}
+            rows.append(Node(SUM, tuple(weights), tuple(weights.values())))
+            upper.append(np.inf if slack else 0)
+    A = affine(rows, 0, range(len(rows)), size)[0]
+    A.sort_indices()
+    return Rows(A, np.zeros(len(rows)), np.array(upper, float))
 
 
 def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:

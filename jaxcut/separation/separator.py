@@ -86,7 +86,8 @@ class Separator:
                 n = max((counts[families.METHODS[name]] for name in self.families), default=1)
                 self._engine: Engine = VariablesEngine(model, n, bool(self.families))
             else:
-                self._engine = Engine(model, self.families, pieces, nodes, regrid)
+                graph = families.lifted(model, self.families if columns == "all" else ())
+                self._engine = Engine(model, graph, self.families, pieces, nodes, regrid)
         self.names = self._engine.names
         self.missing_bounds = self._engine.missing_bounds()
         self._variables = {"variables": len(model.names)}

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, Int
 from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, padded
+from jaxcut.separation.exponents import Monomials
 from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.inequalities import Inequality, stated
 from jaxcut.separation.integers import whole_nodes
+from jaxcut.separation.lifting import Lifting
 
 
 class Layout:
@@ -44,6 +46,10 @@ class Layout:
     @functools.cached_property
     def inequalities(self) -> list[Inequality]:
         return list(stated(self.model, self.graph))
+
+    @functools.cached_property
+    def monomials(self) -> Monomials:
+        return Monomials(self.model, self.graph.nodes[: self.graph.columns])
 
     def grid(self, base: int) -> range:
         """The grid columns of a base, which are added when first asked for."""
@@ -105,9 +111,14 @@ class Terms(abc.ABC):
 
 
 class Family(NamedTuple):
-    """A named way to find terms. `find` returns no group that is empty."""
+    """A named way to find terms. `find` returns no group that is empty.
+
+    `lift` may add nodes to the graph beforehand, where all columns are allowed. A family that
+    `adds_columns` has no cuts without its own.
+    """
 
     name: str
     find: Callable[[Layout], list[Terms]]
     adds_columns: bool = False
     is_default: bool = True
+    lift: Callable[[Lifting], None] | None = None

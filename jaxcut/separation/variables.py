@@ -27,6 +27,7 @@ from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, cleaned, distinct, to_matrix
 from jaxcut.separation.copies import Copies, Group, grouped
 from jaxcut.separation.engine import Columns, Engine
+from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.families import product
 from jaxcut.separation.relaxation import affine, assembled, model_rows
 from jaxcut.separation.selection import Candidates
@@ -40,7 +41,7 @@ class VariablesEngine(Engine):
 
     def __init__(self, model: Model, n: int, separates: bool) -> None:
         """n is the number of estimators on each side of a node."""
-        super().__init__(model, None, 1, 1, regrid=False)
+        super().__init__(model, Factoring(model), None, 1, 1, regrid=False)
         self.names, self._n, self._separates = self.names[: len(model.names)], n, separates
         bodies = [model.objective, *model.rows.tolist()]
         sides = np.c_[[np.inf, np.inf], [model.row_upper, -model.row_lower]]

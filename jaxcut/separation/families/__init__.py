@@ -2,16 +2,23 @@
 
 from collections.abc import Iterable, Sequence
 
+from jaxcut.model.model import Model
+from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.families import (
     composite,
     covering,
     factorable,
     grid,
+    monomial,
     outer,
     product,
+    quadratic,
+    rlt,
+    signomial,
     split,
     transport,
 )
+from jaxcut.separation.lifting import Lifting
 from jaxcut.separation.terms import Family, Layout, Terms
 
 # The first is the base: its seeded rows are in every relaxation.
@@ -22,6 +29,10 @@ FAMILIES = (
     Family("covering", covering.find),
     Family("product", product.find),
     Family("split", split.find),
+    Family("monomial", monomial.find, lift=monomial.lift),
+    Family("rlt", rlt.find),
+    Family("quadratic", quadratic.find, adds_columns=True, lift=quadratic.lift),
+    Family("signomial", signomial.find),
     Family("transport", transport.find, is_default=False),
     Family("outer", outer.find, is_default=False),
 )
@@ -51,6 +62,18 @@ def choose(cuts: Iterable[str] | None, columns: str) -> tuple[str, ...]:
     chosen = tuple(family.name for family in allowed if family.name in wanted)
     # In the variables, each family's cuts are at least as deep as those of the one before.
     return chosen[-1:] if columns == "variables" else chosen
+
+
+def lifted(model: Model, names: Sequence[str]) -> Factoring:
+    """The model's graph, with the nodes that these families add."""
+    lifts = [family.lift for family in FAMILIES if family.lift and family.name in names]
+    if not lifts:
+        return Factoring(model)
+    lifting = Lifting(model, Factoring(model))
+    for lift in lifts:
+        lifting.renew_room()
+        lift(lifting)
+    return lifting.finished()
 
 
 def find(layout: Layout, separated: Sequence[str]) -> list[tuple[Terms, int | None]]:

@@ -26,21 +26,26 @@ DEEPER = 2.0
 INWARD = 1e-3
 
 
-def find(layout: Layout) -> list[Terms]:
-    graph = layout.graph
+def products_of(graph: Factoring) -> list[tuple[int, ...]]:
+    """Each product with its factors. A quotient t = p / q is also the product p = t * q."""
     nodes = graph.nodes
     products = [(t, *nodes[t].operands) for t in graph.of_kind(PRODUCT)]
-    # A quotient t = p / q is also the product p = t * q.
     for t, *pair in list(products):
         for p, reciprocal in (pair, pair[::-1]):
             divisor = nodes[reciprocal].operands[:1]
             if nodes[reciprocal] == Node(CODES["power"], divisor, (), -1.0) and (p,) != divisor:
                 products.append((p, t, *divisor))
+    return products
+
+
+def find(layout: Layout) -> list[Terms]:
+    graph = layout.graph
+    nodes, products = graph.nodes, products_of(graph)
     maxima = [(t, *nodes[t].operands) for t in graph.of_kind(MAXIMUM)]
     curves = [t for t in range(graph.columns) if nodes[t].kind >= 0]
     subtrees = [t for t in graph.functions if graph.bends[t] > 1]
     found = (
-        products and _Products(products),
+        products and Products(products),
         maxima and _Maxima(maxima),
         curves and _Curves(graph, curves),
         subtrees and _Subtrees(graph, subtrees),
@@ -57,14 +62,11 @@ def _higher_plane(
     plane: Callable[..., bivariate.Plane], own: Interval, y: Array, value: Array
 ) -> Support:
     sign, (p, q) = _side(y[0], value), (jnp.stack([own.lower[i], own.upper[i]]) for i in (1, 2))
-    both = [plane(p, q, sign, upper) for upper in (False, True)]
-    first, second = (or_least(x.constant + x.on_p * y[1] + x.on_q * y[2]) for x in both)
-    is_higher = barrier(second > first)
-    on_p, on_q, constant = (jnp.where(is_higher, b, a) for a, b in zip(*both, strict=True))
+    on_p, on_q, constant = bivariate.higher(plane, p, q, sign, y[1], y[2])
     return Support(sign, jnp.stack([on_p, on_q]), constant)
 
 
-class _Products(Terms):
+class Products(Terms):
     seeded = True
 
     @staticmethod

@@ -34,10 +34,10 @@ def find(layout: Layout) -> list[Terms]:
             and not (is_unit and row.side % min(weights) == 0)
         ):
             groups[bucket(len(row.terms))].append(row)
-    return [_Rows(layout, rows, width) for width, rows in groups.items()]
+    return [Rows(layout, rows, width) for width, rows in groups.items()]
 
 
-class _Table(NamedTuple):
+class Table(NamedTuple):
     """`weights @ y <= side`."""
 
     weights: Float[Array, "width terms 1"]
@@ -45,20 +45,20 @@ class _Table(NamedTuple):
     is_integer: Bool[Array, "width terms 1"]
 
 
-class _Rows(Terms):
+class Rows(Terms):
     def __init__(self, layout: Layout, rows: Sequence[Inequality], width: int) -> None:
         columns = np.array([[*row.terms, *[ABSENT] * width][:width] for row in rows])
         super().__init__(columns.tolist())
         weights = np.array([[*row.terms.values(), *[0] * width][:width] for row in rows], float)
         is_integer = np.array(layout.whole)[columns] & (columns != ABSENT)
         fields = -weights.T, -np.array([row.side for row in rows], float), is_integer.T
-        self._table = Resident(_Table(*(padded(x, self.columns.shape[1]) for x in fields)))
+        self._table = Resident(Table(*(padded(x, self.columns.shape[1]) for x in fields)))
 
-    def prepare(self, own: Interval, box: Interval) -> tuple[_Table, Interval]:
+    def prepare(self, own: Interval, box: Interval) -> tuple[Table, Interval]:
         return self._table(), own
 
     @staticmethod
-    def support(prepared: tuple[_Table, Interval], y: Float[Array, "width terms batch"]) -> Support:
+    def support(prepared: tuple[Table, Interval], y: Float[Array, "width terms batch"]) -> Support:
         """The row is scaled to give its most fractional integer the weight 1."""
         (weights, side, is_integer), (lower, upper) = prepared
         lower = jnp.where(is_integer, jnp.ceil(lower), lower)

@@ -1,0 +1,36 @@
+"""McCormick's planes for every way in which a monomial is a product of two columns.
+
+Monomials that share variables get a column for the shared part. On binaries all these planes
+together imply the flower inequalities (Schutte and Walter, Relaxation Strength for Multilinear
+Optimization: McCormick Strikes Back).
+"""
+
+import collections
+
+from jaxcut.separation.exponents import subsets
+from jaxcut.separation.factoring import Identity
+from jaxcut.separation.families import factorable
+from jaxcut.separation.lifting import Lifting
+from jaxcut.separation.terms import Layout, Terms
+
+
+def lift(lifting: Lifting) -> None:
+    """The most shared parts come first. Columns that are the same monomial are made equal."""
+    keys = list(lifting.monomials.columns)
+    uses = collections.Counter(part for key in keys for part in subsets(key) if len(part) > 1)
+    for part, count in uses.most_common():
+        if count > 1 and lifting.has_room(len(part) - 1):
+            lifting.monomial(part)
+    lifting.identities += [
+        Identity({t: 1.0, other: -1.0}, {}) for t, other in lifting.monomials.twins
+    ]
+
+
+def find(layout: Layout) -> list[Terms]:
+    known = {(t, *sorted(pair)) for t, *pair in factorable.products_of(layout.graph)}
+    others = [x for x in layout.monomials.factorisations if x not in known and len({*x}) == 3]
+    return [_Products(others)] if others else []
+
+
+class _Products(factorable.Products):
+    seeded = False

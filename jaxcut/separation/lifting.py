@@ -1,0 +1,51 @@
+"""Columns that the model does not state, which families add so that its terms can be compared."""
+
+import functools
+
+from jaxcut.model import products
+from jaxcut.model.graph import Registry
+from jaxcut.model.model import Model
+from jaxcut.separation.exponents import Key, Monomials
+from jaxcut.separation.factoring import Factoring, Identity
+
+# Each family may add this many columns, or as many as the model has terms if that is more.
+ROOM = 150
+
+
+class Lifting:
+    """The model's graph while it grows.
+
+    Attributes:
+        graph: The graph as the model states it, whose nodes keep their places in `registry`.
+        identities: Rows that tie the new columns to the old ones.
+    """
+
+    def __init__(self, model: Model, graph: Factoring) -> None:
+        self.model, self.graph, self.registry = model, graph, Registry(graph.nodes)
+        self.monomials = Monomials(model, self.registry.nodes)
+        self.identities: list[Identity] = []
+        self.renew_room()
+
+    def renew_room(self) -> None:
+        terms = self.graph.columns - len(self.model.names)
+        self._limit = len(self.registry.nodes) + max(ROOM, terms)
+
+    def has_room(self, columns: int = 1) -> bool:
+        return len(self.registry.nodes) + columns <= self._limit
+
+    def product(self, i: int, j: int) -> int:
+        """The column of a product, which is added unless one equals it."""
+        if (column := self.monomials.product(i, j)) is None:
+            column = products.product(self.registry, i, j)
+            self.monomials.update()
+        return column
+
+    def monomial(self, key: Key) -> int | None:
+        """The same for a monomial, if the power of each of its atoms is a column."""
+        factors = [self.monomials.columns.get((factor,)) for factor in key]
+        return None if None in factors else functools.reduce(self.product, factors)  # type: ignore[arg-type]
+
+    def finished(self) -> Factoring:
+        if len(self.registry.nodes) == len(self.graph.nodes) and not self.identities:
+            return self.graph
+        return Factoring(self.model, (self.registry.nodes, self.graph.place), self.identities)
