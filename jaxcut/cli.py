@@ -28,12 +28,13 @@ BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 MAX_NAMES = 20
 
 _MEANINGS = {
-    Status.CONVERGED: "no violated cut is left",
+    Status.CONVERGED: "the gap is closed, or no violated cut is left",
     Status.STALLED: "the bound stopped moving",
     Status.TIME_LIMIT: "time ran out",
     Status.INFEASIBLE: "the model has no feasible point",
     Status.UNBOUNDED: "the relaxation has no finite bound, though the model may have one",
     Status.LP_FAILED: "the last LP could not be solved",
+    Status.CUTOFF: "no point is better than the cutoff",
 }
 
 
@@ -78,7 +79,20 @@ def _parser() -> argparse.ArgumentParser:
     ):
         kind, text = functools.partial(_count, most), f"{meaning} (default: {default})"
         command.add_argument(flag, type=kind, default=default, metavar="N", help=text)
-    command.add_argument("--time-limit", type=_seconds, metavar="S", help="in seconds")
+    command.add_argument(
+        "--effort",
+        type=functools.partial(_number, "a number, at least 0", 0, sys.float_info.max),
+        metavar="E",
+        help="scales the work on narrowing the box; 0 is cuts alone (default: 1, or 0 with --cuts)",
+    )
+    command.add_argument(
+        "--cutoff",
+        type=functools.partial(_number, "a finite number", -sys.float_info.max, sys.float_info.max),
+        metavar="V",
+        help="the objective of a known point",
+    )
+    seconds = functools.partial(_number, "a number of seconds", 0, math.inf)
+    command.add_argument("--time-limit", type=seconds, metavar="S", help="in seconds")
     command.add_argument(
         "--json", action="store_true", help="print one JSON object, and progress to standard error"
     )
@@ -98,11 +112,11 @@ def _count(most: int, text: str) -> int:
     return int(text)
 
 
-def _seconds(text: str) -> float:
+def _number(wanted: str, least: float, most: float, text: str) -> float:
     with contextlib.suppress(ValueError):
-        if float(text) >= 0:
+        if least <= float(text) <= most:
             return float(text)
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds")
+    raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
 
 
 def _bound(options: argparse.Namespace) -> None:
@@ -124,6 +138,8 @@ def _bound(options: argparse.Namespace) -> None:
         options.cuts,
         pieces=options.pieces,
         nodes=options.nodes,
+        effort=options.effort,
+        cutoff=options.cutoff,
         time_limit=options.time_limit,
         on_round=show,
     )
@@ -133,6 +149,7 @@ def _bound(options: argparse.Namespace) -> None:
 def _json(result: BoundResult) -> str:
     fields = dataclasses.asdict(result)
     del fields["point"]
+    fields["x"] = None if result.x is None else result.x.tolist()
     fields["bound"] = result.bound if math.isfinite(result.bound) else None
     return json.dumps(fields, allow_nan=False)
 
@@ -143,10 +160,14 @@ def _report(result: BoundResult) -> str:
     lines = [
         f"\n{kind} bound: {result.bound!r}",
         f"status: {result.status} ({_MEANINGS[result.status]})",
-        f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}",
     ]
+    if result.objective is not None:
+        lines.append(f"best point found: {result.objective!r}")
+    lines.append(f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}")
     for name, each in result.contributions.items():
         lines.append(f"{name:<12} {each.added:10} {each.active:8} {each.gain:12.5g}")
+    if result.passes:
+        lines.append(f"{f'narrowing, {result.passes} passes':<32} {result.narrowing_gain:12.5g}")
     if names := result.missing_bounds:
         more = f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
         lines.append(

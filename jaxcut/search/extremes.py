@@ -13,13 +13,15 @@ from jaxcut.lp.extremes import Extremes
 from jaxcut.lp.variants import with_cuts
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
-from jaxcut.search.pool import Pool
+from jaxcut.search.rounds import Rounds
 from jaxcut.separation.region import POINTS, Found, Region
 
 # An end is left alone if some point of the LP is within this share of the width from it.
 NEAR = 1e-3
 # The cuts that a batch of optima may add, for each of its points.
 CUTS_PER_POINT = 6
+# An end that has not moved gains this much promise in each sweep, so that it gets another turn.
+RECOVERY = 0.02
 
 
 class Sweeps:
@@ -32,39 +34,36 @@ class Sweeps:
 
     @np.errstate(invalid="ignore", over="ignore")
     def run(
-        self, region: Region, pool: Pool, seen: np.ndarray | None, budget: Budget, mark: float
-    ) -> tuple[Float[np.ndarray, " columns"], Float[np.ndarray, " columns"]]:
-        """New bounds on the graph's columns. `seen` is a point of the LP."""
-        program, cuts, columns = region.program, region.inherited(self._cuts), self._columns
-        if math.isfinite(side := np.nextafter(region.cutoff - program.offset, math.inf)):
+        self, rounds: Rounds, cutoff: float, budget: Budget, mark: float
+    ) -> Float[np.ndarray, "2 columns"]:
+        """New bounds on the graph's columns, from the LP at which the rounds ended."""
+        region, program, columns = rounds.region, rounds.pool.solver.program, self._columns
+        if math.isfinite(side := math.nextafter(cutoff - program.offset, math.inf)):
             program = with_cuts(program, scipy.sparse.csr_array(program.cost[None]), np.r_[side])
-        lp = Extremes(with_cuts(program, *pool.cuts.then(cuts)[:2]))
-        is_used = np.zeros(len(cuts.b), bool)
-        ends, width = np.array([region.lower, -region.upper])[:, columns], region.widths[columns]
-        worthwhile = np.where(
-            np.isfinite(ends), ends + NEAR * np.where(width < np.inf, width, 1), ends
-        )
-        is_open, signs = np.tile(width > 0, (2, 1)), np.array([[1], [-1]])
-        points, last = [], seen
-        self._promise = np.minimum(self._promise + 0.02, 1)
+        cuts = region.inherited(self._cuts)
+        lp, is_used = Extremes(with_cuts(program, cuts.A, cuts.b)), np.zeros(len(cuts.b), bool)
 
-        while budget.lasts(mark):
-            if last is not None:
-                is_open &= signs * last[columns] > worthwhile
-            if not is_open.any():
-                break
-            end, k = np.unravel_index(np.where(is_open, self._promise, -1).argmax(), ends.shape)
-            is_open[end, k], work = False, lp.work
-            bound, last, duals = lp.least(
-                columns[k], 1 - 2 * end, worthwhile[end, k], budget.deadline
-            )
+        # Upper ends are negated, so that every end is a lower one.
+        box, signs = np.array([region.lower, region.upper]), np.array([[1], [-1]])
+        ends, width = signs * box[:, columns], region.widths[columns]
+        unit = np.where(width < np.inf, width, 1)
+        worthwhile, is_open = ends + NEAR * unit, np.tile(width > 0, (2, 1))
+        if rounds.point is not None:
+            is_open &= signs * rounds.point[columns] > worthwhile
+        self._promise, points = np.minimum(self._promise + RECOVERY, 1), []
+
+        while is_open.any() and budget.lasts(mark):
+            at = np.unravel_index(np.where(is_open, self._promise, -1).argmax(), ends.shape)
+            is_open[at], work = False, lp.work
+            found = lp.least(columns[at[1]], signs[at[0], 0], worthwhile[at], budget.deadline)
             budget.spend(costs.WARM_LP, lp.work - work)
-            moved = (bound - ends[end, k]) / width[k] if width[k] < np.inf else bound > ends[end, k]
-            self._promise[end, k] = moved
-            is_used |= duals[len(duals) - len(is_used) :] != 0
-            points += [] if last is None else [last]
+            self._promise[at] = np.nan_to_num((found.bound - ends[at]) / unit[at[1]])
+            is_used |= found.duals[len(program.row_lower) :] != 0
+            if found.point is not None:
+                is_open &= signs * found.point[columns] > worthwhile
+                points.append(found.point)
             if len(points) == POINTS or (points and not is_open.any()):
-                new = region.cuts(np.array(points), pool.families())
+                new = region.cuts(np.array(points), rounds.pool.families())
                 new = new.only(np.arange(min(len(new.b), CUTS_PER_POINT * len(points))))
                 lp.add_cuts(new.A, new.b)
                 budget.spend_on_cuts(region)
@@ -72,6 +71,7 @@ class Sweeps:
                 is_used = np.r_[is_used, np.ones(len(new.b), bool)]
 
         self._cuts = cuts.only(np.flatnonzero(is_used))
-        lower, upper, own = region.lower.copy(), region.upper.copy(), slice(region.lasting)
-        lower[own], upper[own] = lp.program.lower[own], lp.program.upper[own]
-        return lower, upper
+        box[:, : region.lasting] = np.array([lp.program.lower, lp.program.upper])[
+            :, : region.lasting
+        ]
+        return box

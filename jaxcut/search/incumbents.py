@@ -45,10 +45,10 @@ class Incumbents:
         for attempt in range(starts):
             start = self._drawn(near, *box) if attempt else near
             if budget.lasts(mark) and (attempt or not model.integer.any()):
-                x = local.descend(region, start, *box, budget, mark)
-                if self._complete(x, mark) and attempt:
-                    continue
-            self._alternate(start, mark)
+                start = local.descend(region, start, *box, budget, mark)
+                self._complete(start, mark)
+            if model.integer.any():
+                self._alternate(start, mark)
 
     def offer(self, x: Vector) -> bool:
         """Whether the point is feasible once its integers are rounded. It is kept if better."""

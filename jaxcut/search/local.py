@@ -1,24 +1,37 @@
-"""A local optimum near a point, from SciPy's SLSQP. Nothing about it is proven."""
+"""A local optimum near a point. Nothing about it is proven, and it need not be feasible.
 
+SciPy's SLSQP comes first, since it converges fast. It gives up on dependent equations and on poor
+starts, both common in pooling models, and it is dense. Successive linear programs then take over.
+"""
+
+import contextlib
 import warnings
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 from jaxtyping import Float
 
+from jaxcut.lp import scaling
+from jaxcut.lp.highs import Highs
+from jaxcut.lp.program import LinearProgram
+from jaxcut.lp.variants import elastic
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.separation.region import LANES, Region
 
-# SLSQP is dense, so a problem with more free variables, or more entries in its Jacobian, is left.
-MAX_FREE, MAX_ENTRIES = 400, 400_000
+# Jacobians are dense, so there is no search beyond this many entries, and no SLSQP beyond this
+# many free variables.
+MAX_ENTRIES, MAX_DENSE = 4_000_000, 100
 ITERATIONS, ACCURACY = 60, 1e-9
 # A start is moved this share of the way into the box, off the poles and kinks at its ends.
 INWARD = 1e-3
 # What stands in for a value or a slope that is not finite.
 LARGE = 1e12
+# The first trust region, as a share of the box, and the prices of violation that are tried.
+RADIUS, PENALTIES = 0.3, (10, 1000)
 
 Vector = Float[np.ndarray, " variables"]
+Step = Float[np.ndarray, " free"]
 
 
 class _OutOfBudgetError(Exception):
@@ -29,86 +42,156 @@ class _OutOfBudgetError(Exception):
 def descend(
     region: Region, start: Vector, lower: Vector, upper: Vector, budget: Budget, mark: float
 ) -> Vector:
-    """Where SLSQP ends, within the given bounds on the variables. It need not be feasible."""
+    """The point at which the search ends, within the given bounds on the variables."""
+    x, free = np.clip(start, lower, upper), np.count_nonzero(lower < upper)
+    if not 0 < free * (1 + len(region.model.rows)) <= MAX_ENTRIES or not budget.lasts(mark):
+        return x
+    problem = _Problem(region, x, lower, upper, budget)
+    with contextlib.suppress(_OutOfBudgetError):
+        if free > MAX_DENSE or not _by_slsqp(problem, mark):
+            _by_linear_programs(problem, mark)
+    return problem.at(problem.reached)
+
+
+class _Problem:
+    """The free variables in a box of width about 1, and rows whose first slopes have length 1.
+
+    Attributes:
+        least, most: The rows' sides.
+        first, reached: The start, and the best point of the solver that ran last.
+    """
+
+    def __init__(
+        self, region: Region, x: Vector, lower: Vector, upper: Vector, budget: Budget
+    ) -> None:
+        self._region, self._x, self._box, self.budget = region, x, (lower, upper), budget
+        self._free = free = np.flatnonzero(lower < upper)
+        self._unit = np.minimum(upper - lower, 100 * (1 + np.abs(x)))[free]
+        self.lower, self.upper = ((end - x)[free] / self._unit for end in self._box)
+        self.first = self.reached = np.clip(0, self.lower + INWARD, self.upper - INWARD)
+        self._scale, self._key = np.ones(1), b""
+        norm = np.linalg.norm(self.linearised(self.first)[1], axis=1)
+        self._scale, self._key = 1 / np.where(norm > 0, norm, 1), b""
+        model = region.model
+        self.least, self.most = self._scale[1:] * model.row_lower, self._scale[1:] * model.row_upper
+
+    def at(self, z: Step) -> Vector:
+        x = self._x.copy()
+        x[self._free] += self._unit * np.nan_to_num(z)
+        return np.clip(x, *self._box)
+
+    def linearised(
+        self, z: Step
+    ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
+        """The objective and the rows, and their slopes."""
+        if z.tobytes() != self._key:
+            sweeps = 1 + len(z) // LANES
+            self.budget.spend(sweeps * (costs.TANGENTS + costs.TANGENT_STEP * self._region.steps))
+            value, slopes = self._region.linearised(self.at(z), self._free)
+            value = np.nan_to_num(self._scale * value, nan=LARGE, posinf=LARGE, neginf=-LARGE)
+            slopes = np.nan_to_num(self._scale[:, None] * slopes * self._unit)
+            self._key, self._last = z.tobytes(), (value, np.clip(slopes, -LARGE, LARGE))
+        return self._last
+
+    def violation(self, values: Float[np.ndarray, " 1+rows"]) -> float:
+        return np.abs(values[1:] - np.clip(values[1:], self.least, self.most)).sum()
+
+    def reach(self, z: Step, mark: float) -> None:
+        self.reached = z.copy()
+        if not self.budget.lasts(mark):
+            raise _OutOfBudgetError
+
+
+def _by_slsqp(problem: _Problem, mark: float) -> bool:
+    """Whether it ends at a point that it takes to be feasible."""
     # The import takes a good part of a second, which a run without local search does not pay.
     from scipy.optimize import Bounds, minimize
 
-    model, x, free = region.model, np.clip(start, lower, upper), np.flatnonzero(lower < upper)
-    if not 0 < len(free) <= MAX_FREE or len(free) * len(model.rows) > MAX_ENTRIES:
-        return x
-    unit = np.minimum(upper - lower, 100 * (1 + np.abs(x)))[free]
-    low, high = (lower - x)[free] / unit, (upper - x)[free] / unit
-    first, last = np.clip(0, low + INWARD, high - INWARD), {}
+    least, most, linearised = problem.least, problem.most, problem.linearised
+    moves = linearised(problem.first)[1][1:].any(1)
 
-    def at(z: np.ndarray) -> Vector:
-        moved = x.copy()
-        moved[free] += unit * z
-        return np.clip(moved, lower, upper)
-
-    def linearised(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if (key := z.tobytes()) not in last:
-            budget.spend(
-                (costs.TANGENTS + costs.TANGENT_STEP * region.steps) * (1 + len(free) // LANES)
-            )
-            value, slopes = region.linearised(at(z), free)
-            last.clear()
-            last[key] = (
-                np.nan_to_num(value, nan=LARGE, posinf=LARGE, neginf=-LARGE),
-                np.nan_to_num(slopes * unit, posinf=LARGE, neginf=-LARGE),
-            )
-        return last[key]
-
-    slopes = linearised(first)[1]
-    norm = np.linalg.norm(slopes, axis=1)
-    least, most = np.r_[-np.inf, model.row_lower], np.r_[np.inf, model.row_upper]
-    scale, is_equation = 1 / np.where(norm > 0, norm, 1), least == most
-
-    def rows(kind: str, *parts: tuple[np.ndarray, np.ndarray, int]) -> dict:
-        own = np.concatenate([chosen for chosen, _, _ in parts])
-        sides = np.concatenate([side[chosen] for chosen, side, _ in parts])
-        factor = np.concatenate([sign * scale[chosen] for chosen, _, sign in parts])
+    def rows(kind: str, *masks: np.ndarray) -> dict:
+        side, row = np.nonzero(np.array(masks) & moves)
+        sign, sides = 1 - 2 * side, np.array([least, most])[side, row]
         return {
             "type": kind,
-            "fun": lambda z: factor * (linearised(z)[0][own] - sides),
-            "jac": lambda z: factor[:, None] * linearised(z)[1][own],
+            "fun": lambda z: sign * (linearised(z)[0][1 + row] - sides),
+            "jac": lambda z: sign[:, None] * linearised(z)[1][1 + row],
         }
 
-    below, above = (
-        np.flatnonzero(np.isfinite(s) & ~is_equation & (norm > 0)) for s in (least, most)
-    )
-    equations = np.flatnonzero(is_equation)
-    equations = equations[_independent(scale[equations, None] * slopes[equations])]
-    reached = [first]
-
-    def step(z: np.ndarray) -> None:
-        reached[0] = z.copy()
-        budget.spend(costs.DENSE * len(free) ** 2 * (len(free) + len(below) + len(above)))
-        if not budget.lasts(mark):
-            raise _OutOfBudgetError
+    def step(z: Step) -> None:
+        problem.budget.spend(costs.DENSE * len(z) ** 2 * (len(z) + len(least)))
+        problem.reach(z, mark)
 
     with warnings.catch_warnings(action="ignore"):
-        try:
-            reached[0] = minimize(
-                lambda z: tuple(scale[0] * part[0] for part in linearised(z)),
-                first,
-                jac=True,
-                method="SLSQP",
-                bounds=Bounds(low, high),
-                constraints=[
-                    rows("eq", (equations, least, 1)),
-                    rows("ineq", (below, least, 1), (above, most, -1)),
-                ],
-                options={"maxiter": ITERATIONS, "ftol": ACCURACY},
-                callback=step,
-            ).x
-        except _OutOfBudgetError:
-            pass
-    return at(np.nan_to_num(reached[0]))
+        result = minimize(  # type: ignore[call-overload]
+            lambda z: tuple(part[0].copy() for part in linearised(z)),
+            problem.first,
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(problem.lower, problem.upper),
+            constraints=[
+                rows("eq", least == most),
+                rows("ineq", *np.isfinite([least, most]) & (least < most)),
+            ],
+            options={"maxiter": ITERATIONS, "ftol": ACCURACY},
+            callback=step,
+        )
+    problem.reached = result.x
+    has_converged = result.success or result.nit > ITERATIONS / 4
+    return has_converged and problem.violation(linearised(result.x)[0]) < 100 * ACCURACY
 
 
-def _independent(rows: Float[np.ndarray, "rows free"]) -> np.ndarray:
-    """The places of a largest set of independent rows. SLSQP gives up on dependent equations."""
-    if not len(rows):
-        return np.zeros(0, int)
-    triangle, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
-    return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-8)])
+def _by_linear_programs(problem: _Problem, mark: float) -> None:
+    """Minimise the objective plus a price on violation, over linearisations in a trust region."""
+    z, radius, (penalty, *higher) = problem.first, RADIUS, PENALTIES
+    values, slopes = problem.linearised(z)
+    for _ in range(ITERATIONS):
+        problem.reach(z, mark)
+        if (move := _best_move(problem, z, values, slopes, radius, penalty)) is None:
+            return
+        tried = problem.linearised(z + move)
+        now, hoped, got = (
+            v[0] + penalty * problem.violation(v)
+            for v in (values, values + slopes @ move, tried[0])
+        )
+        if got < now:
+            z, (values, slopes) = z + move, tried
+        if now - hoped < 100 * ACCURACY:
+            if problem.violation(values) < ACCURACY or not higher:
+                break
+            radius, (penalty, *higher) = max(radius, RADIUS / 10), higher
+        elif (share := (now - got) / (now - hoped)) < 0.25:
+            radius = np.abs(move).max() / 3
+        elif share > 0.75:
+            radius = min(2 * radius, 1)
+    problem.reached = z
+
+
+def _best_move(
+    problem: _Problem,
+    z: Step,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    radius: float,
+    penalty: float,
+) -> Step | None:
+    program = elastic(
+        LinearProgram(
+            cost=slopes[0],
+            offset=0.0,
+            sense="min",
+            A=scipy.sparse.csr_array(slopes[1:]),
+            row_lower=problem.least - values[1:],
+            row_upper=problem.most - values[1:],
+            lower=np.maximum(problem.lower - z, -radius),
+            upper=np.minimum(problem.upper - z, radius),
+            integer=np.zeros(len(z), bool),
+            names=(),
+        )
+    )
+    highs = Highs(program, scaling.natural, {"presolve": "off"})
+    highs.set_cost(np.r_[slopes[0], penalty * program.cost[len(z) :]])
+    point = highs.run(problem.budget.deadline).point
+    problem.budget.spend(costs.LP, highs.work)
+    return None if point is None else point[: len(z)]

@@ -77,13 +77,8 @@ class Passes:
 
     def _narrowed(self, region: Region) -> Region:
         rounds, budget = self._rounds, self._budget
-        if self._cutoff < region.cutoff:
-            region = region.narrowed(region.lower, region.upper, self._cutoff)
-            if region.is_empty:
-                return region
-            rounds.move_to(region)
-        box = self._sweeps.run(region, rounds.pool, rounds.point, budget, budget.share(SWEEP))
-        region = region.narrowed(*box, region.cutoff)
+        box = self._sweeps.run(rounds, self._cutoff, budget, budget.share(SWEEP))
+        region = region.narrowed(*box, self._cutoff)
         if region.is_empty:
             return region
         box = self._probing.run(region, budget, budget.share(PROBING))

@@ -22,6 +22,8 @@ STALL_ROUNDS, STALL_SHARE = 8, 1e-4
 SMALL_BOUND = 1e-3
 # Between narrowings they stop sooner: when this many gain less than this share of the gap.
 BRIEF_ROUNDS, BRIEF_SHARE = 2, 0.01
+# A region gets this many rounds even if the budget is spent, or narrowing it would be wasted.
+OVERTIME = 12
 # The first LP gets this long even if compiling has used up the time limit.
 FIRST_LP_SECONDS = 1.0
 
@@ -82,7 +84,7 @@ class Rounds:
             self.point, self.point_region = point, self.region
             if self._budget.is_late:
                 return Status.TIME_LIMIT
-            if _has_stalled(values[1:]) or not self._budget.lasts():
+            if _has_stalled(values[1:]) or (len(values) > OVERTIME and not self._budget.lasts()):
                 return Status.STALLED
             is_slow = is_brief and _is_slow(values[1:], self.region.cutoff)
             resting = pool.families(resting=True) if wakes else set()
