@@ -38,6 +38,19 @@ def test_an_infinite_bound_is_null_and_an_answer(tmp_path, capsys, bounds, statu
     assert (result["status"], result["bound"]) == (status, None)
 
 
+def test_effort_and_cutoff(tmp_path, capsys):
+    (tmp_path / "m.nl").write_text(f"{CONCAVE}0 -1 2\n")
+
+    def result(*options):
+        assert main(["bound", str(tmp_path / "m.nl"), "--json", *options]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    assert (result()["objective"], result()["x"]) == (-4, [2])
+    assert result("--effort", "0")["objective"] is None
+    beyond = result("--cutoff", "-5")
+    assert (beyond["status"], beyond["bound"]) == ("cutoff", -5)
+
+
 def test_missing_bounds_are_named(tmp_path, capsys):
     (tmp_path / "m.nl").write_text(f"{CONCAVE}2 0\n")
     (tmp_path / "m.col").write_text("flow[1]\n")
@@ -65,7 +78,14 @@ def test_a_bad_file_gets_one_line(tmp_path, capsys, content, cause):
 
 @pytest.mark.parametrize(
     "option",
-    [["--cuts", "rlt"], ["--time-limit", "-1"], ["--time-limit", "nan"], ["--pieces", "0"]],
+    [
+        ["--cuts", "magic"],
+        ["--effort", "-1"],
+        ["--cutoff", "inf"],
+        ["--time-limit", "-1"],
+        ["--time-limit", "nan"],
+        ["--pieces", "0"],
+    ],
 )
 def test_a_bad_option_is_named(capsys, option):
     with pytest.raises(SystemExit, match="2"):

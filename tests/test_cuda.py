@@ -12,6 +12,7 @@ from zoo import random_model
 import jaxcut
 from jaxcut.envelopes import stages
 from jaxcut.envelopes.settings import enable_x64
+from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import relaxation
 
@@ -73,20 +74,23 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     )
     others = jaxcut.Separator(small, ["transport", "outer"], nodes=2)
     in_variables = jaxcut.Separator(small, "factorable", columns="variables")
-    rows = (lambda x: 3 - x[0] * x[1] - x[2] * x[3], lambda x: 3 - x[0] ** 2 * x[1] - 2 * x[4])
+    rows = [lambda x: 3 - x[0] * x[1] - x[2] * x[3], lambda x: 3 - x[0] ** 2 * x[1] - 2 * x[4]]
+    rows += [lambda x: x[1] + x[2] - 5, lambda x: x[0] ** 2 / x[3] - 5]
     covers = jaxcut.trace(None, np.zeros(5), 4, rows, integer=True)
-    covers = jaxcut.Separator(covers, ["covering", "split"])
+    covers = jaxcut.Separator(covers, ["covering", "split", "rlt", "signomial"])
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
-        y = separator.extend(x)
-        cuts = separator(y, lower, upper, max_cuts=4)
+        extended = separator.extend(x)
+        cuts = separator(extended, lower, upper, max_cuts=4)
         seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
         bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
         bare += [others(others.extend(x)).padded, in_variables(x).padded]
         bare += [relaxations(x, lower, upper), hull_kernels(few), hull_kernels(many)]
         bare += [covers(covers.extend(x), lower, upper).padded]
-        return cuts.padded, separator.violations(y), seeds, bare
+        schedule, y = covers._engine.propagator.schedule(), jnp.zeros((256, 4), x.dtype)
+        bare += [values.tangents(schedule, y[:, :1], y), jaxcut.envelopes.lovasz(sum, few)]
+        return cuts.padded, separator.violations(extended), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))
     kernels = re.findall(

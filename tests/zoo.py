@@ -1,5 +1,7 @@
 """Random models over all operators, and an exact check of rows against their feasible points."""
 
+import math
+
 import mpmath
 import numpy as np
 from reference import evaluate
@@ -89,6 +91,30 @@ def wild_model(seed, terms=30):
     with mpmath.workdps(50):
         rows = np.array([evaluate(model.graph.nodes, p, mpmath) for p in points])[:, model.rows]
     return model, points[((model.row_lower <= rows) & (rows <= model.row_upper)).all(1)]
+
+
+def lattice_model(seed, integer=True, sense="min"):
+    """A polynomial model with linear and nonlinear rows, and its feasible points on the lattice.
+
+    With `integer` those are all of them. Its data are dyadic, so the points are exactly feasible.
+    """
+    rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
+    lower = np.r_[0, 0, rng.integers(-3, 2, 4)]
+    upper = lower + np.r_[1, 1, rng.integers(2, 7, 4)]
+    points = lower + np.array(list(np.ndindex(*(upper - lower + 1))), float)
+    x = [builder.variable(None, *ends, integer=integer) for ends in zip(lower, upper, strict=True)]
+    inside = points[rng.integers(len(points))]
+
+    def drawn(degrees):
+        terms = [(rng.integers(-20, 21) / 4, rng.integers(6, size=d)) for d in degrees]
+        return lambda v: sum(w * math.prod(v[i] for i in factors) for w, factors in terms)
+
+    for body in map(drawn, ([1] * 4, [1] * 5, [1, 2, 2, 2], [1, 1, 2, 3])):
+        builder.constrain(body(x), upper=(side := body(inside) + rng.integers(8) / 2))
+        points = points[body(points.T) <= side]
+    objective = drawn([1] * 3 + [2] * 9 + [3] * 3 + [4])
+    (builder.minimize if sense == "min" else builder.maximize)(objective(x))
+    return builder.build(), points, objective(points.T)
 
 
 def polynomial(variables, terms, seed=0):

@@ -2,8 +2,9 @@
 
 "He" is Taotao He, New Relaxations for Composite Functions (2019). `lift` and `staircase` are the
 two stages of `jaxcut.composite_cut`, and `transport` is their limit. `vertex_cut` and
-`simultaneous_cut` serve the outer functions that no staircase does. The other functions are for
-covering rows, orthogonal disjunctions and products with bounds of their own.
+`simultaneous_cut` serve the outer functions that no staircase does. `expansion` and `lovasz` derive
+staircases by telescoping. The other functions are for covering rows, orthogonal disjunctions and
+products with bounds of their own.
 """
 
 from jaxcut.envelopes.bilinear import switching
@@ -12,6 +13,7 @@ from jaxcut.envelopes.composite import lift, staircase
 from jaxcut.envelopes.conic import product_branching_point, product_cones, product_volume
 from jaxcut.envelopes.coupling import Integral, marginal, transport
 from jaxcut.envelopes.covering import covering_cut
+from jaxcut.envelopes.expansions import Difference, expansion, lovasz
 from jaxcut.envelopes.lattice import integer_covering_cut
 from jaxcut.envelopes.mixed import covering_formulation, covering_minimum
 from jaxcut.envelopes.monomials import polynomial_covering_cut
@@ -22,13 +24,16 @@ from jaxcut.envelopes.vertices import SimultaneousCut, simultaneous_cut, vertex_
 
 __all__ = [
     "Cut",
+    "Difference",
     "Integral",
     "SimultaneousCut",
     "covering_cut",
     "covering_formulation",
     "covering_minimum",
+    "expansion",
     "integer_covering_cut",
     "lift",
+    "lovasz",
     "marginal",
     "orthogonal_cut",
     "polynomial_covering_cut",

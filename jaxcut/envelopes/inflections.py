@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.optimize
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arithmetic import epsilon
@@ -29,7 +28,9 @@ Odd = Callable[[Array], tuple[Array, Array]]
 def odd_power_touch(exponent: int) -> float:
     """t / d for a positive odd power (Liberti and Pantelides, Convex Envelopes of Monomials)."""
     n = exponent
-    return scipy.optimize.brentq(lambda r: (n - 1) * r**n + n * r ** (n - 1) - 1, 0, 1, xtol=1e-16)
+    from scipy.optimize import brentq  # It is slow to import, and few runs need it.
+
+    return brentq(lambda r: (n - 1) * r**n + n * r ** (n - 1) - 1, 0, 1, xtol=1e-16)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -51,7 +51,7 @@ def orthogonal_cut(
 
 
 class _Tangent(NamedTuple):
-    """For each piece, `constant + slopes · z` lies over a function, and has `value` at the point."""
+    """For each piece, `constant + slopes · z` lies over a function and is `value` at the point."""
 
     value: Float[Array, "n *batch"]
     constant: Float[Array, "n *batch"]

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcut.envelopes import executables
+
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,20 +30,28 @@ def on_cpu() -> bool:
 
 def is_traced(*arrays: Any) -> bool:
     """Whether this call is part of a `jit`, `vmap` or `grad`. Under `jit` even constants are."""
-    leaves = [*jax.tree.leaves(arrays), jax.lax.optimization_barrier(np.int32(0))]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+        return True
+    return isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer)
 
 
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """`jax.jit` with these arguments static, and `CPU_OPTIONS` if it is the outermost one."""
+def compiled(*static: int, stored: bool = False) -> Callable[[Function], Function]:
+    """`jax.jit` with these arguments static, and `CPU_OPTIONS` if it is the outermost one.
+
+    A `stored` function is kept as an executable. No user's code may reach it.
+    """
 
     def decorate(function: Any) -> Any:
         nested = jax.jit(function, static_argnums=static)
         outermost = jax.jit(function, static_argnums=static, compiler_options=CPU_OPTIONS)
+        on_disk = executables.Executables(function, static, CPU_OPTIONS)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return (outermost if on_cpu() and not is_traced(arguments) else nested)(*arguments)
+            if not on_cpu() or is_traced(arguments):
+                return nested(*arguments)
+            folder = executables.folder() if stored else None
+            return outermost(*arguments) if folder is None else on_disk(folder, arguments)
 
         return call
 

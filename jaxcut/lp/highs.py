@@ -135,7 +135,7 @@ class Highs:
         self._warm = True
         if highs.run() == highspy.HighsStatus.kError:
             return Claim(Outcome.FAILED, None, duals)
-        self.work += max(highs.getInfoValue("simplex_iteration_count")[1], 0) * size
+        self.work += max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
         status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
         if status is Outcome.INFEASIBLE:
             # If presolve found the infeasibility, this call solves again to get a ray.
@@ -154,11 +154,12 @@ class Highs:
 
     def tableau(self, columns: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "basic rows"]:
         """For each of these columns that is basic, the multiples of the rows that isolate it."""
-        status, basic = self._highs.getBasicVariables()
+        highs: Any = self._highs
+        status, basic = highs.getBasicVariables()
         if status == highspy.HighsStatus.kError or not self._intact:
             return np.zeros((0, len(self._row_factors)))
         places = np.nonzero(columns[:, None] == np.asarray(basic))[1].tolist()
-        found = map(self._highs.getBasisInverseRow, places)
+        found = map(highs.getBasisInverseRow, places)
         rows = [row for status, row in found if status != highspy.HighsStatus.kError]
         return np.reshape(rows, (len(rows), len(self._row_factors))) * self._row_factors
 

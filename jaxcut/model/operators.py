@@ -154,7 +154,10 @@ OPERATORS: tuple[Operator, ...] = (
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
 
 # The power of a graph whose exponents are all among these. It vectorises, and `pow` does not.
-SMALL_EXPONENTS, SMALL_POWER = range(-14, 16), _power(_small_power)
+SMALL_EXPONENTS, SMALL_POWER = range(-14, 16), "small power"
+_FORMULAS = {operator.name: operator for operator in OPERATORS} | {
+    SMALL_POWER: _power(_small_power)
+}
 
 # A kernel evaluates the power and all of each set that it needs. So models share kernels, and a
 # polynomial does not pay for the trigonometric functions. An operator in no set is its own.
@@ -177,7 +180,7 @@ class Curves:
     code: Int[Array, "*terms"]
     parameter: Float[Array, "*terms"]
     facts: Float[Array, "fields *terms"]
-    compiled: tuple[Operator, ...] = dataclasses.field(metadata={"static": True})
+    compiled: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(
@@ -199,9 +202,9 @@ class Curves:
         names = {OPERATORS[c].name for c, _ in used}
         names = names.union(*(together for together in COMPILED_TOGETHER if names & {*together}))
         is_small = all(p in SMALL_EXPONENTS for c, p in used if c == CODES["power"])
-        others = (operator for operator in OPERATORS[1:] if operator.name in names)
+        others = (operator.name for operator in OPERATORS[1:] if operator.name in names)
         leaves: Any = code.astype(np.int32), parameter, facts
-        power = SMALL_POWER if is_small else OPERATORS[0]
+        power = SMALL_POWER if is_small else "power"
         return cls(leaves[0], leaves[1], leaves[2], (power, *others))
 
     @property
@@ -241,8 +244,9 @@ class Curves:
 
     def _apply(self, formula: Callable[[Operator, Array], Any]) -> Any:
         """Each element's own operator's result."""
-        result = formula(self.compiled[0], self.parameter)
-        for operator in self.compiled[1:]:
+        power, *others = (_FORMULAS[name] for name in self.compiled)
+        result = formula(power, self.parameter)
+        for operator in others:
             choose = functools.partial(jnp.where, self.code == CODES[operator.name])
             result = jax.tree.map(choose, formula(operator, self.parameter), result)
         return result

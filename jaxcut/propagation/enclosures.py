@@ -73,12 +73,12 @@ class _Strip(NamedTuple):
     bounds: Interval
 
 
-@compiled(2)
+@compiled(2, stored=True)
 def _gather(by_slot: Enclosure, slots: Array, pieces: int) -> Enclosure:
     return take(by_slot._replace(values=by_slot.values[:, : pieces + 1]), slots)
 
 
-@compiled(3)
+@compiled(3, stored=True)
 def _enclose(plan: Schedule, base: Interval, pieces: int, lanes: int) -> Enclosure:
     """Enclose every slot. Inside, the pieces and the batch share the last axis."""
     points, error = breakpoints(base, pieces, lanes + 1), breakpoint_error(base)

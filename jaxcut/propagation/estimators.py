@@ -108,14 +108,14 @@ class Derivation:
         return _at_depth_one(definitions, take(box, columns), self._count)
 
 
-@compiled(2)
+@compiled(2, stored=True)
 def _at_depth_one(node: _Definitions, box: Interval, count: int) -> _Shallow:
     """`box` has the bounds of the node, p and q on its first axis."""
     sign, planes = barrier(_planes(node, box, count))
     return _Shallow(sign, planes, _of_node(sign, _from_planes(planes, box, 2), box))
 
 
-@compiled()
+@compiled(stored=True)
 def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) -> Estimators:
     """The first three have the node, p and q on their third axis from the end."""
     (kind, affine, own), *below = (

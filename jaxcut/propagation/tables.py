@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxcut.envelopes.stages import compiled
 from jaxcut.propagation.intervals import Interval, rounded
 
 Tree = TypeVar("Tree")
@@ -46,8 +47,8 @@ def tile(table: Tree, start: Array, size: int) -> Tree:
     return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, x.ndim - 2), table)
 
 
-@jax.jit
-def take(arrays: Tree, rows: Int[Array, "*entries 1"]) -> Tree:
+@compiled(stored=True)
+def take(arrays: Tree, rows: Int[Array | np.ndarray, "*entries 1"]) -> Tree:
     """Whole rows of arrays of shape (..., rows, batch). Row -1 is the last."""
 
     def whole_rows(x: Array) -> Array:

@@ -38,17 +38,17 @@ def tighten(
 
 
 # Moving between columns and slots is compiled apart, so that the sweeps serve any column count.
-@jax.jit
+@compiled(stored=True)
 def _load(schedule: Schedule, box: Interval) -> Interval:
     return Interval(*map(load, (schedule,) * 2, box, schedule.slots.constant))
 
 
-@jax.jit
+@compiled(stored=True)
 def _store(schedule: Schedule, state: Interval, box: Interval) -> Interval:
     return Interval(*map(store, (schedule,) * 2, state, box))
 
 
-@compiled()
+@compiled(stored=True)
 def _rounds(
     schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
 ) -> tuple[Interval, Array]:

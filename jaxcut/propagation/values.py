@@ -2,11 +2,11 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arithmetic import times
+from jaxcut.envelopes.stages import compiled
 from jaxcut.model.operators import Curves
 from jaxcut.propagation.schedule import Rules, Schedule, Slots, forward, load, store
 from jaxcut.propagation.tables import NOWHERE
@@ -17,14 +17,14 @@ DOMAIN_TOLERANCE = 1e-7
 Columns = Float[Array, "columns batch"]
 
 
-@jax.jit
+@compiled(stored=True)
 def evaluate(schedule: Schedule, y: Columns) -> Columns:
     """Fill in the columns from the variables. One that is undefined gets NaN or an infinity."""
     state = forward(schedule, _start(schedule, y), _rules(DOMAIN_TOLERANCE))
     return store(schedule, state, y)
 
 
-@jax.jit
+@compiled(stored=True)
 def tangents(
     schedule: Schedule, y: Float[Array, "columns 1"], directions: Columns
 ) -> tuple[Float[Array, "slots 1"], Float[Array, "slots batch"]]:
@@ -44,7 +44,7 @@ def tangents(
     return forward(schedule, (_start(schedule, y), load(schedule, directions, 0)), paired)
 
 
-@jax.jit
+@compiled(stored=True)
 def definitions(schedule: Schedule, y: Columns) -> Columns:
     """Each column's operator applied to its operands' columns, which are moved into its domain."""
     rules = _rules(jnp.inf)

@@ -5,12 +5,15 @@ import time
 
 from jaxcut.separation.region import Region
 
-# Costs, in about microseconds of one core. A simplex iteration's is for each row and column, and a
-# sweep's for each step of the schedule.
-LP, WARM_LP, MIP, ITERATION = 3000, 700, 30000, 0.03
-SEPARATION, TERM, REGION = 2500, 2, 15000
-PROPAGATION_STEP, TANGENTS, TANGENT_STEP, DENSE = 700, 500, 5, 1e-3
-TABLEAU, TABLEAU_ENTRY, ESTIMATOR = 3000, 0.2, 5000
+# Costs, in about microseconds of one core. First those of one solve, call or set-up.
+LP, WARM_LP, MIP, ESTIMATOR = 3000, 700, 30000, 5000
+SEPARATION, TABLEAU, TANGENTS, REGION = 2500, 3000, 500, 15000
+# For each row and column in a simplex iteration, and for each multiply-add in one of SLSQP.
+ITERATION, DENSE = 0.03, 1e-3
+# For each column that is separated, and for each entry of a matrix.
+TERM, TABLEAU_ENTRY, MIP_ENTRY = 2, 0.2, 20
+# For each step of a sweep over the graph.
+PROPAGATION_STEP, TANGENT_STEP = 700, 5
 # An effort of 1 allows this much, and this multiple of what the first rounds of cuts took.
 ALLOWANCE, MULTIPLE = 1.5e6, 3
 

@@ -22,6 +22,8 @@ from jaxcut.separation.region import Region
 
 # The products of one round, and the rows around a factor from which its estimator is derived.
 PRODUCTS, NEIGHBOURS = 8, 64
+# A product counts as violated if it is off by this share of the area of its box.
+VIOLATED = 1e-3
 # Slopes are multiples of this, so that subtracting one from 1 is exact.
 GRAIN = 2.0**-36
 
@@ -33,11 +35,12 @@ def optimal_estimator(
     point: np.ndarray,
     deadline: float = math.inf,
 ) -> tuple[Float[np.ndarray, " columns"], float]:
-    """The slopes and constant of an affine function that is greatest at the point, among those
-    that are at most `y[column]` and at most `level` on the polytope. The constant is proven.
+    """The slopes and proven constant of the best affine function under `min(y[column], level)`.
 
-    With the polytope as G y <= h, these are y[column] + μ (G y - h) = level + ν (G y - h) for
-    μ, ν >= 0. Where there is none, the constant is minus infinity.
+    It lies under that on the polytope, and is as large as possible at the point.
+
+    With the polytope as G y <= h, such functions are y[column] + μ (G y - h) = level + ν (G y - h)
+    for μ, ν >= 0. Where there is none, the constant is minus infinity.
     """
     size, identity = len(point), scipy.sparse.eye_array(len(point))
     h = np.r_[polytope.row_upper, -polytope.row_lower, polytope.upper, -polytope.lower]
@@ -80,16 +83,13 @@ def cuts(
     with np.errstate(all="ignore"):
         excess = point[t] - point[pair].prod(0)
         share = np.nan_to_num(np.abs(excess) / region.widths[pair].prod(0), posinf=0)
-    A, b, error = [], [], []
+    rows = [Dense(np.zeros((0, len(point))), np.zeros(0), np.zeros((0, len(point))))]
     for k in np.argsort(-share, kind="stable")[:PRODUCTS]:
-        if share[k] > 1e-3:
+        if share[k] > VIOLATED and budget.lasts():
             budget.spend(2 * costs.ESTIMATOR)
-            factors = [int(own[k]) for own in pair]
-            row = _cut(lp, point, int(t[k]), factors, 1 if excess[k] > 0 else -1, budget.deadline)
-            for every, part in zip((A, b, error), row, strict=True):
-                every.append(part[0])
-    shape = len(b), len(point)
-    return Dense(np.reshape(A, shape), np.array(b), np.reshape(error, shape)).cuts(lp, point)
+            factors, sign = [int(own[k]) for own in pair], 1 if excess[k] > 0 else -1
+            rows.append(_cut(lp, point, int(t[k]), factors, sign, budget.deadline))
+    return Dense(*map(np.concatenate, zip(*rows, strict=True))).cuts(lp, point)
 
 
 def _cut(

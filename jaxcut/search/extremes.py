@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxcut.lp.extremes import Extremes
 from jaxcut.lp.variants import with_cuts
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.rounds import Rounds
-from jaxcut.separation.region import POINTS, Found, Region
+from jaxcut.separation.region import POINTS, Box, Found, Region
 
 # An end is left alone if some point of the LP is within this share of the width from it.
 NEAR = 1e-3
@@ -33,9 +33,7 @@ class Sweeps:
         self._promise = np.ones((2, len(self._columns)))
 
     @np.errstate(invalid="ignore", over="ignore")
-    def run(
-        self, rounds: Rounds, cutoff: float, budget: Budget, mark: float
-    ) -> Float[np.ndarray, "2 columns"]:
+    def run(self, rounds: Rounds, cutoff: float, budget: Budget, mark: float) -> Box:
         """New bounds on the graph's columns, from the LP at which the rounds ended."""
         region, program, columns = rounds.region, rounds.pool.solver.program, self._columns
         if math.isfinite(side := math.nextafter(cutoff - program.offset, math.inf)):
@@ -44,7 +42,7 @@ class Sweeps:
         lp, is_used = Extremes(with_cuts(program, cuts.A, cuts.b)), np.zeros(len(cuts.b), bool)
 
         # Upper ends are negated, so that every end is a lower one.
-        box, signs = np.array([region.lower, region.upper]), np.array([[1], [-1]])
+        box, signs = region.box, np.array([[1], [-1]])
         ends, width = signs * box[:, columns], region.widths[columns]
         unit = np.where(width < np.inf, width, 1)
         worthwhile, is_open = ends + NEAR * unit, np.tile(width > 0, (2, 1))

@@ -36,70 +36,57 @@ class Incumbents:
         self, region: Region, lp: LinearProgram, point: np.ndarray | None, starts: int, mark: float
     ) -> None:
         """Search from the LP's point and then from random ones, until the mark is reached."""
-        model, size, budget = region.model, len(region.model.names), self._budget
-        box = region.lower[:size], region.upper[:size]
+        size, has_integers = len(region.model.names), region.model.integer.any()
+        box = region.box[:, :size]
         near = np.clip(0 if point is None else point[:size], *box)
         self.offer(near)
-        if model.integer.any() and (whole := self._solved(lp)) is not None:
+        if has_integers and (whole := self._solved(lp)) is not None:
             self._complete(near := whole, mark)
         for attempt in range(starts):
-            start = self._drawn(near, *box) if attempt else near
-            if budget.lasts(mark) and (attempt or not model.integer.any()):
-                start = local.descend(region, start, *box, budget, mark)
-                self._complete(start, mark)
-            if model.integer.any():
-                self._alternate(start, mark)
+            if not self._budget.lasts(mark):
+                break
+            x = self._drawn(near, *box) if attempt else near
+            if attempt or not has_integers:
+                self._complete(x := local.descend(region, x, box, self._budget, mark), mark)
+            if has_integers:
+                self._alternate(x, mark)
 
-    def offer(self, x: Vector) -> bool:
-        """Whether the point is feasible once its integers are rounded. It is kept if better."""
+    def offer(self, x: Vector) -> None:
+        """Keep the point, with its integers rounded, if it is feasible and better."""
         model = self._root.model
         x = np.where(model.integer, np.round(x), x)
         objective, *bodies = values = self._root.linearised(x, np.zeros(0, int))[0]
-        if not (
-            np.isfinite(values).all() and (model.lower <= x).all() and (x <= model.upper).all()
-        ):
-            return False
         nearest = np.clip(bodies, model.row_lower, model.row_upper)
-        if (np.abs(bodies - nearest) > TOLERANCE * np.maximum(1, np.abs(nearest))).any():
-            return False
-        if objective < self.objective:
-            self.objective, self.x = float(objective), x
-        return True
+        if np.isfinite(values).all() and (np.clip(x, model.lower, model.upper) == x).all():
+            is_met = np.abs(bodies - nearest) <= TOLERANCE * np.maximum(1, np.abs(nearest))
+            if is_met.all() and objective < self.objective:
+                self.objective, self.x = float(objective), x
 
-    def _complete(self, x: Vector, mark: float) -> bool:
-        """Offer the point. If the model has integers, fix them and optimise the rest first."""
+    def _complete(self, x: Vector, mark: float) -> None:
+        """Offer the point, and the best near it that has the same integers."""
         root, integer = self._root, self._root.model.integer
+        self.offer(x)
         if integer.any() and (key := np.round(x[integer]).tobytes()) not in self._tried:
             self._tried.add(key)
-            self.offer(x)
-            box = (
-                np.where(integer, np.round(x), end[: len(x)]) for end in (root.lower, root.upper)
-            )
-            x = local.descend(root, x, *box, self._budget, mark)
-        return self.offer(x)
+            box = np.where(integer, np.round(x), root.box[:, : len(x)])
+            self.offer(local.descend(root, x, box, self._budget, mark))
 
     def _alternate(self, x: Vector, mark: float) -> None:
         """Fix variables so that the rest is linear, and solve that. Then do so with the others."""
-        root, before = self._root, self.objective
+        root = self._root
         for fixed in self._covers:
             if not self._budget.lasts(mark):
                 break
-            lower, upper = root.lower[: len(x)].copy(), root.upper[: len(x)].copy()
-            lower[fixed] = upper[fixed] = np.where(root.model.integer, np.round(x), x)[fixed]
-            rest = root.narrowed(lower, upper, math.inf)
+            box = root.box[:, : len(x)]
+            box[:, fixed] = np.where(root.model.integer, np.round(x), x)[fixed]
+            rest = root.narrowed(box, math.inf)
             self._budget.spend(costs.REGION)
             if not rest.is_empty and (point := self._solved(rest.program)) is not None:
-                self.offer(x := point)
-        if self.objective < before and self.x is not None:
-            box = (
-                np.where(root.model.integer, self.x, end[: len(x)])
-                for end in (root.lower, root.upper)
-            )
-            self.offer(local.descend(root, self.x, *box, self._budget, mark))
+                self._complete(x := point, mark)
 
     def _solved(self, program: LinearProgram) -> Vector | None:
         point, work = integer_point(program, self._budget.deadline)
-        self._budget.spend(costs.MIP if program.integer.any() else costs.LP, work)
+        self._budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
         size = len(self._root.model.names)
         return None if point is None else np.clip(point, program.lower, program.upper)[:size]
 

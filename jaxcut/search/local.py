@@ -17,7 +17,7 @@ from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import elastic
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
-from jaxcut.separation.region import LANES, Region
+from jaxcut.separation.region import LANES, Box, Region
 
 # Jacobians are dense, so there is no search beyond this many entries, and no SLSQP beyond this
 # many free variables.
@@ -39,10 +39,9 @@ class _OutOfBudgetError(Exception):
 
 
 @np.errstate(all="ignore")
-def descend(
-    region: Region, start: Vector, lower: Vector, upper: Vector, budget: Budget, mark: float
-) -> Vector:
+def descend(region: Region, start: Vector, box: Box, budget: Budget, mark: float) -> Vector:
     """The point at which the search ends, within the given bounds on the variables."""
+    lower, upper = box
     x, free = np.clip(start, lower, upper), np.count_nonzero(lower < upper)
     if not 0 < free * (1 + len(region.model.rows)) <= MAX_ENTRIES or not budget.lasts(mark):
         return x
@@ -104,8 +103,7 @@ class _Problem:
 
 def _by_slsqp(problem: _Problem, mark: float) -> bool:
     """Whether it ends at a point that it takes to be feasible."""
-    # The import takes a good part of a second, which a run without local search does not pay.
-    from scipy.optimize import Bounds, minimize
+    from scipy.optimize import Bounds, minimize  # It is slow to import, and not all runs need it.
 
     least, most, linearised = problem.least, problem.most, problem.linearised
     moves = linearised(problem.first)[1][1:].any(1)

@@ -38,8 +38,8 @@ def bound(
         model, cuts, columns, pieces, nodes: As for `Separator`.
         effort: Scales the work that goes into finding points and narrowing the box. At 0 the bound
             is that of the cuts alone. The default is 1, or 0 if `cuts` or `columns` is chosen.
-        cutoff: The objective of a known point. Only better points are then looked at, and the
-            bound never passes this value, so it is valid even if there is no such point.
+        cutoff: The objective of a known point. Only points that are as good are then looked
+            at. The bound is valid even if there is none, and the status then says so.
         time_limit: In seconds, compilation included. It is checked between steps.
         on_round: Called after each LP for the objective.
     """
@@ -56,11 +56,11 @@ def bound(
     root = region = Region.of(separator)
     sign, given = root.sign, math.inf if cutoff is None else root.sign * float(cutoff)
     if cutoff is not None and not root.is_empty:
-        region = root.narrowed(root.lower, root.upper, given)
+        region = root.narrowed(root.box, given)
     steps = Steps.of(root) if effort else Steps()
 
     rounds = Rounds(region, separator.families, budget, steps, on_round)
-    status, passes = rounds.run(), Passes(rounds, budget, steps, given)
+    status, passes = rounds.run(), Passes(rounds, budget, steps)
     if effort:
         budget.allow(effort)
         status = passes.run(status)

@@ -15,7 +15,7 @@ from jaxcut.lp.solver import Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.rows import Dense
-from jaxcut.separation.region import LANES, Region
+from jaxcut.separation.region import LANES, Box, Region
 
 # The slices of one column, unless so few columns are probed that a batch has room for more.
 SLICES = 8
@@ -23,8 +23,6 @@ SLICES = 8
 PROGRESS = 0.05
 # The most lines that become cuts in one round.
 MAX_CUTS = 32
-
-Box = Float[np.ndarray, "2 columns"]
 
 
 class Probing:
@@ -37,18 +35,18 @@ class Probing:
     @np.errstate(over="ignore", invalid="ignore")
     def run(self, region: Region, budget: Budget, mark: float) -> Box:
         """New bounds on the graph's columns. They are crossed if the region is empty."""
-        box = np.array([region.lower, region.upper])
+        box, cost = region.box, costs.PROPAGATION_STEP * region.steps
         while True:
             width = box[1] - box[0]
             pending = [i for i in self._columns.tolist() if 0 < width[i] < np.inf]
             count, done = max(SLICES, LANES // max(len(pending), 1)), []
-            while pending and budget.lasts(mark) and (box[0] <= box[1]).all():
+            while pending and budget.lasts(mark - cost / 2) and (box[0] <= box[1]).all():
                 batch: dict[int, np.ndarray] = {}
                 while pending and sum(map(len, batch.values())) + count <= LANES:
                     done.append(column := pending.pop(0))
-                    batch[column] = _slices(*box[:, column], region.whole[column], count)
+                    batch[column] = _slices(box[:, column], region.whole[column], count)
                 box = self._hull(region, box, batch)
-                budget.spend(costs.PROPAGATION_STEP * region.steps)
+                budget.spend(cost)
             # What the budget left out comes first next time.
             is_done = np.isin(self._columns, done)
             self._columns = np.r_[self._columns[~is_done], self._columns[is_done]]
@@ -89,7 +87,8 @@ class Probing:
         return known * [[1], [-1]]
 
 
-def _slices(lower: float, upper: float, is_whole: bool, count: int) -> Float[np.ndarray, "n 2"]:
+def _slices(ends: Float[np.ndarray, " 2"], is_whole: bool, count: int) -> Float[np.ndarray, "n 2"]:
+    lower, upper = ends
     first, last = np.ceil(lower), np.floor(upper)
     if is_whole and 0 <= last - first < count and max(-first, last) < 2**52:
         return np.arange(first, last + 1)[:, None] * [1, 1]

@@ -61,7 +61,9 @@ class Rounds:
         self._sources: dict[int, Source] = {}
 
     def enrol(self, family: str, source: Source) -> None:
-        self._sources[self.pool.enrol(family)] = source
+        """Let a source run from now on, if it does not yet."""
+        if source not in self._sources.values():
+            self._sources[self.pool.enrol(family)] = source
 
     def move_to(self, region: Region) -> None:
         self.region = region
@@ -144,5 +146,9 @@ def _has_stalled(bounds: list[float]) -> bool:
 def _is_slow(bounds: list[float], cutoff: float) -> bool:
     if len(bounds) <= BRIEF_ROUNDS:
         return False
-    gap = min(cutoff - bounds[-1], max(abs(bounds[-1]), SMALL_BOUND))
-    return bounds[-1] - bounds[-1 - BRIEF_ROUNDS] <= BRIEF_SHARE * gap
+    return bounds[-1] - bounds[-1 - BRIEF_ROUNDS] <= BRIEF_SHARE * gap_of(bounds[-1], cutoff)
+
+
+def gap_of(bound: float, cutoff: float) -> float:
+    """What is left to gain. It counts as at most the bound's size, even without a cutoff."""
+    return min(cutoff - bound, max(abs(bound), SMALL_BOUND))

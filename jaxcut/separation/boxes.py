@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, UInt32
 
+from jaxcut.envelopes.stages import compiled
 from jaxcut.model.model import Model
 from jaxcut.propagation import intervals, schedule
 from jaxcut.propagation.enclosures import Subtrees
@@ -111,7 +112,7 @@ def root_bounds(
     return Interval(lower, upper), is_empty  # type: ignore[arg-type]
 
 
-@jax.jit
+@compiled(stored=True)
 def _narrowed(
     box: Interval, columns: Array, own: Interval, active: Array, empty: Array
 ) -> tuple[Interval, Array]:
@@ -120,7 +121,7 @@ def _narrowed(
     return intervals.where(active, narrowed, box), active
 
 
-@jax.jit
+@compiled(stored=True)
 def inside(given: Interval, root: Interval) -> tuple[Interval, Array, Array]:
     """The given boxes cut down to the root's, whether each is smaller, and their hashes."""
     box = intervals.intersect(given, root)
@@ -133,7 +134,7 @@ def inside(given: Interval, root: Interval) -> tuple[Interval, Array, Array]:
     return box, local, (mixed ^ (mixed >> 13)).sum(0, dtype=jnp.uint32)
 
 
-@jax.jit
+@compiled(stored=True)
 def settled(
     box: Interval, bounds: Interval, empty: Array, root_empty: bool
 ) -> tuple[Interval, Array, Array]:

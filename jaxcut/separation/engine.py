@@ -5,11 +5,11 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.stages import compiled
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, ancestry
 from jaxcut.model.model import Model
@@ -183,9 +183,9 @@ class Engine:
         return self.regrid or not group.terms.on_grid
 
 
-@jax.jit
+@compiled(stored=True)
 def _labelled(
-    best: selection.Ranked, family: Array, own: Boxes, y: Columns
+    best: selection.Ranked, family: Array | np.ndarray, own: Boxes, y: Columns
 ) -> tuple[PaddedCuts, Origins]:
     sound = own.sound & jnp.isfinite(y).all(0)
     mask = (best.efficacy > 0) & (sound & ~own.empty)[:, None]
@@ -197,4 +197,4 @@ def _labelled(
         jnp.where(mask, best.efficacy, 0),
         mask,
     )
-    return cuts, Origins(family[best.source], local, key, sound)
+    return cuts, Origins(jnp.asarray(family)[best.source], local, key, sound)

@@ -50,11 +50,11 @@ class Monomials:
     @functools.cached_property
     def factorisations(self) -> list[tuple[int, int, int]]:
         """Triples (t, i, j) of columns with t = i * j and i <= j. A quotient gives a second one."""
-        powers = collections.defaultdict(list)
+        powers: dict[int, list[Key]] = collections.defaultdict(list)
         for key in self.columns:
             if len(key) == 1 and len(powers[key[0][0]]) < MAX_POWERS:
                 powers[key[0][0]].append(key)
-        found = {}
+        found: dict[tuple[int, int, int], None] = {}
         for key, t in self.columns.items():
             stated = self._nodes[t].operands if self._nodes[t].kind == PRODUCT and key else ()
             parts = [self.keys[i] for i in stated]

@@ -1,7 +1,7 @@
 """The factorable form of a model: which nodes get columns, and which are functions of one."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxcut.model.graph import SUM, Node, Registry, bases, renumbered
@@ -9,10 +9,15 @@ from jaxcut.model.model import Model
 
 
 class Identity(NamedTuple):
-    """`|Σ weight * node|` over `terms` is at most that sum over `slack`, whose nodes are squares."""
+    """`|constant + Σ weight * node|` over `terms` is at most the sum over `slack`, of squares."""
 
     terms: dict[int, float]
     slack: dict[int, float]
+    constant: float = 0.0
+
+    def renumbered(self, moved: Mapping[int, int]) -> "Identity":
+        terms, slack = ({moved[i]: w for i, w in part.items()} for part in (self.terms, self.slack))
+        return Identity(terms, slack, self.constant)
 
 
 class Factoring:
@@ -48,10 +53,7 @@ class Factoring:
         self.objective, *self.rows = (
             self.place[i] for i in (model.objective, *model.rows.tolist())
         )
-        self.identities = [
-            Identity(*({moved[i]: weight for i, weight in part.items()} for part in identity))
-            for identity in identities
-        ]
+        self.identities = [identity.renumbered(moved) for identity in identities]
         self.base = bases(self.nodes)
         self.bends = _bends(self.nodes, self.base)
 

@@ -1,13 +1,12 @@
 """The columns of the shared grid: for each base, the filled share of each of its equal pieces."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcut.envelopes.stages import compiled
 from jaxcut.propagation.enclosures import breakpoint_error, piece_width
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, padded, take
@@ -62,10 +61,10 @@ class Grid:
         ]
 
 
-_widths = jax.jit(piece_width, static_argnames="pieces")
+_widths = compiled(1, stored=True)(piece_width)
 
 
-@functools.partial(jax.jit, static_argnames="pieces")
+@compiled(3, stored=True)
 def _filled(table: _Table, y: Array, frame: Interval, pieces: int, slack: float) -> Array:
     """The shares at the base's value, moved by `slack` times the error of a breakpoint."""
     base = take(frame, table.base)
@@ -75,7 +74,7 @@ def _filled(table: _Table, y: Array, frame: Interval, pieces: int, slack: float)
     return jnp.where(table.is_grid, share, y)
 
 
-@functools.partial(jax.jit, static_argnames="pieces")
+@compiled(3, stored=True)
 def _bounded(table: _Table, box: Interval, frame: Interval, pieces: int) -> Interval:
     return Interval(
         jnp.maximum(box.lower, _filled(table, box.lower, frame, pieces, -1.0)),

@@ -14,6 +14,7 @@ from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import minimisation
 from jaxcut.propagation import values
+from jaxcut.propagation.schedule import NARROW_STEP
 from jaxcut.separation import boxes
 from jaxcut.separation.batches import CHUNKS, Call
 from jaxcut.separation.cleaning import distinct, to_matrix
@@ -24,6 +25,9 @@ from jaxcut.separation.separator import Separator
 POINTS, LANES = CHUNKS[:2]
 # The most cuts of one kind for one point. More would slow the LP by more than they save rounds.
 MAX_CUTS = 4096
+
+# Lower and upper bounds.
+Box = Float[np.ndarray, "2 columns"]
 
 
 class Found(NamedTuple):
@@ -54,33 +58,38 @@ class Region:
 
     Attributes:
         lower, upper, whole: The bounds of the graph's columns, and which are whole numbers.
-        steps: The length of a sweep over the graph.
-        lasting: How many of the LP's first columns mean the same in every region. The grid's do not.
+        steps: The length of a sweep over the graph, in narrow steps.
+        lasting: How many of the LP's columns mean the same in every region: all but the grid's.
     """
 
     def __init__(self, engine: Engine, cutoff: float = math.inf, is_root: bool = True) -> None:
         self._engine, self.cutoff, self._is_root = engine, cutoff, is_root
         self.model, self.graph, self.is_empty = engine.model, engine.graph, engine.is_empty
         self.lower, self.upper = map(np.asarray, engine.root)
+        schedule = engine.propagator.schedule.host
         self.lasting = min(self.graph.columns, len(engine.names))
         self.sign = 1 if self.model.sense == "min" else -1
         self.whole = engine.propagator.whole
-        self.steps = int(engine.propagator.schedule.host.length)
+        self.steps = int(schedule.length) * len(schedule.lanes) // NARROW_STEP
 
     @classmethod
     def of(cls, separator: Separator) -> Self:
         return cls(separator._engine)
 
     @property
+    def box(self) -> Box:
+        return np.array([self.lower, self.upper])
+
+    @property
     @np.errstate(over="ignore", invalid="ignore")
     def widths(self) -> Float[np.ndarray, " columns"]:
         return self.upper - self.lower
 
-    def narrowed(self, lower: np.ndarray, upper: np.ndarray, cutoff: float) -> "Region":
-        """The region within these bounds on the graph's columns, propagated."""
+    def narrowed(self, box: Box, cutoff: float) -> "Region":
+        """The region within these bounds on the first columns, propagated."""
         ends = (-math.inf, cutoff) if self.sign > 0 else (-cutoff, math.inf)
         with kernel_settings(float64=True):
-            return Region(self._engine.narrowed(lower, upper, *ends), cutoff, is_root=False)
+            return Region(self._engine.narrowed(box[0], box[1], *ends), cutoff, is_root=False)
 
     @functools.cached_property
     def program(self) -> LinearProgram:
@@ -155,7 +164,7 @@ class Region:
         return signs * value[:, 0], signs[:, None] * np.hstack(slopes)
 
     def own_columns(self, point: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
-        """The point of another region in this one's columns, with the grid's set from their bases."""
+        """Another region's point in this one's columns, with the grid's set from their bases."""
         engine = self._engine
         with Call(engine.size) as call:
             y = engine.grid.fill(call.columns(point[None, : self.lasting]), engine.frame(None))

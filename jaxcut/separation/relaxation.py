@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.stages import compiled
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, Node
 from jaxcut.model.model import Model
@@ -77,16 +78,16 @@ def assembled(
 
 def _identity_rows(identities: Sequence[Identity], size: int) -> Rows:
     """One equation for each identity that is exact, and two inequalities for each other one."""
-    rows, upper = [], []
-    for terms, slack in identities:
+    rows, is_exact = [], []
+    for terms, slack, constant in identities:
         for sign in (1, -1) if slack else (1,):
             weights = {i: sign * weight for i, weight in terms.items()}
             weights |= {i: math.nextafter(weights[i] + own, math.inf) for i, own in slack.items()}
-            rows.append(Node(SUM, tuple(weights), tuple(weights.values())))
-            upper.append(np.inf if slack else 0)
-    A = affine(rows, 0, range(len(rows)), size)[0]
+            rows.append(Node(SUM, tuple(weights), tuple(weights.values()), sign * constant))
+            is_exact.append(not slack)
+    A, constants = affine(rows, 0, range(len(rows)), size)
     A.sort_indices()
-    return Rows(A, np.zeros(len(rows)), np.array(upper, float))
+    return Rows(A, -constants, np.where(is_exact, -constants, np.inf))
 
 
 def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
@@ -101,7 +102,7 @@ def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
     return Rows(A[kept], np.full(len(kept), -np.inf), side[term, seed][kept])
 
 
-@jax.jit
+@compiled(stored=True)
 def _seeds(own: Interval) -> Float[Array, "width terms seeds"]:
     """An interval without an end is given one, only to place the seeds."""
     anchor = jnp.clip(0, *own)

@@ -1,6 +1,5 @@
 """One round on the device: score every term, prove the best cuts, and rank those of all kinds."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -72,7 +71,7 @@ def nothing(y: Float[Array, "columns batch"]) -> Candidates:
     return Candidates(zeros.astype(jnp.int32), zeros, zeros[0], zeros[0])
 
 
-@compiled(0)
+@compiled(0, stored=True)
 def proven(
     support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
 ) -> tuple[Array, Array, Array]:
@@ -94,7 +93,7 @@ def measured(
     return coefficients, side, jnp.where(is_cut, violation / norm, 0)
 
 
-@functools.partial(jax.jit, static_argnames="max_cuts")
+@compiled(1, stored=True)
 def ranked(every: Sequence[Candidates], max_cuts: int) -> Ranked:
     width = max(len(each.columns) for each in every)
 
@@ -114,7 +113,7 @@ def ranked(every: Sequence[Candidates], max_cuts: int) -> Ranked:
     return Ranked(*(x.T for x in picked))
 
 
-@compiled(0, 5)
+@compiled(0, 5, stored=True)
 def _best(
     support: Kernel, prepared: Any, columns: Array, count: int, y: Array, keep: int
 ) -> Int[Array, "keep batch"]:
@@ -138,7 +137,7 @@ def _best(
     return _top(jax.lax.fori_loop(0, (count + size - 1) // size, score, scores), keep)
 
 
-@jax.jit
+@compiled(stored=True)
 def _chosen(prepared: Any, columns: Array, y: Array, box: Interval, best: Array) -> tuple:
     prepared, columns = _pick((prepared, columns), best)
     return prepared, columns, *_pick((y, box), columns)

@@ -113,12 +113,12 @@ class Terms(abc.ABC):
 class Family(NamedTuple):
     """A named way to find terms. `find` returns no group that is empty.
 
-    `lift` may add nodes to the graph beforehand, where all columns are allowed. A family that
-    `adds_columns` has no cuts without its own.
+    `lift` may add nodes to the graph beforehand, where all columns are allowed, and other families
+    cut those too. A family that `adds_columns` is nothing without them.
     """
 
     name: str
-    find: Callable[[Layout], list[Terms]]
+    find: Callable[[Layout], list[Terms]] = lambda layout: []
     adds_columns: bool = False
     is_default: bool = True
     lift: Callable[[Lifting], None] | None = None

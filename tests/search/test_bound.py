@@ -61,8 +61,10 @@ HARD = {
 @pytest.mark.parametrize("name", HARD)
 def test_hard_cases(name):
     objective, box, optimum, tolerance = HARD[name]
-    bound = jaxcut.bound(model_of(objective, *box)).bound
-    assert optimum - tolerance <= bound <= optimum + 1e-15 * abs(optimum)
+    model = model_of(objective, *box)
+    plain, narrowed = (jaxcut.bound(model, effort=effort).bound for effort in (0, 1))
+    assert optimum - tolerance <= plain <= narrowed <= optimum + 1e-15 * abs(optimum)
+    assert narrowed == pytest.approx(optimum, rel=1e-5, abs=1e-5)
 
 
 def test_a_maximisation_gets_an_upper_bound():
@@ -124,7 +126,7 @@ def test_rounds_rise_to_a_bound_below_the_optimum(name):
     bounds = [each.bound for each in rounds]
     assert bounds == sorted(bounds) and bounds[0] < bounds[-1] == result.bound <= optimum
     assert [each.number for each in rounds] == list(range(1, result.rounds + 1))
-    gains = sum(each.gain for each in result.contributions.values())
+    gains = result.narrowing_gain + sum(each.gain for each in result.contributions.values())
     assert gains == pytest.approx(bounds[-1] - bounds[0], rel=0.01)
 
 

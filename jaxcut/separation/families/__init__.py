@@ -1,4 +1,4 @@
-"""The list of cut families. Each is a module with a function `find` from a layout to terms."""
+"""The list of cut families. Each is a module with `find`, from a layout to terms, or `lift`."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,6 +7,7 @@ from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.families import (
     composite,
     covering,
+    expansion,
     factorable,
     grid,
     monomial,
@@ -31,8 +32,9 @@ FAMILIES = (
     Family("split", split.find),
     Family("monomial", monomial.find, lift=monomial.lift),
     Family("rlt", rlt.find),
-    Family("quadratic", quadratic.find, adds_columns=True, lift=quadratic.lift),
+    Family("quadratic", adds_columns=True, lift=quadratic.lift),
     Family("signomial", signomial.find),
+    Family("expansion", adds_columns=True, lift=expansion.lift),
     Family("transport", transport.find, is_default=False),
     Family("outer", outer.find, is_default=False),
 )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcut.envelopes import covering, lattice, monomials
 from jaxcut.envelopes.arithmetic import epsilon, larger
-from jaxcut.envelopes.stages import barrier
+from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
@@ -136,7 +136,7 @@ class _Bilinear(_Covering):
         return _support(prepared, y, lambda v: covering.slopes(prepared.kernel, v[0], v[1]))
 
 
-@jax.jit
+@compiled(stored=True)
 def _bilinear(table: _Table, own: Interval) -> _Rows:
     lower, upper = _signed(table, own)
     is_integer = table.is_integer & ~table.is_fixed
@@ -179,7 +179,7 @@ class _Polynomial(_Covering):
         )
 
 
-@jax.jit
+@compiled(stored=True)
 def _polynomial(table: _Table, own: Interval) -> _Rows:
     """A linear term is a monomial of degree 1, measured from its bound."""
     lower, upper = _signed(table, own)

@@ -90,7 +90,7 @@ class _Envelopes(NamedTuple):
     sides: univariate.Envelope
 
 
-@compiled()
+@compiled(stored=True)
 def _envelopes(curves: Curves, own: Interval) -> _Envelopes:
     return _Envelopes(curves, *univariate.envelopes(curves, own.lower[1], own.upper[1]))
 
@@ -138,7 +138,7 @@ class _Hulls(NamedTuple):
     breakpoints: Float[Array, "pieces+1 terms boxes"]
 
 
-@jax.jit
+@compiled(stored=True)
 def _hulls(values: Array, own: Interval) -> _Hulls:
     points = breakpoints(Interval(own.lower[1], own.upper[1]), SUBTREE_PIECES, SUBTREE_PIECES + 1)
     return _Hulls(values, piecewise.hull_slopes(values, points), points)

@@ -4,14 +4,13 @@ Every term that contains a base uses the same grid columns, so the terms must ag
 base's weight lies. That is what makes these cuts stronger than each term's own envelope.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import piecewise
 from jaxcut.envelopes.arithmetic import dot, total
-from jaxcut.envelopes.stages import barrier
+from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
@@ -44,7 +43,7 @@ def find(layout: Layout) -> list[Terms]:
     ]
 
 
-@jax.jit
+@compiled(stored=True)
 def _factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.Factor]:
     return [piecewise.factor(values[:, :, i]) for i in range(2)]
 

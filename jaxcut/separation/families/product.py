@@ -1,12 +1,12 @@
 """Tangents of a product's hull, where the product has bounds that its factors do not imply."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import product_hull
 from jaxcut.envelopes.product_hull import Box
+from jaxcut.envelopes.stages import compiled
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation.factoring import Factoring
@@ -49,6 +49,6 @@ class _Products(Terms):
         return Support(sign, jnp.stack([on_x, on_y]), constant)
 
 
-@jax.jit
+@compiled(stored=True)
 def _tightened(own: Interval) -> Box:
     return product_hull.tightened(Box(*((own.lower[i], own.upper[i]) for i in (1, 2, 0))))

@@ -8,12 +8,11 @@ import collections
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy.sparse
 
 from jaxcut.model.graph import SUM
 from jaxcut.separation.factoring import Identity
 from jaxcut.separation.lifting import Lifting
-from jaxcut.separation.terms import Layout, Terms
 
 # The most variables in one form. Its new rows are dense.
 MAX_VARIABLES = 64
@@ -35,11 +34,6 @@ def lift(lifting: Lifting) -> None:
                     _diagonalise(lifting, form)
 
 
-def find(layout: Layout) -> list[Terms]:
-    """The factorable family cuts the new squares."""
-    return []
-
-
 def _forms(lifting: Lifting, terms: dict[int, float]) -> Iterator[Form]:
     """The connected parts of a sum's quadratic terms, in which every atom has its square."""
     entries: Form = {}
@@ -53,9 +47,8 @@ def _forms(lifting: Lifting, terms: dict[int, float]) -> Iterator[Form]:
     atoms, places = np.unique(pairs, return_inverse=True)
     edges = np.ones(len(pairs)), tuple(places.reshape(-1, 2).T)
     links = scipy.sparse.coo_array(edges, (len(atoms),) * 2)
-    part = dict(
-        zip(atoms.tolist(), scipy.sparse.csgraph.connected_components(links)[1], strict=True)
-    )
+    labels = scipy.sparse.csgraph.connected_components(links)[1]
+    part = dict(zip(atoms.tolist(), labels.tolist(), strict=True))
     forms: dict[int, Form] = collections.defaultdict(dict)
     for (i, j), entry in entries.items():
         if i in part and part[i] == part.get(j):

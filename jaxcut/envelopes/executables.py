@@ -1,0 +1,104 @@
+"""Kernels that a new process loads from disk without tracing them.
+
+JAX's disk cache is keyed by a kernel's traced program, and tracing takes longer than most searches
+do. So where that cache is on, executables are also kept in it by the package's source and their
+arguments' shapes. An entry that cannot be read is compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+import uuid
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+# The version of an entry's layout. Like all else that an executable depends on, it is in the key.
+FORMAT = 1
+SETTINGS = ("jax_enable_x64", "jax_disable_most_optimizations", "jax_default_matmul_precision")
+
+
+def folder() -> Path | None:
+    """Where executables are kept. Only one CPU device and a local folder have been tested."""
+    config: Any = jax.config
+    cache = config.jax_compilation_cache_dir
+    is_on = cache and config.jax_enable_compilation_cache and not config.jax_disable_jit
+    is_local = is_on and "://" not in str(cache) and jax.device_count() == 1
+    return Path(cache, "jaxcut") if is_local else None
+
+
+class Executables:
+    """Those of one function, whose static arguments are numbers or the package's functions."""
+
+    def __init__(self, function: Callable, static: Sequence[int], options: dict[str, Any]) -> None:
+        self._function, self._static, self._options = function, static, options
+        self._loaded: dict[tuple, Callable] = {}
+
+    def __call__(self, place: Path, arguments: Sequence[Any]) -> Any:
+        dynamic = [x for i, x in enumerate(arguments) if i not in self._static]
+        leaves, structure = jax.tree.flatten(dynamic)
+        static = tuple(arguments[i] for i in self._static)
+        settings = tuple(getattr(jax.config, name, None) for name in SETTINGS)
+        key = static, structure, tuple(map(jax.typeof, leaves)), settings
+        if key not in self._loaded:
+            words = [_environment(), *map(_name, (self._function, *static)), *map(repr, key[1:])]
+            file = place / hashlib.sha256("\n".join(words).encode()).hexdigest()
+            self._loaded[key] = _read(file) or _written(file, self._compiled(arguments))
+        return self._loaded[key](*dynamic)
+
+    def _compiled(self, arguments: Sequence[Any]) -> jax.stages.Compiled:
+        """An executable that comes from JAX's cache loses its code when it is serialised again.
+
+        A name that no earlier one had makes sure that this one does not come from there.
+        """
+
+        def renamed(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
+        lowered = jax.jit(renamed, static_argnums=self._static).lower(*arguments)
+        return lowered.compile(self._options)
+
+
+def _name(value: Any) -> str:
+    return f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+
+
+@functools.cache
+def _environment() -> str:
+    source = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(file.read_bytes())
+    processor = platform.machine(), np.show_config("dicts").get("SIMD Extensions")
+    versions = FORMAT, platform.python_version(), jax.__version__, jaxlib.__version__
+    return repr((source.hexdigest(), processor, versions, os.environ.get("XLA_FLAGS")))
+
+
+def _read(file: Path) -> Callable | None:
+    try:
+        digest, content = (whole := file.read_bytes())[:32], whole[32:]
+        if hashlib.sha256(content).digest() == digest:
+            return serialize_executable.deserialize_and_load(*pickle.loads(content))
+    except (OSError, RuntimeError, ValueError):
+        pass
+    return None
+
+
+def _written(file: Path, executable: jax.stages.Compiled) -> Callable:
+    with contextlib.suppress(OSError, RuntimeError, ValueError):
+        content = pickle.dumps(serialize_executable.serialize(executable))
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+            draft = Path(scratch, file.name)
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(file)
+    return executable

@@ -1,0 +1,31 @@
+"""Stored kernels, each time in a new process."""
+
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+import jax, numpy as np
+from jaxcut.envelopes.stages import compiled
+
+@compiled(1, stored=True)
+def scaled(x, factor):
+    print("traced")
+    return {"y": jax.numpy.sin(x) * factor}
+
+print(*(round(float(scaled(np.ones(n), k)["y"].sum()), 3) for n, k in [(1, 1), (1, 2), (3, 2)]))
+"""
+
+
+def test_a_new_process_traces_only_what_it_cannot_read(tmp_path):
+    def traces():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        output = subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment, text=True)
+        assert output.endswith("0.841 1.683 5.049\n")
+        return output.count("traced")
+
+    assert traces() == 3
+    cut_short, lost, _ = (tmp_path / "jaxcut").iterdir()
+    cut_short.write_bytes(cut_short.read_bytes()[:-100])
+    lost.unlink()
+    assert [traces(), traces()] == [2, 0]
