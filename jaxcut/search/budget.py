@@ -8,6 +8,7 @@ from jaxcut.separation.region import Region
 # Costs, in about microseconds of one core. First those of one solve, call or set-up.
 LP, WARM_LP, MIP, ESTIMATOR = 3000, 700, 30000, 5000
 SEPARATION, TABLEAU, TANGENTS, REGION = 2500, 3000, 500, 15000
+ENCLOSURE, CURVE = 3000, 200
 # For each row and column in a simplex iteration, and for each multiply-add in one of SLSQP.
 ITERATION, DENSE = 0.03, 1e-3
 # For each column that is separated, and for each entry of a matrix.

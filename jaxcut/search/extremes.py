@@ -33,8 +33,10 @@ class Sweeps:
         self._promise = np.ones((2, len(self._columns)))
 
     @np.errstate(invalid="ignore", over="ignore")
-    def run(self, rounds: Rounds, cutoff: float, budget: Budget, mark: float) -> Box:
-        """New bounds on the graph's columns, from the LP at which the rounds ended."""
+    def run(
+        self, rounds: Rounds, cutoff: float, budget: Budget, mark: float
+    ) -> tuple[Box, list[np.ndarray]]:
+        """New bounds on the graph's columns, from the LP at which the rounds ended, and optima."""
         region, program, columns = rounds.region, rounds.pool.solver.program, self._columns
         if math.isfinite(side := math.nextafter(cutoff - program.offset, math.inf)):
             program = with_cuts(program, scipy.sparse.csr_array(program.cost[None]), np.r_[side])
@@ -48,7 +50,7 @@ class Sweeps:
         worthwhile, is_open = ends + NEAR * unit, np.tile(width > 0, (2, 1))
         if rounds.point is not None:
             is_open &= signs * rounds.point[columns] > worthwhile
-        self._promise, points = np.minimum(self._promise + RECOVERY, 1), []
+        self._promise, points, done = np.minimum(self._promise + RECOVERY, 1), [], 0
 
         while is_open.any() and budget.lasts(mark):
             at = np.unravel_index(np.where(is_open, self._promise, -1).argmax(), ends.shape)
@@ -60,16 +62,16 @@ class Sweeps:
             if found.point is not None:
                 is_open &= signs * found.point[columns] > worthwhile
                 points.append(found.point)
-            if len(points) == POINTS or (points and not is_open.any()):
-                new = region.cuts(np.array(points), rounds.pool.families())
-                new = new.only(np.arange(min(len(new.b), CUTS_PER_POINT * len(points))))
+            if len(batch := points[done:]) == POINTS or (batch and not is_open.any()):
+                new = region.cuts(np.array(batch), rounds.pool.families())
+                new = new.only(np.arange(min(len(new.b), CUTS_PER_POINT * len(batch))))
                 lp.add_cuts(new.A, new.b)
                 budget.spend_on_cuts(region)
-                cuts, points = cuts.then(new), []
+                cuts, done = cuts.then(new), len(points)
                 is_used = np.r_[is_used, np.ones(len(new.b), bool)]
 
         self._cuts = cuts.only(np.flatnonzero(is_used))
         box[:, : region.lasting] = np.array([lp.program.lower, lp.program.upper])[
             :, : region.lasting
         ]
-        return box
+        return box, points

@@ -5,6 +5,7 @@ No bound depends on their being feasible: it is never reported beyond the cutoff
 
 import collections
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -50,6 +51,14 @@ class Incumbents:
                 self._complete(x := local.descend(region, x, box, self._budget, mark), mark)
             if has_integers:
                 self._alternate(x, mark)
+
+    def try_rounding(self, points: Sequence[Float[np.ndarray, " columns"]]) -> None:
+        """Offer points of an LP, if the model has integers."""
+        model = self._root.model
+        for point in points if model.integer.any() else ():
+            if self._budget.lasts():
+                self._budget.spend(costs.TANGENTS + costs.TANGENT_STEP * self._root.steps)
+                self.offer(point[: len(model.names)])
 
     def offer(self, x: Vector) -> None:
         """Keep the point, with its integers rounded, if it is feasible and better."""

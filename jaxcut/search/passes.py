@@ -7,6 +7,7 @@ import numpy as np
 from jaxcut.model.graph import SUM
 from jaxcut.search import estimators, tableau
 from jaxcut.search.budget import Budget
+from jaxcut.search.curves import Curves
 from jaxcut.search.extremes import Sweeps
 from jaxcut.search.incumbents import Incumbents
 from jaxcut.search.probing import Probing
@@ -46,6 +47,7 @@ class Passes:
     def run(self, status: Status) -> Status:
         """Go on from rounds that ended with this status."""
         rounds, budget, idle = self._rounds, self._budget, 0
+        rounds.enrol("envelope", Curves().cuts)
         rounds.enrol("gomory", tableau.cuts)
         rounds.enrol("implied", self._probing.cuts)
         while status is not Status.INFEASIBLE and not self._is_closed():
@@ -70,18 +72,23 @@ class Passes:
 
     def _narrowed(self, region: Region) -> Region:
         budget = self._budget
-        cutoff = min(self._given, self._steps.cutoff(self.incumbents.objective))
-        box = self._sweeps.run(self._rounds, cutoff, budget, budget.share(SWEEP))
+        box, points = self._sweeps.run(self._rounds, self._cutoff, budget, budget.share(SWEEP))
+        self.incumbents.try_rounding(points)
+        cutoff = self._cutoff
         region = region.narrowed(box, cutoff)
         if region.is_empty:
             return region
         return region.narrowed(self._probing.run(region, budget, budget.share(PROBING)), cutoff)
 
+    @property
+    def _cutoff(self) -> float:
+        return min(self._given, self._steps.cutoff(self.incumbents.objective))
+
     def _is_closed(self) -> bool:
         best = min(self._given, self.incumbents.objective)
         return best - self._rounds.bound <= CLOSED * max(abs(best), SMALL_BOUND) < math.inf
 
-    @np.errstate(invalid="ignore", divide="ignore")
+    @np.errstate(all="ignore")
     def _progress(self, before: Region, bound: float) -> tuple[float, float]:
         """The shares that came off the gap and off the mean width. A new finite end gives 1."""
         now = self._rounds
@@ -91,6 +98,5 @@ class Passes:
             gained = (now.bound - bound) / max(gap_of(bound, now.region.cutoff), math.ulp(0))
         if np.isfinite(now.region.box).sum() > np.isfinite(before.box).sum():
             return gained, 1
-        return gained, 1 - np.nan_to_num(now.region.widths / before.widths, nan=1)[
-            self._columns
-        ].mean()
+        kept = np.nan_to_num(now.region.widths / before.widths, nan=1).clip(0, 1)
+        return gained, 1 - kept[self._columns].mean()

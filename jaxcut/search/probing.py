@@ -10,11 +10,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxcut.lp.duality import EPSILON, TINY
 from jaxcut.lp.solver import Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
-from jaxcut.search.rows import Dense
+from jaxcut.search.rows import Dense, intercepts
 from jaxcut.separation.region import LANES, Box, Region
 
 # The slices of one column, unless so few columns are probed that a batch has room for more.
@@ -105,8 +104,6 @@ def _lines(
     side, column = np.nonzero(is_useful)
     heights = floors[side, :, column].T
     slopes = np.diff(heights, axis=0) / np.diff(values)[:, None]
-    linear = slopes * values[:, None, None]
-    margin = 2 * EPSILON * (np.abs(heights[:, None]) + np.abs(linear)) + TINY
-    intercepts = (heights[:, None] - linear - margin).min(0)
-    fields = np.broadcast_arrays(integer, slopes, column, 2 * side - 1, -intercepts)
-    return np.stack(fields, -1)[(slopes != 0) & np.isfinite(intercepts)]
+    constants = intercepts(values[:, None, None], heights[:, None], slopes)
+    fields = np.broadcast_arrays(integer, slopes, column, 2 * side - 1, -constants)
+    return np.stack(fields, -1)[(slopes != 0) & np.isfinite(constants)]

@@ -1,6 +1,6 @@
 """Dense rows `A @ y <= b` on the host, on their way from a sum of other rows to a cut."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -13,6 +13,14 @@ from jaxcut.lp.program import LinearProgram
 RANGE = 1e-6
 # A cut must be this far from the point, once its largest coefficient is near 1.
 MIN_VIOLATION = 1e-4
+
+
+def intercepts(
+    x: Float[np.ndarray, "n *#shape"], heights: Float[np.ndarray, "n *#shape"], slopes: Any
+) -> Any:
+    """The proven constants of the lines with these slopes that lie under all n points."""
+    linear = slopes * x
+    return (heights - linear - 2 * EPSILON * (np.abs(heights) + np.abs(linear)) - TINY).min(0)
 
 
 class Dense(NamedTuple):
@@ -42,11 +50,11 @@ class Dense(NamedTuple):
 
     @np.errstate(all="ignore")
     def cuts(
-        self, box: LinearProgram, point: Float[np.ndarray, " columns"]
+        self, box: LinearProgram, point: Float[np.ndarray, " columns"], depth: float = MIN_VIOLATION
     ) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " cuts"]]:
         """The settled rows that cut the point off, each scaled by a power of two."""
         A, b = self.settled(box)
         scale = np.ldexp(1.0, -np.frexp(np.abs(A).max(1, initial=0))[1])
         A, b = A * scale[:, None], b * scale + TINY
-        kept = (A @ point - b > MIN_VIOLATION) & A.any(1) & np.isfinite(A).all(1)
+        kept = (A @ point - b > depth) & A.any(1) & np.isfinite(A).all(1)
         return scipy.sparse.csr_array(A[kept]), b[kept]

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxcut.model.graph import SUM
+from jaxcut.separation.inequalities import multiplied_out
 from jaxcut.separation.region import Region
 
 # A weight is read as the nearest fraction with at most this denominator, as 0.1 is 1/10.
@@ -27,22 +27,20 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, region: Region) -> Self:
-        graph = region.graph
-        node, whole = graph.nodes[graph.objective], region.whole
-        is_sum = node.kind == SUM
-        columns, weights = (node.operands, node.weights) if is_sum else ((graph.objective,), (1,))
-        if not all(whole[i] for i in columns):
+        if not region.whole.any():
             return cls()
-        near = [Fraction(weight).limit_denominator(MAX_DENOMINATOR) for weight in weights]
+        terms, constant = multiplied_out(region.graph, region.graph.objective)
+        if not region.whole[list(terms)].all():
+            return cls()
+        near = [weight.limit_denominator(MAX_DENOMINATOR) for weight in terms.values()]
         common = math.lcm(*(x.denominator for x in near))
         size, error = Fraction(math.gcd(*(int(x * common) for x in near)), common), Fraction(0)
-        for i, weight, fraction in zip(columns, weights, near, strict=True):
-            if difference := abs(Fraction(weight) - fraction):
+        for (i, weight), fraction in zip(terms.items(), near, strict=True):
+            if difference := abs(weight - fraction):
                 if not math.isfinite(reach := np.abs([region.lower[i], region.upper[i]]).max()):
                     return cls()
                 error += difference * Fraction(reach)
-        offset = region.sign * Fraction(node.parameter if is_sum else 0)
-        return cls(size, offset, error) if error < MAX_ERROR * size else cls()
+        return cls(size, region.sign * constant, error) if error < MAX_ERROR * size else cls()
 
     def above(self, bound: float) -> float:
         """A lower bound on the objectives that are at least `bound`."""

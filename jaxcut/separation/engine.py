@@ -14,6 +14,7 @@ from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, ancestry
 from jaxcut.model.model import Model
 from jaxcut.propagation import values
+from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded, take
 from jaxcut.separation import boxes, families, relaxation, selection
@@ -166,6 +167,11 @@ class Engine:
                 arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
                 found.append((selection.candidates(*arguments), family))
         return found
+
+    @functools.cached_property
+    def enclose(self) -> Subtrees:
+        """For the graph's `subtrees`, if it has any."""
+        return Subtrees(self.graph.nodes, self.graph.base, np.array(self.graph.subtrees))
 
     def linear_program(self, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
         return relaxation.linear_program(self, boxes, prepared)

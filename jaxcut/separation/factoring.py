@@ -9,15 +9,19 @@ from jaxcut.model.model import Model
 
 
 class Identity(NamedTuple):
-    """`|constant + Σ weight * node|` over `terms` is at most the sum over `slack`, of squares."""
+    """`|constant + Σ weight * node|` over `terms` is at most `margin` plus that sum over `slack`.
+
+    The nodes of `slack` are squares, and among the terms.
+    """
 
     terms: dict[int, float]
     slack: dict[int, float]
     constant: float = 0.0
+    margin: float = 0.0
 
     def renumbered(self, moved: Mapping[int, int]) -> "Identity":
         terms, slack = ({moved[i]: w for i, w in part.items()} for part in (self.terms, self.slack))
-        return Identity(terms, slack, self.constant)
+        return self._replace(terms=terms, slack=slack)
 
 
 class Factoring:
@@ -66,6 +70,11 @@ class Factoring:
                 outside.update(node.operands)
         self.functions = [i for i in range(self.columns) if self.bends[i] and i in outside]
         self.dependent = [i for i in range(self.columns) if self.bends[i] and paths[i] > 1]
+
+    @property
+    def subtrees(self) -> list[int]:
+        """The functions that are more than one operator."""
+        return [t for t in self.functions if self.bends[t] > 1]
 
     def of_kind(self, kind: int) -> list[int]:
         return [index for index in range(self.columns) if self.nodes[index].kind == kind]

@@ -33,22 +33,30 @@ class Inequality(NamedTuple):
 
 def stated(model: Model, graph: Factoring) -> Iterator[Inequality]:
     """Each finite side of each row, with inner sums multiplied out."""
-    nodes, ends = graph.nodes, (model.row_lower.tolist(), model.row_upper.tolist())
+    ends = model.row_lower.tolist(), model.row_upper.tolist()
     for row, lower, upper in zip(graph.rows, *ends, strict=True):
-        terms, constant, pending = {row: Fraction(1)}, Fraction(0), [-row]
-        while pending and len(terms) <= MAX_TERMS:
-            node = nodes[index := -heapq.heappop(pending)]
-            if node.kind == SUM:
-                scale = terms.pop(index)
-                constant += scale * Fraction(node.parameter)
-                for operand, weight in zip(node.operands, node.weights, strict=True):
-                    if operand not in terms:
-                        heapq.heappush(pending, -operand)
-                    terms[operand] = terms.get(operand, 0) + scale * Fraction(weight)
+        terms, constant = multiplied_out(graph, row, MAX_TERMS)
         for sign, side in ((1, lower), (-1, upper)):
-            if math.isfinite(side) and not pending:
+            if math.isfinite(side) and len(terms) <= MAX_TERMS:
                 own = {i: sign * weight for i, weight in terms.items() if weight}
                 yield Inequality(own, sign * (Fraction(side) - constant))
+
+
+def multiplied_out(
+    graph: Factoring, root: int, most: float = math.inf
+) -> tuple[dict[int, Fraction], Fraction]:
+    """A node as weights of nodes that are no sums, and a constant. It stops beyond `most` terms."""
+    terms, constant, pending = {root: Fraction(1)}, Fraction(0), [-root]
+    while pending and len(terms) <= most:
+        node = graph.nodes[index := -heapq.heappop(pending)]
+        if node.kind == SUM:
+            scale = terms.pop(index)
+            constant += scale * Fraction(node.parameter)
+            for operand, weight in zip(node.operands, node.weights, strict=True):
+                if operand not in terms:
+                    heapq.heappush(pending, -operand)
+                terms[operand] = terms.get(operand, 0) + scale * Fraction(weight)
+    return terms, constant
 
 
 def definitions(graph: Factoring) -> Iterator[Inequality]:

@@ -14,6 +14,8 @@ from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import minimisation
 from jaxcut.propagation import values
+from jaxcut.propagation.enclosures import piece_width
+from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.schedule import NARROW_STEP
 from jaxcut.separation import boxes
 from jaxcut.separation.batches import CHUNKS, Call
@@ -146,6 +148,18 @@ class Region:
             (low, high), empty = jax.device_get(found)
         count, columns = lower.shape
         return low[:columns, :count].T, high[:columns, :count].T, empty[:count]
+
+    def enclose(self, box: Box) -> dict[int, Float[np.ndarray, "3 breakpoints"]]:
+        """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
+        if not (subtrees := self.graph.subtrees) or self.lasting < self.graph.columns:
+            return {}
+        with Call(self._engine.size) as call:
+            own = call.box(box[:1], box[1:])
+            found = np.asarray(self._engine.enclose(own, boxes.SUBTREE_PIECES).values)[..., 0]
+        ends = Interval(*box[:, [self.graph.base[t] for t in subtrees]])
+        index = np.arange(boxes.SUBTREE_PIECES + 1)[:, None]
+        x = ends.lower + index * piece_width(ends, boxes.SUBTREE_PIECES)
+        return {t: np.array([x[:, k], *found[..., k]]) for k, t in enumerate(subtrees)}
 
     def linearised(
         self, x: Float[np.ndarray, " variables"], free: Int[np.ndarray, " free"]

@@ -79,11 +79,14 @@ def assembled(
 def _identity_rows(identities: Sequence[Identity], size: int) -> Rows:
     """One equation for each identity that is exact, and two inequalities for each other one."""
     rows, is_exact = [], []
-    for terms, slack, constant in identities:
+    for terms, slack, constant, margin in identities:
         for sign in (1, -1) if slack else (1,):
             weights = {i: sign * weight for i, weight in terms.items()}
             weights |= {i: math.nextafter(weights[i] + own, math.inf) for i, own in slack.items()}
-            rows.append(Node(SUM, tuple(weights), tuple(weights.values()), sign * constant))
+            offset = (
+                math.nextafter(sign * constant + margin, math.inf) if margin else sign * constant
+            )
+            rows.append(Node(SUM, tuple(weights), tuple(weights.values()), offset))
             is_exact.append(not slack)
     A, constants = affine(rows, 0, range(len(rows)), size)
     A.sort_indices()

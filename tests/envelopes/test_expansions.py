@@ -53,7 +53,10 @@ def test_example_4_1_3():
     a, x = np.array([[1, 2], [0, 3], [2, 5]]), np.array([1.5, 1, 4])
     u = np.c_[a[:, 0], x]
     assert min(total(expansion(moves), math.prod, u, a) for moves in staircases(1, 1, 1)) == 10
-    corner = lambda s: math.prod(low + (high - low) * s[i] for i, (low, high) in enumerate(a))  # noqa: E731
+
+    def corner(s):
+        return math.prod(low + (high - low) * s[i] for i, (low, high) in enumerate(a))
+
     assert lovasz(corner, (x - a[:, 0]) / np.ptp(a, axis=1)).value == pytest.approx(10)
 
 
@@ -179,7 +182,7 @@ def test_examples_4_2_1_and_4_2_2():
 def test_example_4_2_5_beats_the_sixth_level_of_rlt():
     x, factors = GRID, in_both([0, 1], [1, -1])
     u = [[0, 0.75 - v, (1 - v) ** 2] for v in x]
-    first = (1 - x).prod(0) ** 2 - under_product(u, [[0, 0.75, 1]] * 2, [0, 1, 1, 0])
+    first = (1 - x).prod(0) ** 2 - under_product(u, [[0, 0.75, 1]] * 2, [0, 1, 0, 1])
     assert first.min() >= -1e-12 and fitted(first)[0, 0] == 1 - 2 * (0.1875 + 0.75) + 15 / 16
     assert rlt_minimum(fitted(first), factors, 6) == pytest.approx(-1 / 48)
 
@@ -188,7 +191,7 @@ def test_example_4_2_5_beats_the_sixth_level_of_rlt():
     *steps, last = expansion([1, 0, 1, 0])
     above = total(steps, math.prod, parts) + last.value(math.prod, parts, [[1] * 3] * 2)
     u = [[0, 0.5 - 0.75 * v, (1 - v) ** 3] for v in x]
-    second = above - under_product(u, [[0, 0.5, 1]] * 2, [0, 1, 1, 0])
+    second = above - under_product(u, [[0, 0.5, 1]] * 2, [0, 1, 0, 1])
     assert second.min() >= -1e-12
     assert rlt_minimum(fitted(second), factors, 6) == pytest.approx(-0.125)
 

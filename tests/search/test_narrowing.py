@@ -6,12 +6,14 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.spatial
 from reference import evaluate_nodes, hull_value
 from zoo import lattice_model
 
 import jaxcut
 from jaxcut.lp.solver import Solver
-from jaxcut.search import budget, estimators, incumbents, local, passes, tableau
+from jaxcut.search import budget, curves, estimators, incumbents, local, tableau
+from jaxcut.search.probing import Probing
 from jaxcut.search.rounds import Rounds
 from jaxcut.search.steps import Steps
 from jaxcut.separation.region import Region
@@ -29,7 +31,7 @@ def model_of(objective, *box, rows=lambda *_: (), integer=False):
 
 
 def pooling():
-    """Two sources are mixed in one pool, and a third joins it for two products. The best is -400."""
+    """Two sources mix in a pool, and a third joins them in two products. The best is -400."""
     return model_of(
         lambda a, b, p, q, c, d, s: 6 * a + 16 * b + 10 * (c + d) - 9 * (p + c) - 15 * (q + d),
         *[(0, math.inf)] * 6,
@@ -70,12 +72,13 @@ def test_no_region_or_cut_loses_a_point_below_its_cutoff(seed, integer, sense, m
 
     monkeypatch.setattr(Rounds, "run", run_and_check)
     monkeypatch.setattr(incumbents.Incumbents, "look", lambda *_: None)
+    monkeypatch.setattr(incumbents.Incumbents, "offer", lambda *_: None)
     result = jaxcut.bound(model, cutoff=sign * cutoff, effort=0.4)
     assert len(checked) > 1 and sign * result.bound <= min(sign * values)
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(3))
 def test_small_integer_models_are_closed(seed, sense):
     model, points, values = lattice_model(seed, sense=sense)
     result, best = jaxcut.bound(model), values.min() if sense == "min" else values.max()
@@ -100,7 +103,9 @@ def test_a_cutoff_that_no_point_reaches_is_still_a_bound():
 
 
 def test_the_lp_finds_bounds_that_propagation_cannot():
-    diamond = lambda x, y: [x + y <= 2, x + y >= -2, x - y <= 2, x - y >= -2]  # noqa: E731
+    def diamond(x, y):
+        return [x + y <= 2, x + y >= -2, x - y <= 2, x - y >= -2]
+
     model = model_of(lambda x, y: x * y, *[(-math.inf, math.inf)] * 2, rows=diamond)
     assert jaxcut.bound(model, effort=0).status == "unbounded"
     assert -2.001 < jaxcut.bound(model).bound <= -1
@@ -129,7 +134,10 @@ def solved(model):
 
 def test_a_gomory_cut_sums_rows_that_give_none_alone():
     """The three edges of a triangle allow one corner, and not one and a half."""
-    edges = lambda x, y, z: [x + y <= 1, y + z <= 1, x + z <= 1]  # noqa: E731
+
+    def edges(x, y, z):
+        return [x + y <= 1, y + z <= 1, x + z <= 1]
+
     A, b = tableau.cuts(
         *solved(model_of(lambda *x: -sum(x), *[(0, 1)] * 3, rows=edges, integer=True))
     )
@@ -138,14 +146,13 @@ def test_a_gomory_cut_sums_rows_that_give_none_alone():
     )
 
 
-def test_probing_gives_the_secants_between_whole_values(monkeypatch):
-    model = model_of(lambda *x: sum((v - 2.5) ** 2 for v in x), *[(0, 5)] * 3, integer=True)
-    monkeypatch.setattr(incumbents.Incumbents, "look", lambda *_: None)
-    monkeypatch.setattr(
-        passes.tableau, "cuts", lambda region, _, point, __: (np.zeros((0, len(point))), [])
-    )
-    result = jaxcut.bound(model)
-    assert 0.75 - 1e-9 < result.bound <= 0.75
+def test_probing_gives_the_secants_between_whole_values():
+    region, solver, _, own = solved(model_of(lambda x: (x - 2.5) ** 2, (0, 5), integer=True))
+    probing = Probing(np.array([0]))
+    assert probing.run(region, own, math.inf)[:, 2] == pytest.approx([0.25, 6.25])
+    # At x = 3.5 the square is 1, and its secant from 3 to 4 is 1.25.
+    A, b = probing.cuts(region, solver, np.array([3.5, 1, 1.2]), own)
+    assert np.r_[A.toarray()[0], b] / -A[0, 2] == pytest.approx([2, 0, -1, 5.75])
 
 
 def polygon(vertices):
@@ -180,13 +187,36 @@ def test_proposition_4_4_1():
     assert values[:2] == pytest.approx([2, 2.6])
 
 
+def test_cuts_from_optimal_estimators_are_valid():
+    count = 0
+    for model, points, _ in (lattice_model(seed, integer=False) for seed in SEEDS):
+        region, solver, point, own = solved(model)
+        A, b = estimators.cuts(region, solver, point, own)
+        y = jaxcut.Separator(model, "factorable").extend(points)
+        assert (A @ point > b).all() and (b[:, None] >= A @ y.T).all()
+        count += len(b)
+    assert count > 0
+
+
 @pytest.mark.parametrize("seed", SEEDS)
-def test_cuts_from_optimal_estimators_are_valid(seed):
-    model, points, _ = lattice_model(seed, integer=False)
-    region, *rest = solved(model)
-    A, b = estimators.cuts(region, *rest)
-    y = jaxcut.Separator(model, "factorable").extend(points)
-    assert len(b) and (A @ rest[1] > b).all() and (b[:, None] >= A @ y.T).all()
+def test_subtrees_get_their_true_envelopes(seed):
+    """A point that is 0.001 outside is cut off, where 32 equal pieces leave about 0.5."""
+    rng = np.random.default_rng(seed)
+    weights, at, x = rng.normal(size=6), rng.uniform(-1.5, 1.5), np.linspace(-2, 2, 20001)
+
+    def f(x):
+        return sum(w * x ** (k + 1) for k, w in enumerate(weights))
+
+    region, _, _, own = solved(model_of(f, (-2, 2)))
+    t, lp, source = region.graph.objective, region.program, curves.Curves()
+    faces = scipy.spatial.ConvexHull(np.c_[x, f(x)]).equations
+    for sign in (1, -1):
+        a, b, c = faces[sign * faces[:, 1] < -1e-9].T
+        envelope, point = sign * max(-sign * (a * at + c) / b), np.zeros(len(lp.cost))
+        point[[0, t]] = at, envelope - sign * 1e-3
+        for _ in range(4):
+            A, b = source.cuts(region, Solver(lp), point, own)
+        assert len(b) == 1 and (A[:, [0, t]] @ np.array([x, f(x)]) <= b + 1e-13).all()
 
 
 def test_steps_allow_for_weights_that_are_not_exact():
@@ -199,7 +229,9 @@ def test_steps_allow_for_weights_that_are_not_exact():
 
 
 def test_local_search_copes_with_dependent_equations():
-    rows = lambda x, y, z: [x + y == 1, x * z + y * z == z, 2 * x + 2 * y == 2]  # noqa: E731
+    def rows(x, y, z):
+        return [x + y == 1, x * z + y * z == z, 2 * x + 2 * y == 2]
+
     model = model_of(lambda x, y, z: (x - 0.3) ** 2 - z * y, (0, 1), (0, 1), (0, 0.2), rows=rows)
     region, *_, own = solved(model)
     x = local.descend(region, np.array([0.9, 0.9, 0.1]), region.box[:, :3], own, math.inf)

@@ -52,7 +52,7 @@ def test_rlt_reaches_the_lp_of_all_products_of_rows_and_bounds():
     Q, c = np.triu(rng.normal(size=(n, n)), 1) - np.eye(n), rng.normal(size=n)
     A, b = rng.uniform(0.2, 1, (2, n)), np.array([2.1, 2.3])
     model = model_of(
-        lambda x: x @ Q @ x + c @ x,
+        lambda x: (Q * np.outer(x, x)).sum() + c @ x,
         np.zeros(n),
         2,
         lambda x: map(lambda row, side: row @ x <= side, A, b),
@@ -60,8 +60,11 @@ def test_rlt_reaches_the_lp_of_all_products_of_rows_and_bounds():
     lower, upper, _ = (x[:n] if x.ndim else x for x in jaxcut.Separator(model).propagate())
     bounds = np.r_[np.c_[-lower, np.eye(n)], np.c_[upper, -np.eye(n)]]
     products = np.array([np.outer(f, g) for f in np.r_[bounds, np.c_[b, -A]] for g in bounds])
-    # The columns are the entries of the upper triangle of [1 x; x X].
-    folded = lambda M: (M + np.triu(M.swapaxes(-1, -2), 1))[..., *np.triu_indices(n + 1)]  # noqa: E731
+
+    def folded(M):
+        """The columns are the entries of the upper triangle of [1 x; x X]."""
+        return (M + np.triu(M.swapaxes(-1, -2), 1))[..., *np.triu_indices(n + 1)]
+
     cost, rows = folded(np.block([[0, c], [np.zeros((n, 1)), Q]])), folded(products)
     free = [(1, 1)] + [(None, None)] * (len(cost) - 1)
     expected = scipy.optimize.linprog(cost, -rows, np.zeros(len(rows)), bounds=free).fun
@@ -98,13 +101,20 @@ def test_a_root_of_a_square_is_not_its_base():
     assert jaxcut.bound(model, effort=0).bound <= -4
 
 
+FORMS = {
+    "multiplied out": lambda Q, x, at: (Q * np.outer(x, x)).sum() - 2 * (Q @ at) @ x,
+    "as written": lambda Q, x, at: (x - at) @ Q @ (x - at) - at @ Q @ at,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("n", "rank", "reach"), [(12, 12, 5), (6, 3, 5), (4, 4, np.inf)])
-def test_a_convex_quadratic_gets_its_minimum(n, rank, reach):
+def test_a_convex_quadratic_gets_its_minimum(n, rank, reach, form):
     rng = np.random.default_rng(n)
     factor, best = rng.normal(size=(n, rank)), rng.normal(size=n)
     Q = factor @ factor.T + 1e-9 * np.eye(n)
-    form = lambda x: sum(Q[i, j] * x[i] * x[j] for i, j in np.ndindex(n, n)) - 2 * (Q @ best) @ x  # noqa: E731
-    model, optimum = model_of(form, np.full(n, -reach), reach), -best @ Q @ best
+    model = model_of(lambda x: FORMS[form](Q, x, best), np.full(n, -reach), reach)
+    optimum = -best @ Q @ best
     without, with_squares = gain(model, "quadratic")
     assert without < 2 * optimum < 1.001 * optimum < with_squares <= optimum
     separator = jaxcut.Separator(model, ["quadratic"])

@@ -43,7 +43,7 @@ def find(layout: Layout) -> list[Terms]:
     nodes, products = graph.nodes, products_of(graph)
     maxima = [(t, *nodes[t].operands) for t in graph.of_kind(MAXIMUM)]
     curves = [t for t in range(graph.columns) if nodes[t].kind >= 0]
-    subtrees = [t for t in graph.functions if graph.bends[t] > 1]
+    subtrees = graph.subtrees
     found = (
         products and Products(products),
         maxima and _Maxima(maxima),

@@ -1,87 +1,116 @@
-"""Quadratic forms as sums of squares along their eigenvectors.
+"""Quadratic forms as sums of squares along their eigenvectors, however the model groups them.
 
 Each eigenvector's linear form gets a column, and so does its square. A convex form then has its
 tangents, and a concave direction has the secant over its own range, which narrowing shortens.
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from jaxcut.model.graph import SUM
+from jaxcut.model.graph import PRODUCT, SUM, Node
+from jaxcut.model.operators import CODES
+from jaxcut.separation.exponents import ONE
 from jaxcut.separation.factoring import Identity
+from jaxcut.separation.inequalities import LARGEST, SMALLEST
 from jaxcut.separation.lifting import Lifting
 
-# The most variables in one form. Its new rows are dense.
-MAX_VARIABLES = 64
-# Smaller entries of a unit eigenvector, and smaller shares of the largest eigenvalue, are zero.
-NEGLIGIBLE = 1e-7
+# The most columns in one form. Its new rows are dense.
+MAX_COLUMNS = 64
+# Smaller entries of a unit eigenvector are zero.
+NEGLIGIBLE = 1e-9
 
-# A form's column and weight for each pair of atoms.
-Form = dict[tuple[int, int], tuple[int, float]]
+
+class _Term(NamedTuple):
+    """A column that is the product of two affine functions, and its weight in a sum."""
+
+    column: int
+    weight: float
+    left: dict[int, float]
+    right: dict[int, float]
+
+    @property
+    def operands(self) -> list[int]:
+        return sorted({*self.left, *self.right} - {ONE})
 
 
 def lift(lifting: Lifting) -> None:
-    graph, seen = lifting.graph, set()
-    for node in graph.nodes:
-        if node.kind == SUM:
-            for form in _forms(lifting, dict(zip(node.operands, node.weights, strict=True))):
-                first = next(iter(form.values()))[1]
-                if (key := frozenset((t, w / first) for t, w in form.values())) not in seen:
-                    seen.add(key)
-                    _diagonalise(lifting, form)
-
-
-def _forms(lifting: Lifting, terms: dict[int, float]) -> Iterator[Form]:
-    """The connected parts of a sum's quadratic terms, in which every atom has its square."""
-    entries: Form = {}
-    for t, weight in terms.items():
-        key = lifting.monomials.keys[t]
-        if [p for _, p in key] in ([2], [1, 1]) and 1e-30 < abs(weight) < 1e30:
-            entries.setdefault((key[0][0], key[-1][0]), (t, weight))
-    pairs = [(i, j) for i, j in entries if i != j and (i, i) in entries and (j, j) in entries]
-    if not pairs:
-        return
-    atoms, places = np.unique(pairs, return_inverse=True)
-    edges = np.ones(len(pairs)), tuple(places.reshape(-1, 2).T)
-    links = scipy.sparse.coo_array(edges, (len(atoms),) * 2)
-    labels = scipy.sparse.csgraph.connected_components(links)[1]
-    part = dict(zip(atoms.tolist(), labels.tolist(), strict=True))
-    forms: dict[int, Form] = collections.defaultdict(dict)
-    for (i, j), entry in entries.items():
-        if i in part and part[i] == part.get(j):
-            forms[part[i]][i, j] = entry
-    yield from forms.values()
-
-
-def _diagonalise(lifting: Lifting, form: Form) -> None:
-    """The squares differ from the form by x' R x, which is within Σᵢ (Σⱼ |Rᵢⱼ|) xᵢ² of zero."""
-    atoms = [i for i, j in sorted(form) if i == j]
-    if len(atoms) > MAX_VARIABLES or not lifting.has_room(2 * len(atoms)):
-        return
-    Q = np.zeros((len(atoms),) * 2)
-    for (i, j), (_, weight) in form.items():
-        Q[atoms.index(i), atoms.index(j)] = weight / 2
-    values, vectors = np.linalg.eigh(Q := Q + Q.T)
-    vectors = np.where(np.abs(vectors) < NEGLIGIBLE, 0, vectors)
-    values = np.where(np.abs(values) < NEGLIGIBLE * np.abs(values).max(), 0, values)
-    rounding = (
-        (len(atoms) + 4) * np.finfo(float).eps * (np.abs(vectors * values) @ np.abs(vectors.T))
-    )
-    error = 2 * (np.abs(Q - (vectors * values) @ vectors.T) + rounding).sum(1)
-
-    terms = dict(form.values())
-    for value, vector in zip(values.tolist(), vectors.T.tolist(), strict=True):
-        if value:
-            linear = lifting.registry.add_sum(
-                {i: w for i, w in zip(atoms, vector, strict=True) if w}
+    nodes, seen = lifting.graph.nodes, set()
+    for node in nodes:
+        for form in _forms(nodes, node) if node.kind == SUM else ():
+            key = frozenset((term.column, term.weight / form[0].weight) for term in form)
+            is_plain = all(
+                t.left == t.right and (t.weight > 0) == (form[0].weight > 0) for t in form
             )
-            lifting.monomials.update()
-            square = lifting.product(linear, linear)
-            if square in terms:
-                return
-            terms[square] = -value
-    slack = {form[i, i][0]: own for i, own in zip(atoms, error.tolist(), strict=True)}
-    lifting.identities.append(Identity(terms, slack))
+            if len(form) > 1 and not is_plain and key not in seen:
+                seen.add(key)
+                _diagonalise(lifting, form)
+
+
+def _terms(nodes: Sequence[Node], total: Node) -> Iterator[_Term]:
+    def affine(index: int) -> dict[int, float]:
+        kind, operands, weights, constant = nodes[index]
+        return (
+            dict(zip((*operands, ONE), (*weights, constant), strict=True))
+            if kind == SUM
+            else {index: 1}
+        )
+
+    for column, weight in zip(total.operands, total.weights, strict=True):
+        kind, operands, _, exponent = nodes[column]
+        if kind == PRODUCT or (kind == CODES["power"] and exponent == 2):
+            left, right = affine(operands[0]), affine(operands[-1])
+            if all(
+                SMALLEST < abs(w) < LARGEST for w in (weight, *left.values(), *right.values()) if w
+            ):
+                yield _Term(column, weight, left, right)
+
+
+def _forms(nodes: Sequence[Node], total: Node) -> list[list[_Term]]:
+    """The connected parts of a sum's quadratic terms, over the columns that have a square in it."""
+    terms = list(_terms(nodes, total))
+    squared = {i for term in terms for i in term.left.keys() & term.right.keys()}
+    terms = [term for term in terms if term.operands and squared.issuperset(term.operands)]
+    if not (pairs := [(term.operands[0], i) for term in terms for i in term.operands[1:]]):
+        return []
+    links = scipy.sparse.coo_array(
+        (np.ones(len(pairs)), np.transpose(pairs)), (max(squared) + 1,) * 2
+    )
+    part, forms = scipy.sparse.csgraph.connected_components(links)[1], collections.defaultdict(list)
+    for term in terms:
+        forms[part[term.operands[0]]].append(term)
+    return list(forms.values())
+
+
+def _diagonalise(lifting: Lifting, form: Sequence[_Term]) -> None:
+    """With z = (x, 1) the form is z' Q z, and what stands for it differs by some z' R z.
+
+    That is at most ‖R‖ (|x|² + 1), and |x|² is less than twice the sum of the new squares.
+    """
+    columns = sorted({i for term in form for i in term.operands})
+    if not 1 < len(columns) <= MAX_COLUMNS or not lifting.has_room(2 * len(columns)):
+        return
+    left, right = np.array(
+        [[[side.get(i, 0.0) for i in (*columns, ONE)] for side in (t.left, t.right)] for t in form]
+    ).swapaxes(0, 1)
+    left *= np.array([[term.weight / 2] for term in form])
+    Q, size = (M + M.T for M in (left.T @ right, np.abs(left.T) @ np.abs(right)))
+    values, vectors = np.linalg.eigh(Q[:-1, :-1])
+    vectors = np.where(np.abs(vectors) < NEGLIGIBLE, 0, vectors)
+    size = size.sum(1).max() + (np.abs(vectors * values) @ np.abs(vectors.T)).sum(1).max()
+    residual = np.abs(Q[:-1, :-1] - (vectors * values) @ vectors.T).sum(1).max()
+    error = float(2 * residual + (len(form) + len(columns) + 4) * np.finfo(float).eps * size)
+
+    terms = {i: -2 * w for i, w in zip(columns, Q[-1, :-1].tolist(), strict=True) if w}
+    squares = []
+    for vector in vectors.T.tolist():
+        linear = lifting.registry.add_sum({i: w for i, w in zip(columns, vector, strict=True) if w})
+        lifting.monomials.update()
+        squares.append(lifting.product(linear, linear))
+    others = [(term.column, term.weight) for term in form] + [*zip(squares, -values, strict=True)]
+    if len(terms | dict(others)) == len(terms) + len(others) and ONE not in squares:
+        slack = dict.fromkeys(squares, 2 * error)
+        lifting.identities.append(Identity(terms | dict(others), slack, -Q[-1, -1], error))
