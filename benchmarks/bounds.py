@@ -1,48 +1,40 @@
-"""Bound a folder of instances, beside SCIP's root node.
+"""Bound folders of instances with `jaxcut bound`, beside SCIP's root node.
 
-    python benchmarks/bounds.py FOLDER [--each] [--run-scip] [--only FAMILY,...] [--switch-off]
+    python benchmarks/bounds.py FOLDER... [--only FAMILY,...] [--each] [--run-scip] [-- OPTION...]
 
-FOLDER holds .nl files and instances.csv, with the columns `name` and `best_known`, and perhaps
-`family`, `factorable_bound`, `scip_root_bound` and `scip_root_seconds`. With `--run-scip`, or
-without the last two, SCIP is run here, which needs the `scip` extra. Each model is bounded twice:
-the first time includes compiling any kernels that earlier models did not need. `--only` picks
-families of models, and `--switch-off` bounds them again without each family of cuts in turn.
+Every run is a new process. All models run once, in parallel, to fill the disk cache, and are then
+timed one at a time. With `--run-scip`, or if a table lacks its results, SCIP is run here, which
+needs the `scip` extra. Options after `--` go to the command.
 """
 
 import argparse
-import collections
-import csv
+import concurrent.futures
+import json
 import math
+import os
 import statistics
-from pathlib import Path
+import subprocess
+import sys
+import time
 from typing import NamedTuple
 
-import jaxcut
-from jaxcut.separation import families
-
-# Gaps that differ by less than this are a tie.
-TIE = 1e-3
+import instances
 
 
 class Result(NamedTuple):
-    best: float
-    factorable: float
-    bound: float
-    scip: float
-    first_seconds: float
-    seconds: float
-    scip_seconds: float
+    """The gaps, the shares of the factorable LP's gap that are closed, and the times."""
 
-    def gap(self, bound):
-        size = max(abs(self.best), abs(bound), 1e-6)
-        return min(1, abs(self.best - bound) / size) if math.isfinite(bound) else 1
-
-    def closed(self, bound):
-        """The share of the factorable LP's gap that a bound closes."""
-        return (bound - self.factorable) / (self.best - self.factorable)
+    gap: float
+    scip_gap: float
+    closed: float
+    scip_closed: float
+    search: float
+    scip_search: float
+    process: float
+    imports: float
 
 
-def scip_root(file, seconds):
+def scip_root(file):
     import pyscipopt
 
     model = pyscipopt.Model()
@@ -51,93 +43,76 @@ def scip_root(file, seconds):
         model.readProblem(str(file))
     except OSError:
         return math.nan, 0.0
-    model.setParams({"limits/nodes": 1, "limits/time": seconds})
+    model.setParams({"limits/nodes": 1, "limits/time": 120})
     model.optimize()
     bound = model.getDualbound()
     return math.nan if model.isInfinity(abs(bound)) else bound, model.getSolvingTime()
 
 
-def checked(row, cuts, options):
-    model, best = jaxcut.read(options.folder / f"{row['name']}.nl"), float(row["best_known"])
-    result = jaxcut.bound(model, cuts, pieces=options.pieces, time_limit=options.time_limit)
-    if (result.bound - best) * (1 if model.sense == "min" else -1) > 1e-6 * max(1, abs(best)):
-        raise SystemExit(f"{row['name']}: the bound {result.bound} passes {best}")
-    return result
+def timed(*arguments):
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, check=True)
+    return done.stdout, time.perf_counter() - start
 
 
-def run(row, options):
-    file, best = options.folder / f"{row['name']}.nl", float(row["best_known"])
-    first, second = (checked(row, options.cuts, options) for _ in range(2))
-    if options.run_scip or "scip_root_bound" not in row:
-        scip = scip_root(file, options.time_limit)
+def command(row, flags):
+    return timed("-m", "jaxcut", "bound", row["file"], "--json", *flags)
+
+
+def run(row, flags, runs_scip):
+    (output, process), imports = command(row, flags), timed("-c", "import jax, highspy")[1]
+    result = json.loads(output)
+    bound = math.nan if result["bound"] is None else result["bound"]
+    instances.check(row, result["sense"], bound)
+    if runs_scip or "scip_root_bound" not in row:
+        scip, seconds = scip_root(row["file"])
     else:
-        scip = float(row["scip_root_bound"] or "nan"), float(row["scip_root_seconds"] or 0)
-    factorable = float(row.get("factorable_bound", "nan"))
-    return Result(best, factorable, second.bound, scip[0], first.seconds, second.seconds, scip[1])
+        scip, seconds = float(row["scip_root_bound"] or "nan"), float(row["scip_root_seconds"] or 0)
+    plain = float(row.get("factorable_bound", "nan"))
+    closed = [(x - plain) / (float(row["best_known"]) - plain) for x in (bound, scip)]
+    gaps = (instances.gap(row, x) for x in (bound, scip))
+    return Result(*gaps, *closed, result["seconds"], seconds, process, imports)
 
 
-def summary(name, results):
-    gaps = [(r.gap(r.bound), r.gap(r.scip)) for r in results]
-    wins, losses = (sum(sign * (scip - own) > TIE for own, scip in gaps) for sign in (1, -1))
-    own, scip = map(statistics.mean, zip(*gaps, strict=True))
-    seconds = (sum(times) for times in list(zip(*results, strict=True))[-3:])
-    cells = name, len(results), f"{own:.3f}", f"{scip:.3f}", wins, losses
-    return table_row(*cells, *(f"{total:.1f}" for total in seconds))
-
-
-def switch_off(groups, options):
-    """How much the mean gap grows without each family of cuts, and on how many models."""
-    chosen = families.choose(options.cuts, "all")
-    print(table_row("without", *groups) + "\n" + "|---" * (len(groups) + 1) + "|")
-    for name in chosen:
-        cuts, cells = [other for other in chosen if other != name], []
-        for pairs in groups.values():
-            lost = [r.gap(checked(row, cuts, options).bound) - r.gap(r.bound) for row, r in pairs]
-            cells.append(f"{statistics.mean(lost):+.4f} ({sum(x > TIE for x in lost)})")
-        print(table_row(name, *cells), flush=True)
-
-
-def table_row(*cells):
-    return "| " + " | ".join(map(str, cells)) + " |"
+def summary(results):
+    columns = Result(*zip(*results, strict=True))
+    means, medians = (Result(*map(f, columns)) for f in (statistics.mean, statistics.median))
+    wins, losses = (
+        sum(sign * (each.scip_gap - each.gap) > instances.TIE for each in results)
+        for sign in (1, -1)
+    )
+    return {
+        "models": len(results),
+        "mean gap": f"{means.gap:.3f}",
+        "SCIP's mean gap": f"{means.scip_gap:.3f}",
+        "wins, losses": f"{wins}, {losses}",
+        "factorable gap closed, SCIP's": f"{means.closed:.1%}, {means.scip_closed:.1%}",
+        "median s, search": f"{medians.search:.2f}",
+        "median s, SCIP's": f"{medians.scip_search:.2f}",
+        "median s, process": f"{medians.process:.2f}",
+        "over importing": f"{medians.process / medians.imports:.1f}",
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    instances.add_arguments(parser)
     parser.add_argument("--each", action="store_true", help="print every instance")
     parser.add_argument("--run-scip", action="store_true")
-    parser.add_argument("--only", type=lambda text: text.split(","))
-    parser.add_argument("--switch-off", action="store_true")
-    parser.add_argument("--cuts", type=lambda text: text.split(","))
-    parser.add_argument("--pieces", type=int, default=8)
-    parser.add_argument("--time-limit", type=float, default=120)
-    options = parser.parse_args()
+    split = [*sys.argv, "--"].index("--")
+    options, flags = parser.parse_args(sys.argv[1:split]), sys.argv[split + 1 :]
 
-    groups, every = collections.defaultdict(list), []
-    with (options.folder / "instances.csv").open() as file:
-        for row in csv.DictReader(file):
-            if options.only and row["family"] not in options.only:
-                continue
-            every.append(result := run(row, options))
-            groups[row.get("family", options.folder.name)].append((row, result))
-            if options.each:
-                values = (
-                    f"best {result.best:.7g}, jaxcut {result.bound:.7g}, SCIP {result.scip:.7g}"
-                )
-                print(f"{row['name']}: {values}", flush=True)
-
-    header = "family", "models", "mean gap", "SCIP's", "wins", "losses", "first s", "s", "SCIP's s"
-    print(table_row(*header) + "\n" + "|---" * len(header) + "|")
-    for name, pairs in groups.items():
-        print(summary(name, [result for _, result in pairs]))
-    print(summary("all", every))
-    if not math.isnan(every[0].factorable):
-        own = statistics.mean(r.closed(r.bound) for r in every)
-        scip = statistics.mean(r.closed(r.scip) for r in every)
-        print(f"\nFactorable gap closed: {own:.1%}, and by SCIP's root {scip:.1%}")
-    if options.switch_off:
-        print()
-        switch_off(groups, options)
+    rows, results = list(instances.read(options)), []
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(lambda row: command(row, flags), rows))
+    for row in rows:
+        results.append(result := run(row, flags, options.run_scip))
+        if options.each:
+            print(f"{row['name']}: {result.gap:.4f}, SCIP {result.scip_gap:.4f}", flush=True)
+    groups = {name: summary(own) for name, own in instances.grouped(rows, results).items()}
+    instances.print_row("", *groups, is_header=True)
+    for figure in next(iter(groups.values())):
+        instances.print_row(figure, *(own[figure] for own in groups.values()))
 
 
 if __name__ == "__main__":

@@ -66,6 +66,7 @@ class Sweeps:
                 new = region.cuts(np.array(batch), rounds.pool.families())
                 new = new.only(np.arange(min(len(new.b), CUTS_PER_POINT * len(batch))))
                 lp.add_cuts(new.A, new.b)
+                rounds.pool.count(new)
                 budget.spend_on_cuts(region)
                 cuts, done = cuts.then(new), len(points)
                 is_used = np.r_[is_used, np.ones(len(new.b), bool)]

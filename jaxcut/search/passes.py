@@ -21,7 +21,7 @@ CLOSED = 1e-6
 # A pass is idle if it takes less than this share off the gap, and off the mean column's width.
 # The passes end after this many idle ones in a row.
 IDLE_SHARE, IDLE_PASSES = 0.005, 2
-# Optimal estimators are costly, and start once a later pass takes less than this share off the gap.
+# Optimal estimators are costly, and start once a pass takes less than this share off both.
 SLOW_SHARE = 0.02
 # The starts of a search for points, and the part of the remaining budget that it may use.
 FIRST_LOOK, LATER_LOOK = (4, 0.3), (2, 0.1)
@@ -66,7 +66,7 @@ class Passes:
             status, self.count = rounds.run(is_brief=True, wakes=is_due), self.count + 1
             gained, narrowed = self._progress(region, bound)
             idle = 0 if max(gained, narrowed) > IDLE_SHARE else idle + 1
-            if gained < SLOW_SHARE and self.count > 1:
+            if max(gained, narrowed) < SLOW_SHARE:
                 rounds.enrol("estimator", estimators.cuts)
         return Status.CONVERGED if status is not Status.INFEASIBLE and self._is_closed() else status
 

@@ -22,7 +22,7 @@ class Contribution:
     """What a family did for a bound.
 
     Attributes:
-        added: Its cuts that entered the LP.
+        added: Its cuts that entered an LP.
         active: Those with a positive multiplier in the last LP.
         gain: Its part of the bound's progress. Each round's progress is shared among the cuts that
             were new in it, in proportion to multiplier times violation.
@@ -67,6 +67,10 @@ class Pool:
         self.solver.add_cuts(cuts.A, cuts.b)
         self.cuts, self._age = self.cuts.then(cuts), np.r_[self._age, 0 * cuts.family]
         self._violation = np.r_[0 * self._violation, cuts.A @ point - cuts.b]
+        self.count(cuts)
+
+    def count(self, cuts: Found) -> None:
+        """Record cuts that entered this LP or another."""
         self._added += self._by_family(cuts.family)
 
     def credit(self, solution: Solution, gain: float) -> None:

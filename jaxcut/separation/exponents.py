@@ -54,20 +54,21 @@ class Monomials:
         for key in self.columns:
             if len(key) == 1 and len(powers[key[0][0]]) < MAX_POWERS:
                 powers[key[0][0]].append(key)
-        found: dict[tuple[int, int, int], None] = {}
-        for key, t in self.columns.items():
+        columns, found = self.columns, dict[tuple[int, int, int], None]()
+        for key, t in columns.items():
             stated = self._nodes[t].operands if self._nodes[t].kind == PRODUCT and key else ()
-            parts = [self.keys[i] for i in stated]
-            parts += [*subsets(key), *(own for atom, _ in key for own in powers[atom])]
-            for part in parts:
-                rest = self._times(key, _power(part, -1))
-                for whole, *pair in ((key, part, rest), (rest, key, _power(part, -1))):
-                    i, j = (self.columns.get(factor, ONE) for factor in pair)
-                    if (
-                        ONE not in (i, j)
-                        and self.product(i, j) == self.columns.get(whole, ONE) != ONE
-                    ):
-                        found[self.columns[whole], min(i, j), max(i, j)] = None
+            parts = [*(self.keys[i] for i in stated), *subsets(key)]
+            parts += [own for atom, _ in key for own in powers[atom]]
+            for part in dict.fromkeys(parts):
+                inverse = _power(part, -1)
+                if (rest := columns.get(self._times(key, inverse), ONE)) == ONE:
+                    continue
+                for whole, i, j in (
+                    (t, rest, columns.get(part, ONE)),
+                    (rest, t, columns.get(inverse, ONE)),
+                ):
+                    if ONE not in (i, j, whole) and self.product(i, j) == whole:
+                        found[whole, min(i, j), max(i, j)] = None
         return list(found)
 
     @functools.cached_property

@@ -159,6 +159,16 @@ def test_signomial_cuts_are_valid_in_any_box_and_in_float32(seed):
         assert_valid(separator, *cuts.to_scipy(), points)
 
 
+def test_a_chord_that_is_all_but_a_point_is_valid():
+    """Its slope is a difference that cancels, which XLA may round in two ways."""
+    rng = np.random.default_rng(0)
+    lower = rng.uniform(1, 2, 16)
+    upper = lower + np.repeat([1e-10, 1], 8)
+    separator = jaxcut.Separator(model_of(lambda x: sum(x[:8] / x[8:]), lower, upper), "signomial")
+    y = separator.extend(sample(rng, lower, upper, 8))
+    assert_all_valid(separator, np.c_[y[:, :16], 0.9 * y[:, 16:]], y[:, :16], "signomial")
+
+
 def test_staircases_on_bound_factors_give_he_example_4_2_5():
     """The sixth level of RLT gives -1/48."""
 

@@ -72,14 +72,17 @@ class _Means(Terms):
         gamma, logs = exponents[0], barrier(exponents * jnp.log(z))
         mean = total(logs[1:])
 
-        # The convex power gets its tangent at z₀, and the concave one its chord.
+        # The convex power gets its tangent at z₀, and the concave one its chord. A short chord's
+        # slope is mostly noise, so it is computed once, and the constant is proven for it.
         is_convex, (low, high) = (gamma >= 1) | (gamma == 0), (end[0] for end in own)
         ends = gamma * jnp.log(jnp.stack([low, high]))
         reach = total(jnp.abs(logs)) + total(jnp.where(jnp.isfinite(ends), jnp.abs(ends), 0))
         noise = 4 * (len(y) + 4) * epsilon(y) * (1 + reach)
         at_z, (at_low, at_high) = jnp.exp(logs[0] - mean), jnp.exp(ends - mean) * (1 - noise)
         slope = jnp.where(is_convex, gamma * at_z / z[0], (at_high - at_low) / (high - low))
-        constant = jnp.where(is_convex, (1 - gamma) * at_z, at_low - slope * low)
+        slope = barrier(slope)
+        under_chord = jnp.minimum(at_low - slope * low, at_high - slope * high)
+        constant = jnp.where(is_convex, (1 - gamma) * at_z, under_chord)
         size = jnp.where(is_convex, (1 + gamma) * at_z, at_high + jnp.abs(slope) * high)
 
         slopes = jnp.concatenate([-slope[None], exponents[1:] / z[1:]])
