@@ -74,7 +74,7 @@ def main():
             bound, rounds, count = run(file, is_bounded, options.points)
             cells += [f"{bound:.2f}", f"{their_bound:.2f}", rounds, their_rounds, count]
             cells.append(f"{time.perf_counter() - start:.1f}")
-        cells.append(f"{jaxcut.bound(jaxcut.examples.cutting_stock(file)).bound:.2f}")
+        cells.append(f"{jaxcut.bound(jaxcut.examples.cutting_stock(file), effort=0).bound:.2f}")
         print("| " + " | ".join(map(str, [name, *cells])) + " |", flush=True)
 
 

@@ -7,7 +7,13 @@ import pytest
 from jaxcut.envelopes.settings import enable_x64
 
 # Workers take whole files in order, so these go first, and none is left to run alone at the end.
-SLOWEST = ("test_instances.py", "test_derivatives.py", "test_random.py", "test_validity.py")
+SLOWEST = (
+    "test_cuda.py",
+    "test_instances.py",
+    "test_derivatives.py",
+    "test_random.py",
+    "test_validity.py",
+)
 
 
 def pytest_collection_modifyitems(items):

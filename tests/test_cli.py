@@ -10,6 +10,8 @@ import pytest
 import jaxcut
 from jaxcut.cli import main
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 POLYNOMIAL = str(jaxcut.examples.path("polynomial"))
 # Minimise -x² in one variable, whose bounds follow.
 CONCAVE = "g3\n1 0 1\n0 1\n0 0\n0 1 0\n0 0\n0 0\n0 0\n0 0\n0 0 0\nO0 0\no16\no5\nv0\nn2\nb\n"

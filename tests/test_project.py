@@ -18,6 +18,8 @@ from reference import evaluate_nodes
 
 import jaxcut
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -47,7 +49,8 @@ def test_snippets_run_and_links_lead_somewhere(page):
 def test_own_tree_brackets_the_minimum(capsys):
     runpy.run_path(str(ROOT / "examples" / "own_tree.py"))
     lower, upper = map(float, re.findall(r"-?[\d.]+", capsys.readouterr().out))
-    assert jaxcut.bound(jaxcut.examples.load("polynomial")).bound < lower <= upper <= lower + 0.51
+    root = jaxcut.bound(jaxcut.examples.load("polynomial"), effort=0)
+    assert root.bound < lower <= upper <= lower + 0.51
 
 
 def test_batch_example_finds_cuts(capsys):
@@ -65,7 +68,7 @@ def test_the_shipped_models_are_what_their_script_writes(tmp_path, monkeypatch):
         assert models[0].names == models[1].names and shipped == pytest.approx(written)
 
 
-def test_the_picture_example_draws(tmp_path, monkeypatch, unoptimised):
+def test_the_picture_example_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "picture.png")])
     runpy.run_path(str(ROOT / "examples" / "picture.py"), run_name="__main__")
     drawn, shown = map(imread, (tmp_path / "picture.png", ROOT / "docs" / "relaxations.png"))

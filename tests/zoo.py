@@ -36,7 +36,7 @@ BINARY = [
 ]
 
 
-def random_model(seed, terms=24, variables=5, scale=1.0):
+def random_model(seed, terms=24, variables=5, scale=1.0, unary=UNARY):
     """An objective that sums random expressions, on a box in which every point is feasible."""
     rng, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
     ends = np.sort(rng.uniform(-2, 2.5, (variables, 2))) * scale
@@ -46,11 +46,11 @@ def random_model(seed, terms=24, variables=5, scale=1.0):
         if depth == 0:
             return x[rng.integers(variables)]
         if rng.random() < 0.4:
-            return UNARY[rng.integers(len(UNARY))](expression(depth - 1))
+            return unary[rng.integers(len(unary))](expression(depth - 1))
         return BINARY[rng.integers(len(BINARY))](*map(expression, (depth - 1, rng.integers(depth))))
 
     # The constraint never binds. It gives every model the same operators, and so the same kernels.
-    builder.constrain(sum(np.tanh(operator(x[0])) for operator in UNARY) <= len(UNARY))
+    builder.constrain(sum(np.tanh(operator(x[0])) for operator in unary) <= len(unary))
     builder.minimize(sum(rng.normal() * expression(rng.integers(1, 4)) for _ in range(terms)))
     return builder.build()
 

@@ -9,6 +9,8 @@ from reference import evaluate_nodes
 
 import jaxcut
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 INF, FREE = math.inf, (-math.inf, math.inf)
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 
 import numpy as np
 import pytest
@@ -9,25 +10,27 @@ import pytest
 import jaxcut
 from jaxcut.lp.solver import Solver
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
-def instances(folder):
+
+def instances(folder, stride):
+    """A sample, unless JAXCUT_SEEDS asks for more."""
     points = json.loads((folder / "points.json").read_text())
     with (folder / "instances.csv").open() as file:
-        for row in csv.DictReader(file):
+        for row in list(csv.DictReader(file))[:: 1 if "JAXCUT_SEEDS" in os.environ else stride]:
             yield row, jaxcut.read(folder / f"{row['name']}.nl"), np.array(points[row["name"]])
 
 
 @pytest.fixture
 def checked_bound(monkeypatch):
-    """Bound a model, and check every row that the loop or a batch of random points gives."""
+    """Bound a model, after checking every row that the first rounds or random points give."""
     added, add_cuts = [], Solver.add_cuts
     monkeypatch.setattr(Solver, "add_cuts", lambda *x: (added.append(x[1:]), add_cuts(*x)))
 
     def checked_bound(row, model, points):
         added.clear()
-        result, separator = jaxcut.bound(model), jaxcut.Separator(model)
+        plain, separator = jaxcut.bound(model, effort=0), jaxcut.Separator(model)
         best, sign = float(row["best_known"]), 1 if model.sense == "min" else -1
-        assert sign * (result.bound - best) <= 1e-6 * max(1, abs(best)), row["name"]
 
         lp, y = separator.relaxation(), separator.extend(points).T
         ends = np.clip([lp.lower, lp.upper], y[:, 0] - 1e3, y[:, 0] + 1e3)
@@ -36,24 +39,35 @@ def checked_bound(monkeypatch):
         # The points meet the model's rows only to 1e-7.
         for A, b in [*added, (lp.A, lp.row_upper), (-lp.A, -lp.row_lower)]:
             assert (A @ y - b[:, None] <= 1e-6 + 1e-9 * (abs(A) @ np.abs(y))).all(), row["name"]
-        assert np.isfinite(result.bound) or not np.isfinite([lp.lower, lp.upper]).all()
-        return result.bound
+        assert np.isfinite(plain.bound) or not np.isfinite([lp.lower, lp.upper]).all()
+        bound = jaxcut.bound(model).bound
+        assert sign * plain.bound <= sign * bound <= sign * best + 1e-6 * max(1, abs(best)), row[
+            "name"
+        ]
+        return bound
 
     return checked_bound
 
 
 def test_minlplib(data, checked_bound):
-    bounds = [checked_bound(*each) for each in instances(data / "minlplib")]
-    assert np.isfinite(bounds).mean() > 0.95
+    leads = []
+    for row, model, points in instances(data / "minlplib", stride=9):
+        bounds = np.array(
+            [checked_bound(row, model, points), float(row["scip_root_bound"] or "inf")]
+        )
+        best = float(row["best_known"])
+        own, scip = np.abs(bounds - best) / max(abs(best), 1e-6)
+        leads.append(np.sign(scip - own) if abs(min(scip, 1) - min(own, 1)) > 1e-3 else 0)
+    assert sum(leads) > 0
 
 
 def test_polynomials_close_most_of_the_factorable_gap(data, checked_bound):
     shares = []
-    for row, model, points in instances(data / "polynomial"):
+    for row, model, points in instances(data / "polynomial", stride=5):
         factorable, best = float(row["factorable_bound"]), float(row["best_known"])
         assert jaxcut.bound(model, ["factorable"]).bound == pytest.approx(factorable, rel=1e-5)
         shares.append((checked_bound(row, model, points) - factorable) / (best - factorable))
-    assert np.mean(shares) >= 0.88
+    assert np.mean(shares) >= 0.92
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,8 @@ from jaxcut.search.rounds import Rounds
 from jaxcut.search.steps import Steps
 from jaxcut.separation.region import Region
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 3)))
 
 

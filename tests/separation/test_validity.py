@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from reference import evaluate_nodes
-from zoo import assert_valid, lp_points, random_model, sample, sub_boxes, wild_model
+from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes, wild_model
 
 import jaxcut
 
 SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 2)))
+# Each operator makes the largest kernels slower to compile.
+COSTLY = UNARY if "JAXCUT_SEEDS" in os.environ else UNARY[:5]
 
 
 def all_rows(lp):
@@ -51,7 +53,7 @@ def test_poles_domains_and_missing_bounds(seed):
 @pytest.mark.parametrize("regrid", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_point_in_its_own_box(seed, regrid):
-    model, rng = random_model(seed), np.random.default_rng(seed)
+    model, rng = random_model(seed, unary=COSTLY), np.random.default_rng(seed)
     separator = jaxcut.Separator(model, regrid=regrid)
     lower, upper = sub_boxes(rng, model, 8)
     y = np.concatenate(
@@ -70,7 +72,7 @@ def test_each_point_in_its_own_box(seed, regrid):
 
 
 def test_float32_cuts_made_inside_jit():
-    model, rng = random_model(0), np.random.default_rng(0)
+    model, rng = random_model(0, 8, unary=COSTLY), np.random.default_rng(0)
     separator = jaxcut.Separator(model)
     y = lp_points(rng, separator, model.lower, model.upper, 32)
     cuts = jax.jit(lambda y: separator(y, max_cuts=4096))(y)

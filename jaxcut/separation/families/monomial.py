@@ -1,8 +1,7 @@
 """McCormick's planes for every way in which a monomial is a product of two columns.
 
-Monomials that share variables get a column for the shared part. On binaries all these planes
-together imply the flower inequalities (Schutte and Walter, Relaxation Strength for Multilinear
-Optimization: McCormick Strikes Back).
+Monomials that share variables get a column for the shared part. On binaries, that gives the flower
+inequalities between them.
 """
 
 import collections
