@@ -4,13 +4,14 @@
 
 A cell has the change of the mean gap, and the numbers of models that get worse and better. Bounds
 do not depend on time, so the models run in parallel. A method that did nothing on a model is not
-switched off there.
+switched off there. Each model's gaps go to standard error.
 """
 
 import argparse
 import contextlib
 import multiprocessing
 import statistics
+import sys
 from unittest import mock
 
 import instances
@@ -50,17 +51,19 @@ def gaps(row, methods):
     found = {None: default.bound}
     for method in methods:
         options = SETTINGS[method](row) if method in SETTINGS else {}
-        own = default.contributions.get(method)
-        is_used = method not in (*FAMILIES, *SOURCES) or bool(own and own.added)
+        did = default.contributions.get(method)
+        is_used = method not in (*FAMILIES, *SOURCES) or bool(did and did.added)
         if method in FAMILIES:
             options = {"cuts": [name for name in FAMILIES if name != method], "effort": 1}
             is_used |= jaxcut.Separator(model, options["cuts"]).names != columns
         with switched_off(method):
             found[method] = (jaxcut.bound(model, **options) if is_used else default).bound
+    scip = instances.gap(row, float(row["scip_root_bound"] or "nan"))
+    own = {method: instances.gap(row, bound) for method, bound in found.items()}
+    print(row["name"], {method: round(gap, 4) for method, gap in own.items()}, file=sys.stderr)
     for bound in found.values():
         instances.check(row, model.sense, bound)
-    scip = instances.gap(row, float(row["scip_root_bound"] or "nan"))
-    return {method: instances.gap(row, bound) for method, bound in found.items()} | {"SCIP": scip}
+    return own | {"SCIP": scip}
 
 
 def change(every, method, against):

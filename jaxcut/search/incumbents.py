@@ -88,7 +88,7 @@ class Incumbents:
                 break
             box = root.box[:, : len(x)]
             box[:, fixed] = np.where(root.model.integer, np.round(x), x)[fixed]
-            rest = root.narrowed(box, math.inf)
+            rest = root.narrowed(box, root.cutoff)
             self._budget.spend(costs.REGION)
             if not rest.is_empty and (point := self._solved(rest.program)) is not None:
                 self._complete(x := point, mark)

@@ -1,7 +1,7 @@
 """Bounds on the columns, for the model's own box and for batches of smaller ones."""
 
 import copy
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ ROOT_ROUNDS, NODE_ROUNDS = 50, 10
 # The pieces on which a function of one column is enclosed, for its bounds and its envelope.
 SUBTREE_PIECES = 32
 SMALLEST_COLUMNS = 256
+# A search moves the rows' sides out by this, relative to those beyond 1. Data printed to 15 digits
+# often leave a model feasible only within a tolerance, and probing would prove that it is not.
+ROW_SLACK = 1e-8
 
 
 class Boxes(NamedTuple):
@@ -69,17 +72,18 @@ class Propagator:
         self._limits = Resident(
             Limits(Interval(padded(lower, size), padded(upper, size)), padded(integer, size))
         )
-        self._subtrees = None
+        self._stated, self._subtrees = self._limits.host, None
         self.floats = 8 * size
         if dependent := graph.dependent:
             self._subtrees = Subtrees(graph.nodes, graph.base, np.array(dependent))
             self._dependent = Resident(padded(dependent, bucket(len(dependent))))
             self.floats += 16 * SUBTREE_PIECES * self._subtrees.size
 
-    def with_objective_in(self, least: float, most: float) -> Self:
-        """A propagator that also removes the points whose objective is outside this range."""
-        (lower, upper), integer = self._limits.host
-        lower, upper, slot, other = lower.copy(), upper.copy(), self.outputs[0], copy.copy(self)
+    def for_search(self, least: float, most: float) -> Self:
+        """A propagator for the points that nearly meet the rows, with the objective in a range."""
+        (lower, upper), integer = self._stated
+        lower, upper = lower - _slack(lower), upper + _slack(upper)
+        slot, other = self.outputs[0], copy.copy(self)
         lower[slot], upper[slot] = np.maximum(lower[slot], least), np.minimum(upper[slot], most)
         other._limits = Resident(Limits(Interval(lower, upper), integer))
         return other
@@ -97,6 +101,10 @@ class Propagator:
             bounds, also_empty = self.plainly(bounds, active, rounds)
             empty = empty | also_empty
         return bounds, empty
+
+
+def _slack(sides: Any) -> Any:
+    return ROW_SLACK * np.maximum(1, np.abs(np.nan_to_num(sides)))
 
 
 def root_bounds(

@@ -72,7 +72,7 @@ class Engine:
         """
         other = copy.copy(self)
         vars(other).pop("at_root", None)
-        other.propagator = self.propagator.with_objective_in(least, most)
+        other.propagator = self.propagator.for_search(least, most)
         other.root, other.is_empty = boxes.root_bounds(lower, upper, self.graph, other.propagator)
         gains_bounds = (np.isfinite(other.root) != np.isfinite(self.root)).any()
         if gains_bounds and self.groups and not other.is_empty:

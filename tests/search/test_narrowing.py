@@ -157,6 +157,17 @@ def test_probing_gives_the_secants_between_whole_values():
     assert np.r_[A.toarray()[0], b] / -A[0, 2] == pytest.approx([2, 0, -1, 5.75])
 
 
+def test_probing_keeps_a_point_that_misses_a_row_in_the_twelfth_digit(monkeypatch):
+    builder = jaxcut.ModelBuilder()
+    x, on = builder.variable("x", 0, 0.333333333333), builder.variable("on", 0, 1, integer=True)
+    y = builder.variable("y", -1, 1)
+    builder.constrain(3 * x >= on)
+    builder.minimize(y**3 - y - 10 * on)
+    monkeypatch.setattr(incumbents.Incumbents, "offer", lambda *_: None)
+    result = jaxcut.bound(builder.build())
+    assert result.passes > 0 and result.bound <= -10
+
+
 def polygon(vertices):
     """The LP of a polygon whose vertices are in anticlockwise order."""
     normals = (np.roll(vertices, -1, 0) - vertices) @ [[0, -1], [1, 0]]
