@@ -72,7 +72,6 @@ class Sweeps:
                 is_used = np.r_[is_used, np.ones(len(new.b), bool)]
 
         self._cuts = cuts.only(np.flatnonzero(is_used))
-        box[:, : region.lasting] = np.array([lp.program.lower, lp.program.upper])[
-            :, : region.lasting
-        ]
+        proven = np.array([lp.program.lower, lp.program.upper])
+        box[:, : region.lasting] = proven[:, : region.lasting]
         return box, points

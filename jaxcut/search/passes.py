@@ -54,7 +54,7 @@ class Passes:
             if idle == IDLE_PASSES or not budget.lasts():
                 return Status.TIME_LIMIT if budget.is_late else status
             region, bound = rounds.region, rounds.bound
-            # What has not paid gets another turn in passes 0, 1, 2, 4, 8 and so on.
+            # What has not paid gets another turn after 0, 1, 2, 4, 8 passes and so on.
             is_due = self.count & (self.count - 1) == 0
             if is_due or idle:
                 starts, part = LATER_LOOK if self.count else FIRST_LOOK

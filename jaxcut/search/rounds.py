@@ -109,11 +109,8 @@ class Rounds:
         found = segment.cuts(point, families)
         for place in sorted(families & self._sources.keys()):
             A, b = self._sources[place](self.region, self.pool.solver, point, self._budget)
-            found = (
-                found.then(Found(A, b, np.full(len(b), place), np.zeros(len(b), int)))
-                if len(b)
-                else found
-            )
+            if len(b):
+                found = found.then(Found(A, b, np.full(len(b), place), np.zeros(len(b), int)))
         return found
 
     def _solve(self, is_first: bool) -> Solution:

@@ -1,7 +1,8 @@
-"""Quadratic forms as sums of squares along their eigenvectors, however the model groups them.
+"""Convex and concave quadratic forms as sums of squares along their eigenvectors.
 
-Each eigenvector's linear form gets a column, and so does its square. A convex form then has its
-tangents, and a concave direction has the secant over its own range, which narrowing shortens.
+Each eigenvector's linear form gets a column, and so does its square. The form then has its
+tangents on one side, and on the other each direction's secant, which narrowing shortens. An
+indefinite form gains less from that than its dense rows cost.
 """
 
 import collections
@@ -20,7 +21,7 @@ from jaxcut.separation.lifting import Lifting
 
 # The most columns in one form. Its new rows are dense.
 MAX_COLUMNS = 64
-# Smaller entries of a unit eigenvector are zero.
+# Smaller entries of a unit eigenvector are zero, and smaller shares of an eigenvalue have no sign.
 NEGLIGIBLE = 1e-9
 
 
@@ -99,6 +100,8 @@ def _diagonalise(lifting: Lifting, form: Sequence[_Term]) -> None:
     left *= np.array([[term.weight / 2] for term in form])
     Q, size = (M + M.T for M in (left.T @ right, np.abs(left.T) @ np.abs(right)))
     values, vectors = np.linalg.eigh(Q[:-1, :-1])
+    if min(-values[0], values[-1]) > NEGLIGIBLE * np.abs(values).max():
+        return
     vectors = np.where(np.abs(vectors) < NEGLIGIBLE, 0, vectors)
     size = size.sum(1).max() + (np.abs(vectors * values) @ np.abs(vectors.T)).sum(1).max()
     residual = np.abs(Q[:-1, :-1] - (vectors * values) @ vectors.T).sum(1).max()
