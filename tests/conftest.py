@@ -23,8 +23,9 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def unoptimised():
+def unoptimised(monkeypatch):
     """It halves the time to compile. Tests of rounding and ties must not use it."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

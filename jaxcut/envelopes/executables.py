@@ -47,7 +47,7 @@ class Executables:
         dynamic = [x for i, x in enumerate(arguments) if i not in self._static]
         leaves, structure = jax.tree.flatten(dynamic)
         static = tuple(arguments[i] for i in self._static)
-        settings = tuple(getattr(jax.config, name, None) for name in SETTINGS)
+        settings = tuple(map(jax.config.values.get, SETTINGS))
         key = static, structure, tuple(map(jax.typeof, leaves)), settings
         if key not in self._loaded:
             words = [_environment(), *map(_name, (self._function, *static)), *map(repr, key[1:])]

@@ -18,8 +18,8 @@ print(*(round(float(scaled(np.ones(n), k)["y"].sum()), 3) for n, k in [(1, 1), (
 
 
 def test_a_new_process_traces_only_what_it_cannot_read(tmp_path):
-    def traces():
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    def traces(**settings):
+        environment = os.environ | settings | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
         output = subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment, text=True)
         assert output.endswith("0.841 1.683 5.049\n")
         return output.count("traced")
@@ -28,4 +28,4 @@ def test_a_new_process_traces_only_what_it_cannot_read(tmp_path):
     cut_short, lost, _ = (tmp_path / "jaxcut").iterdir()
     cut_short.write_bytes(cut_short.read_bytes()[:-100])
     lost.unlink()
-    assert [traces(), traces()] == [2, 0]
+    assert [traces(), traces(), traces(JAX_DISABLE_MOST_OPTIMIZATIONS="1")] == [2, 0, 3]

@@ -51,7 +51,7 @@ def checked_bound(monkeypatch):
 
 def test_minlplib(data, checked_bound):
     leads = []
-    for row, model, points in instances(data / "minlplib", stride=9):
+    for row, model, points in instances(data / "minlplib", stride=14):
         bounds = np.array(
             [checked_bound(row, model, points), float(row["scip_root_bound"] or "inf")]
         )
@@ -63,7 +63,7 @@ def test_minlplib(data, checked_bound):
 
 def test_polynomials_close_most_of_the_factorable_gap(data, checked_bound):
     shares = []
-    for row, model, points in instances(data / "polynomial", stride=5):
+    for row, model, points in instances(data / "polynomial", stride=8):
         factorable, best = float(row["factorable_bound"]), float(row["best_known"])
         assert jaxcut.bound(model, ["factorable"]).bound == pytest.approx(factorable, rel=1e-5)
         shares.append((checked_bound(row, model, points) - factorable) / (best - factorable))

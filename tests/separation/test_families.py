@@ -24,7 +24,7 @@ def height(separator, x, sign):
 
 
 @pytest.mark.parametrize(("nodes", "value"), [(8, 1.29765625), (64, 1.321010971069)])
-def test_transport_cuts_give_example_3_3_2(nodes, value):
+def test_transport_cuts_give_example_3_3_2(nodes, value, unoptimised):
     model = jaxcut.trace(lambda x: x[0] ** 2 * x[1] ** 2, [0, 0], 2)
     separator = jaxcut.Separator(model, "transport", nodes=nodes)
     assert height(separator, [1.2, 1.5], 1) == pytest.approx(value, abs=1e-9)
@@ -39,7 +39,7 @@ def test_transport_cuts_give_example_3_3_2(nodes, value):
         (lambda x: x[0] * x[1] * x[2], "over"),
     ],
 )
-def test_outer_cuts_are_the_envelope_in_the_variables(f, side):
+def test_outer_cuts_are_the_envelope_in_the_variables(f, side, unoptimised):
     lower, upper = np.array([0.5, 1, -1]), np.array([2, 3, 1.5])
     separator = jaxcut.Separator(jaxcut.trace(f, lower, upper), "outer")
     corners = [np.where(ends, lower, upper) for ends in np.ndindex(2, 2, 2)]
@@ -49,7 +49,7 @@ def test_outer_cuts_are_the_envelope_in_the_variables(f, side):
         assert height(separator, x, 1 if side == "under" else -1) == pytest.approx(expected, 1e-6)
 
 
-def test_exp_of_a_sum_gains_from_estimators():
+def test_exp_of_a_sum_gains_from_estimators(unoptimised):
     """The chord gives 0.54, the corners 0.45, and the limit of all tangents 0.2977."""
     model = jaxcut.trace(lambda x: jnp.exp(-x @ x), [0, 0], 2)
     assert 0.2977 < height(jaxcut.Separator(model, "outer"), [1.2, 1.5], -1) < 0.43
@@ -134,7 +134,7 @@ def test_the_lp_in_the_variables_bounds_the_model(model):
     assert -np.inf < own.bound <= lifted.bound + 1e-3
 
 
-def test_a_nonlinear_objective_gives_way_to_its_tangent():
+def test_a_nonlinear_objective_gives_way_to_its_tangent(unoptimised):
     model = jaxcut.trace(lambda x: 1 - x[0] ** 2 + 3 * x[1], [0, 0], [2, 1], sense="max")
     program = jaxcut.Separator(model, "factorable", columns="variables").relaxation()
     np.testing.assert_allclose([*program.cost, program.offset], [-2, 3, 2])
@@ -143,7 +143,7 @@ def test_a_nonlinear_objective_gives_way_to_its_tangent():
         jaxcut.Separator(free, "factorable", columns="variables").relaxation()
 
 
-def test_a_linear_model_has_no_cuts_in_its_variables():
+def test_a_linear_model_has_no_cuts_in_its_variables(unoptimised):
     model = jaxcut.trace(jnp.sum, [1, 2], 3, [lambda x: 4 - x[0] - x[1]])
     assert len(jaxcut.Separator(model, columns="variables")([1, 2])) == 0
     assert jaxcut.bound(model, columns="variables").bound == pytest.approx(4)

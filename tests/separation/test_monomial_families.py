@@ -98,7 +98,7 @@ def test_one_monomial_in_two_groupings_is_one_value():
 
 def test_a_root_of_a_square_is_not_its_base():
     model = model_of(lambda x: x[0] * x[1] - np.sqrt(x[0] ** 2) * x[1], [-1, 1], [1, 2])
-    assert jaxcut.bound(model, effort=0).bound <= -4
+    assert max(gain(model, "monomial", "rlt")) <= -4
 
 
 FORMS = {

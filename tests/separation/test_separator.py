@@ -9,6 +9,8 @@ from zoo import lp_points, polynomial, sub_boxes
 import jaxcut
 from jaxcut.envelopes.settings import enable_x64
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def small_model():
     builder = jaxcut.ModelBuilder()
@@ -245,7 +247,7 @@ def test_names_stay_short_and_distinct_in_a_deep_graph():
         (lambda s: s.relaxation(np.zeros((2, 2))), "must give one box"),
         (lambda s: s.propagate([0, 0, 0]), r"\(batch, 2 variables\) or \(batch, 21 columns\)"),
         (lambda s: s.extend([[0, 0], [1e200, 1]]), r"power\(x,2\) has no finite value at x\[1\]"),
-        (lambda _: jaxcut.Separator(small_model(), ["rlt"]), "no cut family 'rlt'"),
+        (lambda _: jaxcut.Separator(small_model(), ["magic"]), "no cut family 'magic'"),
         (lambda _: jaxcut.Separator(small_model(), ["grid"], columns="factorable"), "adds columns"),
         (lambda _: jaxcut.Separator(small_model(), columns="few"), "columns must be"),
         (lambda _: jaxcut.Separator(small_model(), pieces=0), "pieces must be"),
