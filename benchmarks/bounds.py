@@ -81,12 +81,13 @@ def summary(results):
         sum(sign * (each.scip_gap - each.gap) > instances.TIE for each in results)
         for sign in (1, -1)
     )
+    closed = f"{means.closed:.1%}, {means.scip_closed:.1%}"
     return {
         "models": len(results),
         "mean gap": f"{means.gap:.3f}",
         "SCIP's mean gap": f"{means.scip_gap:.3f}",
         "wins, losses": f"{wins}, {losses}",
-        "factorable gap closed, SCIP's": f"{means.closed:.1%}, {means.scip_closed:.1%}",
+        "factorable gap closed, SCIP's": "" if math.isnan(means.closed) else closed,
         "median s, search": f"{medians.search:.2f}",
         "median s, SCIP's": f"{medians.scip_search:.2f}",
         "median s, process": f"{medians.process:.2f}",

@@ -14,11 +14,14 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def instances(folder, stride):
-    """A sample, unless JAXCUT_SEEDS asks for more."""
+    """A sample of the polynomial ones, which share kernels. JAXCUT_SEEDS asks for all."""
     points = json.loads((folder / "points.json").read_text())
     with (folder / "instances.csv").open() as file:
-        for row in list(csv.DictReader(file))[:: 1 if "JAXCUT_SEEDS" in os.environ else stride]:
-            yield row, jaxcut.read(folder / f"{row['name']}.nl"), np.array(points[row["name"]])
+        rows = list(csv.DictReader(file))
+    if "JAXCUT_SEEDS" not in os.environ:
+        rows = [row for row in rows if row.get("family") not in ("product", "awkward")][::stride]
+    for row in rows:
+        yield row, jaxcut.read(folder / f"{row['name']}.nl"), np.array(points[row["name"]])
 
 
 @pytest.fixture
@@ -51,7 +54,7 @@ def checked_bound(monkeypatch):
 
 def test_minlplib(data, checked_bound):
     leads = []
-    for row, model, points in instances(data / "minlplib", stride=14):
+    for row, model, points in instances(data / "minlplib", stride=8):
         bounds = np.array(
             [checked_bound(row, model, points), float(row["scip_root_bound"] or "inf")]
         )

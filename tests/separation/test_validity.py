@@ -73,7 +73,7 @@ def test_each_point_in_its_own_box(seed, regrid):
 
 def test_float32_cuts_made_inside_jit():
     model, rng = random_model(0, 8, unary=COSTLY), np.random.default_rng(0)
-    separator = jaxcut.Separator(model)
+    separator = jaxcut.Separator(model, ["factorable", "composite", "grid", "product"])
     y = lp_points(rng, separator, model.lower, model.upper, 32)
     cuts = jax.jit(lambda y: separator(y, max_cuts=4096))(y)
     assert cuts.padded.side.dtype == np.float32 and not jax.config.jax_enable_x64
