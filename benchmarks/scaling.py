@@ -48,7 +48,7 @@ def measure(terms, batch, own_boxes):
     )
     rng = np.random.default_rng(0)
     model = polynomial(terms, rng)
-    separator, set_up = timed(lambda: jaxcut.Separator(model))
+    separator, set_up = timed(lambda: jaxcut.Separator(model, ["factorable", "composite", "grid"]))
     x = rng.uniform(1, 2, (2, batch, len(model.names)))
     points = (separator.extend(x[0]) + separator.extend(x[1])) / 2
     points[:, [name.startswith("product") for name in separator.names]] *= 0.8

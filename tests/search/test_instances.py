@@ -53,15 +53,14 @@ def checked_bound(monkeypatch):
 
 
 def test_minlplib(data, checked_bound):
-    leads = []
+    gaps = []
     for row, model, points in instances(data / "minlplib", stride=8):
-        bounds = np.array(
-            [checked_bound(row, model, points), float(row["scip_root_bound"] or "inf")]
-        )
-        best = float(row["best_known"])
-        own, scip = np.abs(bounds - best) / max(abs(best), 1e-6)
-        leads.append(np.sign(scip - own) if abs(min(scip, 1) - min(own, 1)) > 1e-3 else 0)
-    assert sum(leads) > 0
+        best, scip = float(row["best_known"]), float(row["scip_root_bound"] or "inf")
+        bounds = np.clip([checked_bound(row, model, points), scip], -1e300, 1e300)
+        sizes = np.maximum(np.abs(bounds), max(abs(best), 1e-6))
+        gaps.append(np.minimum(1, np.abs(bounds - best) / sizes))
+    own, scip = np.mean(gaps, axis=0)
+    assert own < scip
 
 
 def test_polynomials_close_most_of_the_factorable_gap(data, checked_bound):
