@@ -12,7 +12,7 @@ from jaxcut.lp.attempts import GAP, Attempt, best_attempt
 from jaxcut.lp.highs import Highs, Outcome
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.proof import box_bound, has_crossed_sides
-from jaxcut.lp.variants import boxed, elastic, with_cuts
+from jaxcut.lp.variants import boxed, elastic, minimisation, with_cuts
 
 __all__ = ["Outcome", "Solution", "Solver"]
 
@@ -56,17 +56,17 @@ class Solver:
         self._rows, columns = A.shape
         if not math.isfinite(program.offset):
             raise ValueError(f"offset must be finite, not {program.offset}")
-        self._program = dataclasses.replace(
+        checked = dataclasses.replace(
             program,
-            sense="min",
-            cost=self._sign * _vector("cost", program.cost, columns, finite=True),
-            offset=self._sign * float(program.offset),
+            cost=_vector("cost", program.cost, columns, finite=True),
+            offset=float(program.offset),
             A=A,
             row_lower=_vector("row_lower", program.row_lower, self._rows),
             row_upper=_vector("row_upper", program.row_upper, self._rows),
             lower=_vector("lower", program.lower, columns),
             upper=_vector("upper", program.upper, columns),
         )
+        self._program = minimisation(checked)
         self._highs: Highs | None = None
         self._gap, self.work = GAP, 0
         self._reach = FIRST_REACH

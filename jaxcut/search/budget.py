@@ -49,3 +49,6 @@ class Budget:
 
     def spend_on_cuts(self, region: Region) -> None:
         self.spend(SEPARATION + TERM * len(region.program.cost))
+
+    def spend_on_tangents(self, region: Region, sweeps: int = 1) -> None:
+        self.spend(sweeps * (TANGENTS + TANGENT_STEP * region.steps))

@@ -4,6 +4,7 @@ No bound depends on their being feasible: it is never reported beyond the cutoff
 """
 
 import collections
+import functools
 import math
 from collections.abc import Sequence
 
@@ -16,12 +17,11 @@ from jaxcut.model.graph import PRODUCT, SUM, ancestry
 from jaxcut.search import budget as costs
 from jaxcut.search import local
 from jaxcut.search.budget import Budget
+from jaxcut.search.local import Vector
 from jaxcut.separation.region import Region
 
 # A row may miss its side by this much, relative to the side where that exceeds 1.
 TOLERANCE = 1e-6
-
-Vector = Float[np.ndarray, " variables"]
 
 
 class Incumbents:
@@ -31,7 +31,10 @@ class Incumbents:
         self.objective, self._root, self._budget = math.inf, region, budget
         self.x: Vector | None = None
         self._random, self._tried = np.random.default_rng(0), set[bytes]()
-        self._covers = [cover for turn in range(2) if (cover := _cover(region, turn))]
+
+    @functools.cached_property
+    def _covers(self) -> list[list[int]]:
+        return [cover for turn in range(2) if (cover := _cover(self._root, turn))]
 
     def look(
         self, region: Region, lp: LinearProgram, point: np.ndarray | None, starts: int, mark: float
@@ -57,7 +60,7 @@ class Incumbents:
         model = self._root.model
         for point in points if model.integer.any() else ():
             if self._budget.lasts():
-                self._budget.spend(costs.TANGENTS + costs.TANGENT_STEP * self._root.steps)
+                self._budget.spend_on_tangents(self._root)
                 self.offer(point[: len(model.names)])
 
     def offer(self, x: Vector) -> None:

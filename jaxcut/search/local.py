@@ -84,8 +84,7 @@ class _Problem:
     ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
         """The objective and the rows, and their slopes."""
         if z.tobytes() != self._key:
-            sweeps = 1 + len(z) // LANES
-            self.budget.spend(sweeps * (costs.TANGENTS + costs.TANGENT_STEP * self._region.steps))
+            self.budget.spend_on_tangents(self._region, sweeps=1 + len(z) // LANES)
             value, slopes = self._region.linearised(self.at(z), self._free)
             value = np.nan_to_num(self._scale * value, nan=LARGE, posinf=LARGE, neginf=-LARGE)
             slopes = np.nan_to_num(self._scale[:, None] * slopes * self._unit)

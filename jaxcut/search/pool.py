@@ -13,7 +13,7 @@ from jaxcut.separation.region import Found, Region
 MAX_AGE = 4
 # A cut is slack if it is this far from tight, relative to its terms.
 SLACK = 1e-6
-# A family rests after this many rounds in a row in which none of its cuts had a multiplier.
+# A family rests once none of its cuts has had a multiplier for more than this many rounds.
 PATIENCE = 3
 
 

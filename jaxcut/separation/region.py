@@ -126,7 +126,8 @@ class Region:
                 (*entries, side[term, point], 0 * term + family, point, efficacy[term, point])
             )
         *fields, efficacy = map(np.concatenate, zip(*parts, strict=True))
-        columns, coefficients, *rest = (x[np.argsort(-efficacy, kind="stable")] for x in fields)
+        order = np.argsort(-efficacy, kind="stable")
+        columns, coefficients, *rest = (x[order] for x in fields)
         found = Found(to_matrix(columns, coefficients, len(engine.names)), *rest)
         return found.only(distinct(found.A, found.b, 0 * found.point))
 
