@@ -53,3 +53,10 @@ def print_row(*cells, is_header=False):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if is_header:
         print("|---" + "|--:" * (len(cells) - 1) + "|")
+
+
+def warm_up(model, bounding="auto", **options):
+    """Take a tree's first steps, so that all its kernels are compiled."""
+    import jaxcut
+
+    jaxcut.solve(model, bounding=bounding, node_limit=3, **options)

@@ -7,9 +7,11 @@ from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
 from jaxcut.relaxation.functions import relax
+from jaxcut.relaxation.nodes.calls import NodeBound, node_bound
 from jaxcut.relaxation.tangents import Relaxation
 from jaxcut.search.loop import bound
-from jaxcut.search.results import BoundResult, Round, Status
+from jaxcut.search.results import BoundResult, Progress, Round, SolveResult, Status
+from jaxcut.search.tree.solving import solve
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.separator import Separator
 
@@ -21,16 +23,21 @@ __all__ = [
     "Model",
     "ModelBuilder",
     "ModelError",
+    "NodeBound",
+    "Progress",
     "Relaxation",
     "Round",
     "Separator",
+    "SolveResult",
     "Status",
     "bound",
     "composite_cut",
     "envelopes",
     "examples",
+    "node_bound",
     "plot",
     "read",
     "relax",
+    "solve",
     "trace",
 ]

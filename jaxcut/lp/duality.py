@@ -66,6 +66,18 @@ def dual_value(program: LinearProgram, multipliers: Interval, reduced: Interval)
 
 
 @np.errstate(all="ignore")
+def block_values(
+    program: LinearProgram, multipliers: Interval, reduced: Interval, offsets: np.ndarray
+) -> Float[np.ndarray, " blocks"]:
+    """The same for each block of a block-diagonal program, given its own offset."""
+    rows = _least_products(multipliers, program.row_lower, program.row_upper)
+    columns = _least_products(reduced, program.lower, program.upper)
+    terms = np.hstack([x.reshape(len(offsets), -1) for x in (offsets, rows, columns)])
+    values = terms.sum(1) - np.count_nonzero(terms, axis=1) * EPSILON * np.abs(terms).sum(1)
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+@np.errstate(all="ignore")
 def _least_products(
     factor: Interval, lower: Float[np.ndarray, " n"], upper: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:

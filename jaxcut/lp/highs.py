@@ -2,7 +2,7 @@
 
 import enum
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import highspy
@@ -22,6 +22,8 @@ OPTIONS: Options = {
     "small_matrix_value": 1e-12,  # The least that HiGHS allows. It drops smaller entries.
     "ipm_iteration_limit": 300,  # The interior point method converges in tens, or never.
 }
+# From a given basis, steepest-edge weights would cost a solve for each row before the first pivot.
+RESTART: Options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
 # Simplex iterations allowed: a constant, and a number for each row and column. A cold solve
 # seldom needs three for each, so a warm one that needs more than one has lost its advantage.
 BASE_ITERATIONS, WARM_ITERATIONS, COLD_ITERATIONS = 1000, 1, 50
@@ -66,12 +68,7 @@ class Highs:
         self._row_factors = np.zeros(0)
         self._intact = True
         self._warm = False
-        self._highs = highspy.Highs()
-        self._configure({**OPTIONS, **options})
-        # All instances in a thread share one pool, and HiGHS refuses to run if another made it
-        # with a different size. Zero joins that pool, and the serial simplex leaves it idle.
-        if self._highs.run() == highspy.HighsStatus.kError:
-            self._configure({"threads": 0})
+        self._highs = _instance(options)
         lower, upper = self._scaling.columns(program)
         # HiGHS ignores the rows of a program without columns, so it gets a spare one, fixed at 0.
         self._check(self._highs.addVars(len(lower) + 1, np.r_[lower, 0.0], np.r_[upper, 0.0]))
@@ -118,36 +115,14 @@ class Highs:
     @np.errstate(all="ignore")
     def run(self, deadline: float) -> Claim:
         """Solve from the last basis, if there is one, until `time.monotonic()` is `deadline`."""
-        highs, duals = self._highs, np.zeros(len(self._row_factors))
-        seconds = deadline - time.monotonic()
-        if seconds <= 0:
-            return Claim(Outcome.TIME_LIMIT, None, duals)
-        if not self._intact:
-            return Claim(Outcome.FAILED, None, duals)
-        size = len(duals) + len(self._scaling.unit)
-        iterations = BASE_ITERATIONS + size * (WARM_ITERATIONS if self._warm else COLD_ITERATIONS)
-        self._configure(
-            {
-                "time_limit": highs.getRunTime() + seconds,  # Its clock adds up all runs.
-                "simplex_iteration_limit": min(iterations, highspy.kHighsIInf),
-            }
-        )
-        self._warm = True
-        if highs.run() == highspy.HighsStatus.kError:
-            return Claim(Outcome.FAILED, None, duals)
-        self.work += max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
-        status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
-        if status is Outcome.INFEASIBLE:
-            # If presolve found the infeasibility, this call solves again to get a ray.
-            returned, found, ray = highs.getDualRay()  # type: ignore[attr-defined]
-            if found and returned != highspy.HighsStatus.kError:
-                duals = np.asarray(ray) * self._row_factors
-            return Claim(status, None, duals)
-        solution, point = highs.getSolution(), None
-        if solution.dual_valid:
-            duals = np.array(solution.row_dual) * self._row_factors / self._cost_factor
-        if solution.value_valid:
-            point = self._scaling.shift + self._scaling.unit * np.array(solution.col_value)[:-1]
+        rows, columns = len(self._row_factors), len(self._scaling.unit)
+        if not self._intact and time.monotonic() < deadline:
+            return Claim(Outcome.FAILED, None, np.zeros(rows))
+        (status, point, duals), work = _run(self._highs, rows, columns, self._warm, deadline)
+        self._warm, self.work = True, self.work + work
+        duals = duals * self._row_factors / (1 if status is Outcome.INFEASIBLE else self._cost_factor)
+        if point is not None:
+            point = self._scaling.shift + self._scaling.unit * point[:-1]
         if point is not None and not np.isfinite(point).all():
             point = None
         return Claim(status, point, np.where(np.isfinite(duals), duals, 0.0))
@@ -163,10 +138,78 @@ class Highs:
         rows = [row for status, row in found if status != highspy.HighsStatus.kError]
         return np.reshape(rows, (len(rows), len(self._row_factors))) * self._row_factors
 
-    def _configure(self, options: Options) -> None:
-        for name, value in options.items():
-            if self._highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise RuntimeError(f"HiGHS does not accept the option {name} = {value!r}")
-
     def _check(self, status: highspy.HighsStatus) -> None:
         self._intact &= status != highspy.HighsStatus.kError
+
+
+class Restarts:
+    """One instance for many scaled programs of one shape. `work` is as in `Highs`."""
+
+    def __init__(self) -> None:
+        self._highs: Any = _instance(RESTART)
+        self.work = 0
+
+    def run(
+        self,
+        cost: Float[np.ndarray, " columns"],
+        ends: Sequence[np.ndarray],
+        matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
+        basis: Any,
+        deadline: float,
+    ) -> tuple[Claim, Any]:
+        """The claim and the last basis, from an earlier one or None.
+
+        `ends` are the columns' bounds and the rows' sides. `matrix` has the rows' starts, columns
+        and entries.
+        """
+        highs, rows, columns = self._highs, len(ends[2]), len(cost)
+        header = columns, rows, len(matrix[2]), int(highspy.MatrixFormat.kRowwise), 1, 0.0
+        status = highs.passModel(*header, cost, *ends, *matrix, np.zeros(columns, np.int32))
+        if status == highspy.HighsStatus.kError or not np.isfinite(matrix[2]).all():
+            return Claim(Outcome.FAILED, None, np.zeros(rows)), None
+        if basis is not None:
+            highs.setBasis(basis)
+        claim, work = _run(highs, rows, columns, basis is not None, deadline)
+        self.work += work
+        return claim, highs.getBasis() if claim.status is Outcome.OPTIMAL else None
+
+
+def _instance(options: Options) -> highspy.Highs:
+    highs = highspy.Highs()
+    _configure(highs, {**OPTIONS, **options})
+    # All instances in a thread share one pool, and HiGHS refuses to run if another made it with a
+    # different size. Zero joins that pool, and the serial simplex leaves it idle.
+    if highs.run() == highspy.HighsStatus.kError:
+        _configure(highs, {"threads": 0})
+    return highs
+
+
+def _configure(highs: highspy.Highs, options: Options) -> None:
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise RuntimeError(f"HiGHS does not accept the option {name} = {value!r}")
+
+
+def _run(highs: Any, rows: int, columns: int, is_warm: bool, deadline: float) -> tuple[Claim, int]:
+    """The claim in HiGHS's own units, and the work that it took."""
+    duals, size = np.zeros(rows), rows + columns
+    if (seconds := deadline - time.monotonic()) <= 0:
+        return Claim(Outcome.TIME_LIMIT, None, duals), 0
+    iterations = BASE_ITERATIONS + size * (WARM_ITERATIONS if is_warm else COLD_ITERATIONS)
+    limits = {
+        "time_limit": highs.getRunTime() + seconds,  # Its clock adds up all runs.
+        "simplex_iteration_limit": min(iterations, highspy.kHighsIInf),
+    }
+    _configure(highs, limits)
+    if highs.run() == highspy.HighsStatus.kError:
+        return Claim(Outcome.FAILED, None, duals), 0
+    work = max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
+    status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
+    if status is Outcome.INFEASIBLE:
+        # If presolve found the infeasibility, this call solves again to get a ray.
+        returned, found, ray = highs.getDualRay()
+        is_found = found and returned != highspy.HighsStatus.kError
+        return Claim(status, None, np.asarray(ray) if is_found else duals), work
+    solution = highs.getSolution()
+    point = np.array(solution.col_value) if solution.value_valid else None
+    return Claim(status, point, np.array(solution.row_dual) if solution.dual_valid else duals), work

@@ -56,12 +56,12 @@ def has_crossed_sides(program: LinearProgram) -> bool:
 
 def _bounds(program: LinearProgram, multipliers: np.ndarray, point: np.ndarray) -> Iterator[float]:
     """Valid bounds, the cheapest first."""
-    start = _clean(program, np.asarray(multipliers, dtype=float))
+    start = usable(program, np.asarray(multipliers, dtype=float))
     given = Interval(start, start)
     plain = dual_value(program, given, reduced_costs(program, given))
     yield plain
     relaxed = without_far_sides(program, point)
-    yield from _repaired(relaxed, _clean(relaxed, start))
+    yield from _repaired(relaxed, usable(relaxed, start))
     sides = ("lower", "upper", "row_lower", "row_upper")
     if plain == -np.inf and any(np.any(getattr(relaxed, s) != getattr(program, s)) for s in sides):
         yield from _repaired(program, start)
@@ -73,7 +73,7 @@ def _repaired(program: LinearProgram, start: np.ndarray) -> Iterator[float]:
             yield dual_value(program, *repaired)
 
 
-def _clean(program: LinearProgram, multipliers: np.ndarray) -> np.ndarray:
+def usable(program: LinearProgram, multipliers: np.ndarray) -> np.ndarray:
     """Zero the multipliers that are not finite or that point at an infinite row side."""
     wrong = unbounded(Interval(multipliers, multipliers), program.row_lower, program.row_upper)
     return np.where(wrong | ~np.isfinite(multipliers), 0.0, multipliers)

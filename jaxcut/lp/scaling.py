@@ -54,9 +54,9 @@ class Scaling:
         )
 
     @np.errstate(all="ignore")
-    def cost_factor(self, cost: Float[np.ndarray, " columns"]) -> float:
+    def cost_factor(self, cost: Float[np.ndarray, "*blocks columns"]) -> Float[np.ndarray, "*blocks"]:
         """The power of two by which to multiply `cost * unit`."""
-        return float(_factor(np.abs(cost * self.unit).max(initial=0.0)))
+        return _factor(np.abs(cost * self.unit).max(-1, initial=0.0))
 
     @np.errstate(all="ignore")
     def rows(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -29,10 +29,27 @@ class Node(NamedTuple):
     parameter: float = 0.0
 
 
-@jax.tree_util.register_dataclass
+class Structure(NamedTuple):
+    """All of a graph but its sums' numbers, as bytes, so that JAX can take it as static."""
+
+    kind: bytes
+    start: bytes
+    operands: bytes
+    parameter: bytes
+
+    def graph(self) -> "Graph":
+        """The one in which every sum has the constant 0 and the weights 1."""
+        kind, start, operands = (np.frombuffer(x, np.int32) for x in self[:3])
+        return Graph(kind, np.frombuffer(self.parameter), start, operands, np.ones(len(operands)))
+
+
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes as arrays, the variables first. Node i's operands are `start[i]:start[i + 1]`."""
+    """Nodes as arrays, the variables first. Node i's operands are `start[i]:start[i + 1]`.
+
+    As a pytree its leaves are `parameter` and `weights`, of which only the sums' entries count.
+    """
 
     kind: Int[np.ndarray, " nodes"]
     parameter: Float[np.ndarray, " nodes"]
@@ -52,12 +69,28 @@ class Graph:
         )
 
     @functools.cached_property
+    def structure(self) -> Structure:
+        indices = (np.asarray(x, np.int32).tobytes() for x in (self.kind, self.start, self.operands))
+        return Structure._make([*indices, np.where(self.kind == SUM, 0.0, self.parameter).tobytes()])
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Structure]:
+        return (self.parameter, self.weights), self.structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Structure, leaves: Sequence[Any]) -> "Graph":
+        graph = structure.graph()
+        vars(graph).update(parameter=leaves[0], weights=leaves[1], structure=structure)
+        return graph
+
+    @functools.cached_property
     def nodes(self) -> tuple[Node, ...]:
         start, operands, weights = (x.tolist() for x in (self.start, self.operands, self.weights))
+        fixed = np.frombuffer(self.structure.parameter)
+        parameters = np.where(self.kind == SUM, self.parameter, fixed).tolist()
         return tuple(
             Node(kind, tuple(operands[i:j]), tuple(weights[i:j]) if kind == SUM else (), parameter)
             for kind, parameter, i, j in zip(
-                self.kind.tolist(), self.parameter.tolist(), start, start[1:], strict=False
+                self.kind.tolist(), parameters, start, start[1:], strict=False
             )
         )
 
@@ -101,9 +134,11 @@ def renumbered(node: Node, moved: Mapping[int, int]) -> Node:
 def ancestry(nodes: Sequence[Node], outputs: Iterable[int], stop: Iterable[int] = ()) -> list[int]:
     """The outputs and all that they are computed from, in order, not looking below `stop`."""
     needed, leaves = set(outputs), set(stop)
-    for index in range(max(needed, default=-1), -1, -1):
-        if index in needed and index not in leaves:
-            needed.update(nodes[index].operands)
+    pending = list(needed)
+    while pending:
+        if (index := pending.pop()) not in leaves:
+            pending += (new := set(nodes[index].operands) - needed)
+            needed |= new
     return sorted(needed)
 
 

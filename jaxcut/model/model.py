@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -13,12 +14,15 @@ from jaxcut.model.expression import Constraint, Expression, Operand, as_expressi
 from jaxcut.model.graph import VARIABLE, Graph, Node, Registry, ancestry, renumbered
 
 Sense = Literal["min", "max"]
+_MOVING = ("graph", "lower", "upper", "row_lower", "row_upper")
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """An optimisation model, from `jaxcut.read` or `ModelBuilder.build`. It is a pytree.
+    """An optimisation model, from `jaxcut.read` or `ModelBuilder.build`.
+
+    It is a pytree whose leaves are its bounds and coefficients.
 
     Attributes:
         names, lower, upper, integer: One entry for each variable, in the order they were stated.
@@ -35,10 +39,21 @@ class Model:
     rows: Int[np.ndarray, " rows"]
     row_lower: Float[np.ndarray, " rows"]
     row_upper: Float[np.ndarray, " rows"]
-    objective: int = dataclasses.field(metadata={"static": True})
-    sense: Sense = dataclasses.field(metadata={"static": True})
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    row_names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    objective: int
+    sense: Sense
+    names: tuple[str, ...]
+    row_names: tuple[str, ...]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _MOVING]
+        masks = np.asarray(self.integer, bool).tobytes(), np.asarray(self.rows, np.int32).tobytes()
+        return children, (*masks, self.objective, self.sense, self.names, self.row_names)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Sequence[Any]) -> Self:
+        (graph, lower, upper, *sides), (integer, rows, *rest) = children, static
+        masks = np.frombuffer(integer, bool).copy(), np.frombuffer(rows, np.int32).copy()
+        return cls(graph, lower, upper, *masks, *sides, *rest)
 
     def __repr__(self) -> str:
         return f"Model({self.sense}, {len(self.names)} variables, {len(self.row_names)} rows)"

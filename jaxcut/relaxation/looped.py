@@ -5,10 +5,10 @@ operands' rows. The backward loop multiplies those out into planes in the leaves
 a side that is McCormick's relaxation. `rows.py` says what further rows are.
 """
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,12 @@ from jaxcut.envelopes.arithmetic import stacked
 from jaxcut.envelopes.stages import barrier, on_cpu, recomputed
 from jaxcut.relaxation import composite, rows, tangents
 from jaxcut.relaxation.plan import Plan
-from jaxcut.relaxation.steps import Steps, in_steps
+from jaxcut.relaxation.steps import in_steps
 from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 # On a CPU and on a GPU: the operations times points that cost as much as starting a step, the most
 # rows times points in a tile, and the most bytes. The GPU's are estimates.
 STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**26, 2**29)
-
-Table = Int[Array, "steps 2+2*width"]
 
 
 class Weights(NamedTuple):
@@ -35,6 +33,62 @@ class Weights(NamedTuple):
     value: Float[Array, "batch 2 outputs"]
     rising: Float[Array, "batch 2 seeds leaves"]
     falling: Float[Array, "batch 2 seeds leaves"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Loop:
+    """A plan as tables. Plans with the same rules and sizes share a kernel.
+
+    Attributes:
+        table: Each step's rule, first register and operands.
+        factors, parameters: The operations' weights, and the parameter that each still lacks.
+        outputs: Registers.
+    """
+
+    table: Int[Array, "steps 2+2*width"]
+    factors: Float[Array, "steps 2 width"]
+    parameters: Int[Array, "steps 2 width"]
+    outputs: Int[Array, " outputs"]
+    rules: tuple[composite.Rule, ...] = dataclasses.field(metadata={"static": True})
+    n: int = dataclasses.field(metadata={"static": True})
+    registers: int = dataclasses.field(metadata={"static": True})
+    apart: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, plan: Plan, n: int, batch: int, apart: bool) -> Self:
+        """On the host, with steps as wide as suits this batch."""
+        keys = composite.rules_of(plan, n)
+        rules = tuple(sorted(set(keys), key=repr))
+        steps = in_steps(plan, keys, STEP_COST[0 if on_cpu() else 1] / (n * batch))
+        weights = np.array([each.weights for each in plan.operations])[steps.operations]
+        scale, index = weights.transpose(3, 0, 2, 1)
+        rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
+        table = np.c_[rule, steps.start, steps.operands.reshape(len(rule), -1)].astype(np.uint32)
+        fields: Any = table, scale, index.astype(np.int32), steps.outputs.astype(np.int32)
+        return cls(fields[0], fields[1], fields[2], fields[3], rules, n, steps.registers, apart)
+
+    def lengthened(self, steps: int, registers: int) -> Self:
+        """The last step is repeated, which changes nothing."""
+        places = np.minimum(np.arange(steps), len(self.table) - 1)
+        fields = {name: getattr(self, name)[places] for name in ("table", "factors", "parameters")}
+        return dataclasses.replace(self, registers=registers, **fields)
+
+    def with_parameters(self, values: Float[Array, " parameters"]) -> Self:
+        """The first must be 1."""
+        factors = self.factors.astype(values.dtype)
+        factors = factors * values[self.parameters] if len(values) > 1 else factors
+        return dataclasses.replace(self, factors=factors, parameters=0 * self.parameters)
+
+    def run(
+        self, leaves: Leaves
+    ) -> tuple[Float[Array, "2 outputs batch"], Array, Float[Array, "leaves 2 seeds batch"]]:
+        """The fields of `Weights` with the batch last, from leaves that have it last too."""
+        sides, tape = _forward(self, leaves)
+        count, batch = leaves.x.shape
+        adjoints = rows.on_sides(_backward(self, tape)[1 : 1 + count])
+        adjoints = adjoints.reshape(count, 2, -1, 2, batch)
+        return sides[self.outputs].swapaxes(0, 1), adjoints[:, :, :, 0], adjoints[:, :, :, 1]
 
 
 def sweep(
@@ -52,61 +106,56 @@ def sweep(
 
 def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool = False) -> Weights:
     """Each output has a seed. If they are `apart`, and so share no leaf, one seed serves all."""
-    seeds = np.arange(len(plan.outputs)) * int(not apart)
-    keys = composite.rules_of(plan, n)
-    n = n if any(rule.effort for rule in keys) else 1
-    device, rules = 0 if on_cpu() else 1, list(dict.fromkeys(keys))
-    floats = 4 * n * (n * len(keys) + plan.first * (2 + int(seeds[-1])))
+    seeds = 1 if apart else len(plan.outputs)
+    n = n if any(rule.effort for rule in composite.rules_of(plan, n)) else 1
+    device = 0 if on_cpu() else 1
+    floats = 4 * n * (n * len(plan.operations) + plan.first * (1 + seeds))
     room = TILE_BYTES[device] // (floats * leaves.x.dtype.itemsize)
     most = max(min(room, TILE_ROWS[device] // n), 8)
-    steps = in_steps(plan, keys, STEP_COST[device] / max(n * min(most, len(leaves.x)), 1))
-
-    scale, index = np.array([each.weights for each in plan.operations])[steps.operations].T
-    factors = scale.astype(parameters.dtype)
-    factors = factors * parameters[index.astype(int)] if index.any() else factors
-    rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
-    table: Any = np.c_[rule, steps.start, steps.operands.reshape(len(rule), -1)].astype(np.uint32)
-    apply = functools.partial(composite.step, rules)
+    if not len(leaves.x):
+        empty = jnp.zeros((0, 2, seeds, plan.leaves), leaves.x.dtype)
+        return Weights(jnp.zeros((0, 2, len(plan.outputs)), empty.dtype), empty, empty)
+    loop = Loop.of(plan, n, min(most, len(leaves.x)), apart).with_parameters(parameters)
 
     def kernel(leaves: Leaves) -> Weights:
-        sides, tape = _forward(apply, n, steps, table, factors.transpose(2, 0, 1), leaves)
-        adjoints = rows.on_sides(_backward(n, steps, table, tape, seeds)[1 : plan.first])
-        adjoints = adjoints.reshape(plan.leaves, 2, seeds[-1] + 1, 2, len(leaves.x))
-        return Weights(
-            sides[steps.outputs].T, *(adjoints[:, :, :, i].transpose(3, 1, 2, 0) for i in (0, 1))
-        )
+        value, *both = loop.run(Leaves(*(x.T for x in leaves)))
+        return Weights(value.transpose(2, 0, 1), *(x.transpose(3, 1, 2, 0) for x in both))
 
-    if not len(leaves.x):
-        empty = jnp.zeros((0, 2, seeds[-1] + 1, plan.leaves), leaves.x.dtype)
-        return Weights(jnp.zeros((0, 2, len(seeds)), empty.dtype), empty, empty)
     return _in_tiles(kernel, leaves, most)
 
 
 def _forward(
-    apply: Callable[..., tuple], n: int, steps: Steps, table: Table, weights: Array, leaves: Leaves
+    loop: Loop, leaves: Leaves
 ) -> tuple[Float[Array, "registers 2 batch"], Float[Array, "steps theta batch"]]:
     """The sides, and each step's θ.
 
     Whatever is moved has its rows on one axis, and a stage of its own. Else XLA changes its layout,
     or does not vectorise the work around it.
     """
-    edges = [(1, steps.registers - leaves.x.shape[1] - 1, 0), (0, 0, 0)]
-    x, lower, upper = (jax.lax.pad(each.T, np.ones((), each.dtype), edges) for each in leaves)
+    n, edges = loop.n, [(1, loop.registers - len(leaves.x) - 1, 0), (0, 0, 0)]
+    x, lower, upper = (jax.lax.pad(each, np.ones((), each.dtype), edges) for each in leaves)
     floors, sides = stacked([lower, -upper], 1), stacked([x, -x], 1)
     start = floors, rows.between(floors[:, :, None], sides[:, :, None], n)[:, :, :, 0]
     shapes = [each.shape[1:] for each in start]
 
     def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
         line, weights = entry
-        read = barrier([x.at[line[2:]].get(mode="promise_in_bounds") for x in state])
-        p, q = ([*map(_by_row, (jnp.split(x, 2)[i] for x in read), shapes)] for i in (0, 1))
-        *new, theta = apply(line[0], weights[..., None], p, q)
+        read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
+        p, q = ([*map(_by_row, own, shapes)] for own in read)
+        *new, theta = composite.step(loop.rules, line[0], weights[..., None], p, q)
         *new, theta = barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
         return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
-    (_, every), tape = jax.lax.scan(recomputed(step), state, (table, weights))
+    (_, every), tape = jax.lax.scan(recomputed(step), state, (loop.table, loop.factors))
     return every.reshape(start[1].shape)[:, :, -1], tape
+
+
+def _read(state: Array, places: Array) -> Array:
+    """One long row is gathered several times as slowly as it is sliced."""
+    if len(places) == 1:
+        return jax.lax.dynamic_slice_in_dim(state, places[0], 1)
+    return state.at[places].get(mode="promise_in_bounds")
 
 
 def _write(state: Array, block: Array, start: Array) -> Array:
@@ -124,15 +173,13 @@ def _by_lane(x: Float[Array, "*rows width batch"]) -> Float[Array, "width rows b
     return (x if width == 1 else jnp.moveaxis(x, -2, 0)).reshape(width, -1, x.shape[-1])
 
 
-def _backward(
-    n: int, steps: Steps, table: Table, tape: Array, seeds: Int[np.ndarray, " outputs"]
-) -> Float[Array, "registers 2*seeds 2 n batch"]:
+def _backward(loop: Loop, tape: Array) -> Float[Array, "registers 2*seeds 2 n batch"]:
     """The weight of each leaf's rows, in each seed's outputs and then in their negatives."""
-    width, count, batch = steps.operations.shape[1], seeds[-1] + 1, tape.shape[-1]
+    seeds = np.arange(len(loop.outputs), dtype=np.int32) * int(not loop.apart)
+    n, width, count, batch = loop.n, loop.factors.shape[2], seeds[-1] + 1, tape.shape[-1]
     shape = (2 * count, 2, n, batch)
-    start = np.zeros((steps.registers, *shape[:-1], 1), tape.dtype)
-    for side in (0, 1):
-        start[steps.outputs, side * count + seeds, side, -1] = 1
+    start, side = jnp.zeros((loop.registers, *shape[:-1], 1), tape.dtype), np.int32([[0], [1]])
+    start = start.at[loop.outputs, side * count + seeds, side, n - 1].set(1)
 
     def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         line, theta = entry
@@ -144,7 +191,7 @@ def _backward(
         return _write(adjoints, jnp.zeros_like(own), line[1]), None
 
     adjoints = jnp.broadcast_to(start, (len(start), *shape)).reshape(len(start), -1, batch)
-    adjoints, _ = jax.lax.scan(step, adjoints, (table, tape), reverse=True)
+    adjoints, _ = jax.lax.scan(step, adjoints, (loop.table, tape), reverse=True)
     return adjoints.reshape(len(start), *shape)
 
 

@@ -36,7 +36,7 @@ def widths(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def settled(
-    value: Array, rising: Any, falling: Any, widths: Stack, roundings: int
+    value: Array, rising: Any, falling: Any, widths: Stack, roundings: Any
 ) -> tuple[Array, Any]:
     """A value and slopes that are safe against rounding, or else minus infinity and zeros.
 

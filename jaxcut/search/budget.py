@@ -15,6 +15,8 @@ ITERATION, DENSE = 0.03, 1e-3
 TERM, TABLEAU_ENTRY, MIP_ENTRY = 2, 0.2, 20
 # For each step of a sweep over the graph.
 PROPAGATION_STEP, TANGENT_STEP = 700, 5
+# For each node of a tree by HiGHS, and for each edge of the graph in a node on the device.
+NODE, DEVICE_EDGE = 1000, 0.5
 # An effort of 1 allows this much, and this multiple of what the first rounds of cuts took.
 ALLOWANCE, MULTIPLE = 1.5e6, 3
 

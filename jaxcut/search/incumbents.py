@@ -1,4 +1,4 @@
-"""Feasible points, whose objectives serve as cutoffs.
+"""Feasible points, whose objectives serve as cutoffs. Each is checked on the model's own rows.
 
 No bound depends on their being feasible: it is never reported beyond the cutoff.
 """
@@ -18,10 +18,14 @@ from jaxcut.search import budget as costs
 from jaxcut.search import local
 from jaxcut.search.budget import Budget
 from jaxcut.search.local import Vector
-from jaxcut.separation.region import Region
+from jaxcut.separation.region import Box, Region
 
 # A row may miss its side by this much, relative to the side where that exceeds 1.
 TOLERANCE = 1e-6
+# A multistart's points, and its steps as shares of the box.
+STARTS, RADII = 256, (0.3, 0.2, 0.1, 0.1, 0.05, 0.03)
+# It prices the usual violation at this multiple of the objective's usual range.
+PENALTY = 10
 
 
 class Incumbents:
@@ -55,6 +59,38 @@ class Incumbents:
             if has_integers:
                 self._alternate(x, mark)
 
+    def multistart(self, box: Box, polished: int, mark: float) -> None:
+        """Let a batch of random points climb by random steps, and polish the best of them."""
+        near = np.clip(0, *box)
+        x = np.array([near, *(self._drawn(near, *box) for _ in range(STARTS - 1))])
+        x, width = self._rounded(x), np.ptp(x, axis=0)
+        objective, violation = self._judged(x)
+        price = _spread(objective) / _spread(violation) * PENALTY
+        merit = objective + price * violation
+        for radius in RADII:
+            moves = self._random.normal(size=x.shape) * (self._random.random(x.shape) < 0.5)
+            tried = self._rounded(np.clip(x + radius * width * moves, *box))
+            objective, violation = self._judged(tried)
+            is_better = objective + price * violation < merit
+            x[is_better], merit[is_better] = tried[is_better], (objective + price * violation)[is_better]
+        for start in x[np.argsort(merit, kind="stable")[:polished]]:
+            self.polish(start, mark)
+
+    def screen(self, x: Float[np.ndarray, "batch variables"]) -> bool:
+        """Offer a batch of points, and say whether one was better."""
+        before = self.objective
+        self._judged(self._rounded(x))
+        return self.objective < before
+
+    def polish(self, x: Vector, mark: float, is_thorough: bool = False) -> None:
+        """Search near a point. A thorough search also tries other values of the integers."""
+        root = self._root
+        if not root.model.integer.any():
+            self.offer(local.descend(root, x, root.box[:, : len(x)], self._budget, mark))
+        self._complete(x, mark)
+        if is_thorough and root.model.integer.any():
+            self._alternate(x, mark)
+
     def try_rounding(self, points: Sequence[Float[np.ndarray, " columns"]]) -> None:
         """Offer points of an LP, if the model has integers."""
         model = self._root.model
@@ -65,14 +101,23 @@ class Incumbents:
 
     def offer(self, x: Vector) -> None:
         """Keep the point, with its integers rounded, if it is feasible and better."""
-        model = self._root.model
-        x = np.where(model.integer, np.round(x), x)
-        objective, *bodies = values = self._root.linearised(x, np.zeros(0, int))[0]
-        nearest = np.clip(bodies, model.row_lower, model.row_upper)
-        if np.isfinite(values).all() and (np.clip(x, model.lower, model.upper) == x).all():
-            is_met = np.abs(bodies - nearest) <= TOLERANCE * np.maximum(1, np.abs(nearest))
-            if is_met.all() and objective < self.objective:
-                self.objective, self.x = float(objective), x
+        self.screen(x[None])
+
+    def _rounded(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._root.model.integer, np.round(x), x)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _judged(self, x: Float[np.ndarray, "batch variables"]) -> tuple[np.ndarray, np.ndarray]:
+        """The objectives and the rows' total violations, after keeping the best feasible point."""
+        model, values = self._root.model, self._root.evaluated(x)
+        nearest = np.clip(values[:, 1:], model.row_lower, model.row_upper)
+        misses = np.abs(values[:, 1:] - nearest) / np.maximum(1, np.abs(nearest))
+        is_sound = np.isfinite(values).all(1) & ((model.lower <= x) & (x <= model.upper)).all(1)
+        objective = np.where(is_sound, values[:, 0], np.inf)
+        feasible = np.where((misses <= TOLERANCE).all(1), objective, np.inf)
+        if feasible[best := feasible.argmin()] < self.objective:
+            self.objective, self.x = float(feasible[best]), x[best].copy()
+        return objective, np.where(is_sound, misses.sum(1), 0)
 
     def _complete(self, x: Vector, mark: float) -> None:
         """Offer the point, and the best near it that has the same integers."""
@@ -107,6 +152,12 @@ class Incumbents:
         lower = np.where(lower > near - reach, lower, near - reach / 100)
         upper = np.where(upper < near + reach, upper, near + reach / 100)
         return lower + self._random.random(len(near)) * (upper - lower)
+
+
+def _spread(values: np.ndarray) -> float:
+    """The range of the middle half of the finite values, or 1 if that is nothing."""
+    finite = values[np.abs(values) < 1e100]
+    return (np.ptp(np.percentile(finite, [25, 75])) if len(finite) else 0) or 1.0
 
 
 def _cover(region: Region, turn: int) -> list[int]:

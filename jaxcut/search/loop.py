@@ -60,7 +60,7 @@ def bound(
     steps = Steps.of(root) if effort else Steps()
 
     rounds = Rounds(region, separator.families, budget, steps, on_round)
-    status, passes = rounds.run(), Passes(rounds, budget, steps)
+    status, passes = rounds.run(), Passes(rounds, budget, steps.cutoff)
     if effort:
         budget.allow(effort)
         status = passes.run(status)

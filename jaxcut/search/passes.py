@@ -1,6 +1,7 @@
 """Passes after the first rounds of cuts: find a cutoff, narrow the box, and cut again."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from jaxcut.search.incumbents import Incumbents
 from jaxcut.search.probing import Probing
 from jaxcut.search.results import Status
 from jaxcut.search.rounds import SMALL_BOUND, Rounds, gap_of
-from jaxcut.search.steps import Steps
 from jaxcut.separation.region import Region
 
 # The gap is closed once it is below this share of the best objective's size.
@@ -36,9 +36,11 @@ class Passes:
         count: How often the box has been narrowed.
     """
 
-    def __init__(self, rounds: Rounds, budget: Budget, steps: Steps) -> None:
+    def __init__(self, rounds: Rounds, budget: Budget, cutoff_of: Callable[[float], float]) -> None:
+        """`cutoff_of` gives the value that a point must reach to improve on an objective."""
         region, self.count = rounds.region, 0
-        self._rounds, self._budget, self._steps, self._given = rounds, budget, steps, region.cutoff
+        self._rounds, self._budget, self._given = rounds, budget, region.cutoff
+        self._cutoff_of = cutoff_of
         self.incumbents = Incumbents(region, budget)
         operands = {i for node in region.graph.nodes if node.kind != SUM for i in node.operands}
         self._columns = np.array(sorted(operands | {*np.flatnonzero(region.model.integer)}), int)
@@ -82,11 +84,12 @@ class Passes:
 
     @property
     def _cutoff(self) -> float:
-        return min(self._given, self._steps.cutoff(self.incumbents.objective))
+        return min(self._given, self._cutoff_of(self.incumbents.objective))
 
     def _is_closed(self) -> bool:
         best = min(self._given, self.incumbents.objective)
-        return best - self._rounds.bound <= CLOSED * max(abs(best), SMALL_BOUND) < math.inf
+        is_near = best - self._rounds.bound <= CLOSED * max(abs(best), SMALL_BOUND) < math.inf
+        return is_near or self._rounds.bound >= self._cutoff
 
     @np.errstate(all="ignore")
     def _progress(self, before: Region, bound: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""What `bound` reports."""
+"""What `bound` and `solve` report."""
 
 import dataclasses
 import enum
@@ -20,6 +20,9 @@ class Status(enum.StrEnum):
     UNBOUNDED = "unbounded"
     LP_FAILED = "lp_failed"
     CUTOFF = "cutoff"
+    OPTIMAL = "optimal"
+    NODE_LIMIT = "node_limit"
+    INTERRUPTED = "interrupted"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,3 +64,40 @@ class BoundResult:
     narrowing_gain: float = 0.0
     objective: float | None = None
     x: Float[np.ndarray, " variables"] | None = dataclasses.field(default=None, repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """The state of a tree after a step, in the model's own sense."""
+
+    nodes: int
+    open_nodes: int
+    bound: float
+    objective: float | None
+    gap: float
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SolveResult:
+    """The best point that was found, and a proven bound on the optimum.
+
+    Attributes:
+        bound, objective, x, missing_bounds: As in `BoundResult`.
+        gap: From the bound to the objective, over the objective's size. It may be infinite.
+        nodes: The boxes that were bounded, the first included.
+        rounds: The rounds of cuts before branching, and then the steps of the tree.
+        bounding: "highs" or "device".
+    """
+
+    status: Status
+    sense: Sense
+    bound: float
+    objective: float | None
+    x: Float[np.ndarray, " variables"] | None = dataclasses.field(repr=False)
+    gap: float
+    nodes: int
+    rounds: int
+    seconds: float
+    bounding: str
+    missing_bounds: tuple[str, ...]

@@ -82,7 +82,7 @@ class Propagator:
     def for_search(self, least: float, most: float) -> Self:
         """A propagator for the points that nearly meet the rows, with the objective in a range."""
         (lower, upper), integer = self._stated
-        lower, upper = lower - _slack(lower), upper + _slack(upper)
+        lower, upper = lower - slack(lower), upper + slack(upper)
         slot, other = self.outputs[0], copy.copy(self)
         lower[slot], upper[slot] = np.maximum(lower[slot], least), np.minimum(upper[slot], most)
         other._limits = Resident(Limits(Interval(lower, upper), integer))
@@ -103,7 +103,7 @@ class Propagator:
         return bounds, empty
 
 
-def _slack(sides: Any) -> Any:
+def slack(sides: Any) -> Any:
     return ROW_SLACK * np.maximum(1, np.abs(np.nan_to_num(sides)))
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcut.model.graph import SUM, VARIABLE, Node, renumbered
+from jaxcut.model.graph import SUM, VARIABLE, Node, ancestry, renumbered
 
 
 class Group(NamedTuple):
@@ -59,12 +59,7 @@ class Copies:
         linear = {i: terms.pop(i) for i in list(terms) if source[i].kind == VARIABLE}
         if not terms:
             return None
-        needed, pending = set(terms), list(terms)
-        while pending:
-            new = set(source[pending.pop()].operands) - needed
-            needed |= new
-            pending += new
-        moved = {old: len(self.nodes) + k for k, old in enumerate(sorted(needed))}
+        moved = {old: len(self.nodes) + k for k, old in enumerate(ancestry(source, terms))}
         entries = {i: (-1, weight) for i, weight in linear.items()}
         for old, place in moved.items():
             self.nodes.append(renumbered(source[old], moved))

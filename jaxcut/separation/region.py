@@ -21,6 +21,7 @@ from jaxcut.separation import boxes
 from jaxcut.separation.batches import CHUNKS, Call
 from jaxcut.separation.cleaning import distinct, to_matrix
 from jaxcut.separation.engine import Engine
+from jaxcut.separation.relaxation import affine
 from jaxcut.separation.separator import Separator
 
 # The points that are separated together, and the boxes or directions that share one sweep.
@@ -65,7 +66,7 @@ class Region:
     """
 
     def __init__(self, engine: Engine, cutoff: float = math.inf, is_root: bool = True) -> None:
-        self._engine, self.cutoff, self._is_root = engine, cutoff, is_root
+        self.engine, self.cutoff, self._is_root = engine, cutoff, is_root
         self.model, self.graph, self.is_empty = engine.model, engine.graph, engine.is_empty
         self.lower, self.upper = map(np.asarray, engine.root)
         schedule = engine.propagator.schedule.host
@@ -89,21 +90,25 @@ class Region:
 
     def narrowed(self, box: Box, cutoff: float) -> "Region":
         """The region within these bounds on the first columns, propagated."""
-        ends = (-math.inf, cutoff) if self.sign > 0 else (-cutoff, math.inf)
         with kernel_settings(float64=True):
-            return Region(self._engine.narrowed(box[0], box[1], *ends), cutoff, is_root=False)
+            engine = self.engine.narrowed(box[0], box[1], *self.objectives(cutoff))
+        return Region(engine, cutoff, is_root=False)
+
+    def objectives(self, cutoff: float) -> tuple[float, float]:
+        """The range that a cutoff leaves to the objective, as the model states it."""
+        return (-math.inf, cutoff) if self.sign > 0 else (-cutoff, math.inf)
 
     @functools.cached_property
     def program(self) -> LinearProgram:
         with kernel_settings(float64=True):
-            return minimisation(self._engine.linear_program(*self._engine.at_root))
+            return minimisation(self.engine.linear_program(*self.engine.at_root))
 
     def cuts(self, points: Float[np.ndarray, "batch columns"], families: Collection[int]) -> Found:
         """The distinct cuts of these families at up to `POINTS` points, by falling efficacy.
 
         They are ranked on the host, so that no kernel depends on which families run.
         """
-        engine = self._engine
+        engine = self.engine
         with Call(engine.size) as call:
             own, prepared = engine.at_root
             prepared = engine.only(
@@ -135,14 +140,14 @@ class Region:
         """Those cuts of a larger region that use only lasting columns, as rows of this one."""
         A = cuts.A[:, self.lasting :]
         A, *rest = cuts.only(np.flatnonzero(np.diff(A.indptr) == 0))
-        shape = A.shape[0], len(self._engine.names)
+        shape = A.shape[0], len(self.engine.names)
         return Found(scipy.sparse.csr_array((A.data, A.indices, A.indptr), shape), *rest)
 
     def propagate(
         self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]
     ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " batch"]]:
         """Narrow up to `LANES` boxes of the graph's columns, and say which are empty."""
-        engine, rows = self._engine, np.arange(LANES) % len(lower)
+        engine, rows = self.engine, np.arange(LANES) % len(lower)
         with Call(boxes.padded_size(self.graph.columns)) as call:
             box, active = call.box(lower[rows], upper[rows]), np.arange(LANES) < len(lower)
             found = engine.propagator.plainly(box, jax.device_put(active), boxes.NODE_ROUNDS)
@@ -154,19 +159,36 @@ class Region:
         """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
         if not (subtrees := self.graph.subtrees) or self.lasting < self.graph.columns:
             return {}
-        with Call(self._engine.size) as call:
+        with Call(self.engine.size) as call:
             own = call.box(box[:1], box[1:])
-            found = np.asarray(self._engine.enclose(own, boxes.SUBTREE_PIECES).values)[..., 0]
+            found = np.asarray(self.engine.enclose(own, boxes.SUBTREE_PIECES).values)[..., 0]
         ends = Interval(*box[:, [self.graph.base[t] for t in subtrees]])
         index = np.arange(boxes.SUBTREE_PIECES + 1)[:, None]
         x = ends.lower + index * piece_width(ends, boxes.SUBTREE_PIECES)
         return {t: np.array([x[:, k], *found[..., k]]) for k, t in enumerate(subtrees)}
 
+    @np.errstate(invalid="ignore", over="ignore")
+    def evaluated(self, x: Float[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch 1+rows"]:
+        """The objective and the rows' bodies at a batch of points."""
+        schedule, (A, constants), parts = self.engine.propagator.schedule, self._bodies, []
+        with Call(boxes.padded_size(self.graph.columns)) as call:
+            for start in range(0, len(x), LANES):
+                y = call.columns(x[(start + np.arange(LANES)) % len(x)])
+                parts.append(np.asarray(values.evaluate(schedule(), y))[: self.graph.columns])
+        found = (A @ np.hstack(parts)[:, : len(x)]).T + constants
+        found[:, 0] *= self.sign
+        return found
+
+    @functools.cached_property
+    def _bodies(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        graph = self.graph
+        return affine(graph.nodes, graph.columns, [graph.objective, *graph.rows], graph.columns)
+
     def linearised(
         self, x: Float[np.ndarray, " variables"], free: Int[np.ndarray, " free"]
     ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
         """The objective and the rows' bodies at x, and their derivatives in the free variables."""
-        propagator, slopes = self._engine.propagator, []
+        propagator, slopes = self.engine.propagator, []
         with Call(boxes.padded_size(self.graph.columns)) as call:
             y = call.columns(x[None])
             for start in range(0, max(len(free), 1), LANES):
@@ -180,7 +202,7 @@ class Region:
 
     def own_columns(self, point: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
         """Another region's point in this one's columns, with the grid's set from their bases."""
-        engine = self._engine
+        engine = self.engine
         with Call(engine.size) as call:
             y = engine.grid.fill(call.columns(point[None, : self.lasting]), engine.frame(None))
         return np.array(y)[: len(engine.names), 0]

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxcut.envelopes.stages import compiled
 from jaxcut.lp.program import LinearProgram
@@ -32,7 +32,10 @@ SEEDS = ((0, 0), (1, 1), (1 / 3, 1), (2 / 3, 0)) * 2
 
 
 def linear_program(engine: "Engine", boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
-    """The model's rows in order, the definitions of sums and grids, and the seeded cuts."""
+    """The model's rows in order, the definitions of sums and grids, and the seeded cuts.
+
+    A group for which `prepared` has None gives no rows.
+    """
     graph, box, size = engine.graph, boxes.bounds, len(engine.names)
     rows = functools.partial(affine, graph.nodes, size=size)
     sums = graph.of_kind(SUM)
@@ -43,7 +46,7 @@ def linear_program(engine: "Engine", boxes: Boxes, prepared: Sequence[Any]) -> L
     if not np.asarray(boxes.empty)[0]:
         every += engine.grid.rows(boxes.frame, size)
         for group, own in zip(engine.groups, prepared, strict=True):
-            if group.terms.seeded:
+            if group.terms.seeded and own is not None:
                 every.append(_seed_rows(group.terms, own, take(box, group.columns()), size))
     cost, offset = rows(graph.columns, [graph.objective])
     return assembled(engine, boxes, every, cost, offset[0])
@@ -107,13 +110,18 @@ def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
 
 @compiled(stored=True)
 def _seeds(own: Interval) -> Float[Array, "width terms seeds"]:
+    return seed_at(own, jnp.arange(len(SEEDS)))
+
+
+def seed_at(own: Interval, seed: Int[Array, "*#batch"]) -> Float[Array, "width terms batch"]:
     """An interval without an end is given one, only to place the seeds."""
     anchor = jnp.clip(0, *own)
     reach = 1 + jnp.abs(anchor)
     lower = jnp.where(jnp.isfinite(own.lower), own.lower, anchor - reach)
     upper = jnp.where(jnp.isfinite(own.upper), own.upper, anchor + reach)
-    share = np.resize(np.array(SEEDS).T, (len(lower) + 1, len(SEEDS)))[1:, None]
-    side = np.repeat([-np.inf, np.inf], len(SEEDS) // 2)
+    shares = np.resize(np.array(SEEDS).T, (len(lower) + 1, len(SEEDS)))[1:, None]
+    share = jnp.asarray(shares, lower.dtype)[..., jnp.atleast_1d(seed)]
+    side = jnp.where(seed < len(SEEDS) // 2, -jnp.inf, jnp.inf)
     return ((1 - share) * lower + share * upper).at[0].set(side)
 
 

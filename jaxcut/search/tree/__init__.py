@@ -1,0 +1,1 @@
+"""Branch and bound on batches of nodes. All objectives here are minimised."""

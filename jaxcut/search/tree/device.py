@@ -1,0 +1,101 @@
+"""Nodes bounded and narrowed by the kernels of `node_bound`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcut.envelopes.settings import kernel_settings
+from jaxcut.envelopes.stages import compiled, on_cpu
+from jaxcut.model.model import Model
+from jaxcut.model.operators import OPERATORS
+from jaxcut.relaxation.nodes import calls
+from jaxcut.relaxation.nodes.boxes import Bounded, Ends
+from jaxcut.search import budget as costs
+from jaxcut.search.budget import Budget
+from jaxcut.search.tree.bounding import Bounding, Rows, Solved
+from jaxcut.search.tree.queue import Open
+from jaxcut.separation.boxes import slack
+from jaxcut.separation.region import Region
+
+ROUNDS = 3
+
+
+class OnDevice(Bounding):
+    """The columns are the variables, and the region must bound them all."""
+
+    name = "device"
+
+    def __init__(self, region: Region, budget: Budget, batch: int) -> None:
+        super().__init__(region, len(region.model.names))
+        model, self._budget = _with_domains(region), budget
+        kind = calls.method_of(model)
+        self._lanes = min(batch, calls.lanes_for(model, kind)) if on_cpu() else batch
+        self._cost = costs.DEVICE_EDGE * len(model.graph.operands)
+        with kernel_settings(float64=True):
+            self._method = jax.device_put(kind.of(model, self._lanes, np.float64))
+
+    def __call__(self, nodes: Open, cutoff: float) -> Solved:
+        limit = np.full((len(nodes.bound), 1), cutoff)
+        found = Bounded(*self._run(_bounded, nodes.lower, nodes.upper, limit))
+        self._budget.spend(costs.LP + self._cost * len(limit))
+        fields: Any = found.bound, found.lower, found.upper, found.point, found.evidence
+        return self.rounded(Solved._make([*fields, nodes.memory]))
+
+    def violation(self, nodes: Solved) -> Rows:
+        return self._run(_violation, nodes.lower, nodes.upper, nodes.point, nodes.evidence)[0]
+
+    def slopes(self, lower: Rows, upper: Rows) -> tuple[np.ndarray, np.ndarray]:
+        bound, *both = self._run(_slopes, lower, upper)
+        is_finite = np.isfinite(bound)[:, None]
+        return bound, np.where(is_finite, np.nan_to_num(both, posinf=0, neginf=0), 0)
+
+    def _run(self, kernel: Callable[..., Any], *arrays: Rows) -> list[np.ndarray]:
+        """A kernel's results on tiles of the arrays. Here the batch is first, and there last."""
+        count, lanes = len(arrays[0]), self._lanes
+        rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
+        with kernel_settings(float64=True):
+            tiles = [kernel(self._method, *(x[own].T.copy() for x in arrays)) for own in rows]
+        return [np.concatenate(x, -1).T[:count] for x in zip(*tiles, strict=True)]
+
+
+def _with_domains(region: Region) -> Model:
+    """The model with some slack in its rows, and a row for each domain that cuts the region."""
+    model, rows = region.model, {}
+    for node in model.graph.nodes:
+        if node.kind >= 0 and (operand := node.operands[0]) >= len(model.names):
+            shape, column = OPERATORS[node.kind].shape(node.parameter), region.graph.place[operand]
+            least = shape.lower if region.lower[column] <= shape.lower else -np.inf
+            most = shape.upper if region.upper[column] >= shape.upper else np.inf
+            if np.isfinite([least, most]).any():
+                rows[operand, least, most] = None
+    bodies, least, most = np.reshape([*rows], (-1, 3)).T
+    return dataclasses.replace(
+        model,
+        rows=np.r_[model.rows, bodies].astype(np.int32),
+        row_lower=np.r_[model.row_lower - slack(model.row_lower), least],
+        row_upper=np.r_[model.row_upper + slack(model.row_upper), most],
+    )
+
+
+@compiled(stored=True)
+def _bounded(method: calls.Method, lower: Ends, upper: Ends, cutoff: Array) -> Bounded:
+    return method.bounded(lower, upper, cutoff[0], ROUNDS)
+
+
+@compiled(stored=True)
+def _violation(method: calls.Method, *arrays: Array) -> tuple[Ends]:
+    return (method.violation(*arrays),)
+
+
+@compiled(stored=True)
+def _slopes(method: calls.Method, lower: Ends, upper: Ends) -> tuple[Array, ...]:
+    def bound(lower: Ends, upper: Ends) -> Array:
+        return method.bounded(lower, upper, jnp.array(jnp.inf, lower.dtype), ROUNDS).bound
+
+    value, pull_back = jax.vjp(bound, lower, upper)
+    return value, *pull_back(jnp.isfinite(value).astype(value.dtype))

@@ -1,0 +1,125 @@
+"""The rows of a batch of nodes in a region: each term's first cuts, and cuts at a point of each."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcut.envelopes.stages import compiled
+from jaxcut.lp.variants import minimisation
+from jaxcut.propagation import values
+from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.tables import take
+from jaxcut.separation import boxes, relaxation, selection
+from jaxcut.separation.batches import Call
+from jaxcut.separation.region import LANES, Region
+
+# The cuts that one kind of term offers for a point, and the most columns in one.
+CUTS, WIDTH = 16, 16
+
+Rows = Float[np.ndarray, "batch columns"]
+
+
+class Padded(NamedTuple):
+    """Rows `(values * y[columns]).sum(-1) <= side` for each node. A spare one has no finite side."""
+
+    columns: Int[np.ndarray, "batch rows width"]
+    values: Float[np.ndarray, "batch rows width"]
+    side: Float[np.ndarray, "batch rows"]
+
+
+class Relaxed(NamedTuple):
+    """The propagated boxes, the first cuts of each kind of term, and other cuts, best first."""
+
+    lower: Rows
+    upper: Rows
+    empty: Bool[np.ndarray, " batch"]
+    seeds: list[Padded]
+    cuts: Padded
+
+
+class NodeRows:
+    """For a region without a grid, and for the families in these places.
+
+    Attributes:
+        program: The rows that do not depend on the box.
+    """
+
+    def __init__(self, region: Region, families: Collection[int]) -> None:
+        self._region, self._engine, self._families = region, region.engine, families
+        with Call(self._engine.size):
+            own, prepared = self._engine.at_root
+            self.program = minimisation(self._engine.linear_program(own, [None] * len(prepared)))
+        self._kept: list[tuple[np.ndarray, ...]] = []
+
+    def __call__(self, lower: Rows, upper: Rows, points: Rows, cutoff: float) -> Relaxed:
+        """For up to `LANES` nodes. The first call fixes which seeds differ, for all later ones."""
+        engine, (count, size) = self._engine, lower.shape
+        lanes = np.arange(LANES) % count
+        with Call(engine.size) as call:
+            given, active = call.box(lower[lanes], upper[lanes]), np.arange(LANES) < count
+            propagator = engine.propagator.for_search(*self._region.objectives(cutoff))
+            box, empty = propagator.plainly(given, jax.device_put(active), boxes.NODE_ROUNDS)
+            box, empty, _ = boxes.settled(given, box, empty, False)
+            y, seeds, cuts = call.columns(points[lanes]), [], []
+            for terms, columns, family in engine.groups:
+                if terms.seeded or family in self._families:
+                    own = take(box, columns())
+                    prepared = terms.prepare(own, box)
+                    if terms.seeded:
+                        seeds.append((terms, _seeded(terms.support, prepared, own)))
+                    arguments = terms.support, prepared, columns(), terms.count, y, box, CUTS
+                    cuts.append(selection.candidates(*arguments))
+            ends = (np.asarray(end)[:size, :count].T for end in box)
+            seeded = [self._distinct(k, *each, count) for k, each in enumerate(seeds)]
+            return Relaxed(*ends, np.asarray(empty)[:count], seeded, _best(cuts, count))
+
+    def errors(self, points: Rows) -> Rows:
+        """How far each column of up to `LANES` points is from its definition."""
+        with Call(self._engine.size) as call:
+            y = call.columns(points[np.arange(LANES) % len(points)])
+            defined = np.asarray(values.definitions(self._engine.propagator.schedule(), y))
+        with np.errstate(invalid="ignore", over="ignore"):
+            distance = np.abs(points - defined[: points.shape[1], : len(points)].T)
+        return np.where(np.isnan(distance), np.inf, distance)
+
+    def _distinct(self, group: int, terms: Any, found: tuple[Array, Array], count: int) -> Padded:
+        coefficients, side = (np.asarray(x)[..., : terms.count, :count] for x in found)
+        if group == len(self._kept):
+            rows = np.concatenate([coefficients[..., 0], side[:, None, :, 0]], 1)
+            is_same = (rows[:, None] == rows).all(2) & np.isfinite(side[..., 0])
+            self._kept.append(np.nonzero(~np.tril(is_same.transpose(2, 0, 1), -1).any(2)))
+        term, seed = self._kept[group]
+        own = coefficients[seed, :, term].transpose(2, 0, 1)
+        columns = np.broadcast_to(terms.columns[:, term, 0].T, own.shape)
+        return Padded(columns, own, side[seed, term].T)
+
+
+@compiled(0, stored=True)
+def _seeded(support: selection.Kernel, prepared: Any, own: Interval) -> tuple[Array, Array]:
+    """The coefficients and sides of each term's cuts, with the seeds on a new first axis."""
+
+    def cut(seed: Array) -> tuple[Array, Array]:
+        return selection.proven(support, prepared, relaxation.seed_at(own, seed), own, 0)[:2]
+
+    return jax.lax.map(cut, jnp.arange(len(relaxation.SEEDS)))
+
+
+def _best(every: list[selection.Candidates], count: int) -> Padded:
+    shape = (count, 0, WIDTH)
+    parts = [(np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[:2]))]
+    for found in jax.device_get(every):
+        columns = np.broadcast_to(found.columns, found.coefficients.shape).T[:count]
+        own, side, efficacy = (np.asarray(x).T[:count] for x in found[1:])
+        if own.shape[2] > WIDTH:
+            efficacy = np.where(np.count_nonzero(own, axis=2) <= WIDTH, efficacy, 0)
+            places = np.argsort(own == 0, axis=2, kind="stable")[..., :WIDTH]
+            columns, own = (np.take_along_axis(x, places, 2) for x in (columns, own))
+        spare = [(0, 0), (0, 0), (0, WIDTH - own.shape[2])]
+        parts.append((np.pad(columns, spare), np.pad(own, spare), side, efficacy))
+    columns, own, side, efficacy = (np.concatenate(x, 1) for x in zip(*parts, strict=True))
+    order = np.arange(count)[:, None], np.argsort(-efficacy, axis=1, kind="stable")
+    return Padded(columns[order], own[order], np.where(efficacy > 0, side, np.inf)[order])
