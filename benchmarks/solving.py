@@ -18,6 +18,7 @@ from pathlib import Path
 
 import instances
 
+# SCIP gets the absolute gap that jaxcut's default amounts to.
 GAP, ABSOLUTE_GAP = 1e-4, 1e-6
 # The shift of the geometric mean of times, in seconds.
 SHIFT = 1.0

@@ -1,6 +1,6 @@
 """Batched cutting planes and proven bounds for nonconvex models."""
 
-from jaxcut import envelopes, examples, plot
+from jaxcut import branching, envelopes, examples, learning, plot
 from jaxcut.envelopes.composite import CompositeCut, composite_cut
 from jaxcut.formats import read, trace
 from jaxcut.lp.program import LinearProgram
@@ -31,9 +31,11 @@ __all__ = [
     "SolveResult",
     "Status",
     "bound",
+    "branching",
     "composite_cut",
     "envelopes",
     "examples",
+    "learning",
     "node_bound",
     "plot",
     "read",

@@ -1,8 +1,10 @@
-"""Checks of what users pass to the bare kernels."""
+"""Checks of what users pass, mostly to the bare kernels."""
 
+import math
+import numbers
 import operator
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -55,3 +57,13 @@ def switches(switch: Sequence[int], d: int) -> tuple[bool, ...]:
     if any(isinstance(i, bool) or not 0 <= operator.index(i) < d for i in given):
         raise ValueError(f"switch must hold indices below {d}, or {d} booleans, not {given}")
     return tuple(i in given for i in range(d))
+
+
+def check_number(
+    name: str, value: Any, least: float, most: float = math.inf, is_whole: bool = False
+) -> None:
+    is_number = isinstance(value, numbers.Integral if is_whole else numbers.Real)
+    if not (is_number and least <= value <= most):
+        wanted = "a whole number" if is_whole else "a number"
+        span = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {wanted}, {span}, not {value!r}")

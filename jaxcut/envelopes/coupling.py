@@ -6,7 +6,6 @@ those marginals, a supermodular function has its highest mean on the comonotone 
 
 import dataclasses
 import itertools
-import numbers
 from collections.abc import Callable, Sequence
 
 import jax
@@ -16,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import arguments
-from jaxcut.envelopes.arguments import Side
+from jaxcut.envelopes.arguments import check_number, Side
 from jaxcut.envelopes.arithmetic import epsilon
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
@@ -70,8 +69,7 @@ def transport(
         ValueError: A quantile falls, or it or the outer function is not finite. Under `jit` the
             result is then an infinite bound, or an estimate that is NaN.
     """
-    if not isinstance(nodes, numbers.Integral) or nodes < 1:
-        raise ValueError(f"nodes must be a whole number, at least 1, not {nodes!r}")
+    check_number("nodes", nodes, 1, is_whole=True)
     if not isinstance(quantiles, Sequence) or not quantiles or not all(map(callable, quantiles)):
         raise ValueError("quantiles must be a list of functions of a probability")
     switched = arguments.switches(switch, len(quantiles))

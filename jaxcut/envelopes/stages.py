@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -24,6 +25,12 @@ CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 TILE_BYTES, UNTILED = 2**20, 10
 
 
+# It moved to `jax.extend.core` in JAX 0.10.
+_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None)
+_trace_state = _trace_state or jax.core.get_opaque_trace_state
+_EAGER: list[Any] = []
+
+
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
@@ -32,7 +39,13 @@ def is_traced(*arrays: Any) -> bool:
     """Whether this call is part of a `jit`, `vmap` or `grad`. Under `jit` even constants are."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
         return True
-    return isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer)
+    # Finding out takes as long as a small kernel, so the answer is kept while the trace is the same.
+    if (state := _trace_state(None)) in _EAGER:
+        return False
+    if isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer):
+        return True
+    _EAGER[:] = [state]
+    return False
 
 
 def compiled(*static: int, stored: bool = False) -> Callable[[Function], Function]:

@@ -57,7 +57,9 @@ class Blocks:
         is_ray = status == Outcome.INFEASIBLE
         cost = program.cost.reshape(count, -1) * ~is_ray[:, None]
         multipliers = Interval(*[usable(program, duals.ravel())] * 2)
-        reduced = duality.reduced_costs(dataclasses.replace(program, cost=cost.ravel()), multipliers)
+        reduced = duality.reduced_costs(
+            dataclasses.replace(program, cost=cost.ravel()), multipliers
+        )
         bound = duality.block_values(program, multipliers, reduced, program.offset * ~is_ray)
 
         room = cutoff - bound + 2 * EPSILON * (abs(cutoff) + np.abs(bound))
@@ -90,7 +92,14 @@ class Blocks:
         A, *sides, factors = units.rows(program.A, program.row_lower, program.row_upper)
         cost, shift, unit, factors, *ends = (
             x.reshape(count, -1)
-            for x in (program.cost, units.shift, units.unit, factors, *units.columns(program), *sides)
+            for x in (
+                program.cost,
+                units.shift,
+                units.unit,
+                factors,
+                *units.columns(program),
+                *sides,
+            )
         )
         scale = scaling.Scaling(shift, unit).cost_factor(cost)[:, None]
         cost, (rows, columns) = cost * unit * scale, (factors.shape[1], cost.shape[1])
@@ -101,7 +110,9 @@ class Blocks:
             own = indptr[k * rows : (k + 1) * rows + 1]
             matrix: Any = own - own[0], indices[own[0] : own[-1]], A.data[own[0] : own[-1]]
             claim: Claim
-            claim, basis[k] = self._highs.run(cost[k], [x[k] for x in ends], matrix, start, deadline)
+            claim, basis[k] = self._highs.run(
+                cost[k], [x[k] for x in ends], matrix, start, deadline
+            )
             status[k], duals[k] = claim.status, claim.duals
             if claim.status is Outcome.OPTIMAL:
                 point[k] = claim.point
@@ -110,6 +121,8 @@ class Blocks:
 
 def _block(program: LinearProgram, k: int, count: int) -> LinearProgram:
     rows, columns = (slice(k * size // count, (k + 1) * size // count) for size in program.A.shape)
-    fields = {name: getattr(program, name)[columns] for name in ("cost", "lower", "upper", "integer")}
+    fields = {
+        name: getattr(program, name)[columns] for name in ("cost", "lower", "upper", "integer")
+    }
     fields |= {name: getattr(program, name)[rows] for name in ("row_lower", "row_upper")}
     return dataclasses.replace(program, A=program.A[rows, columns], **fields)

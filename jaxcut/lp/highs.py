@@ -120,7 +120,9 @@ class Highs:
             return Claim(Outcome.FAILED, None, np.zeros(rows))
         (status, point, duals), work = _run(self._highs, rows, columns, self._warm, deadline)
         self._warm, self.work = True, self.work + work
-        duals = duals * self._row_factors / (1 if status is Outcome.INFEASIBLE else self._cost_factor)
+        duals = (
+            duals * self._row_factors / (1 if status is Outcome.INFEASIBLE else self._cost_factor)
+        )
         if point is not None:
             point = self._scaling.shift + self._scaling.unit * point[:-1]
         if point is not None and not np.isfinite(point).all():

@@ -54,7 +54,9 @@ class Scaling:
         )
 
     @np.errstate(all="ignore")
-    def cost_factor(self, cost: Float[np.ndarray, "*blocks columns"]) -> Float[np.ndarray, "*blocks"]:
+    def cost_factor(
+        self, cost: Float[np.ndarray, "*blocks columns"]
+    ) -> Float[np.ndarray, "*blocks"]:
         """The power of two by which to multiply `cost * unit`."""
         return _factor(np.abs(cost * self.unit).max(-1, initial=0.0))
 

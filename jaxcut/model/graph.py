@@ -70,8 +70,12 @@ class Graph:
 
     @functools.cached_property
     def structure(self) -> Structure:
-        indices = (np.asarray(x, np.int32).tobytes() for x in (self.kind, self.start, self.operands))
-        return Structure._make([*indices, np.where(self.kind == SUM, 0.0, self.parameter).tobytes()])
+        indices = (
+            np.asarray(x, np.int32).tobytes() for x in (self.kind, self.start, self.operands)
+        )
+        return Structure._make(
+            [*indices, np.where(self.kind == SUM, 0.0, self.parameter).tobytes()]
+        )
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Structure]:
         return (self.parameter, self.weights), self.structure

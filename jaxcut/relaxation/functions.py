@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.relaxation import tracing
 from jaxcut.relaxation.sweeps import sweep
@@ -71,8 +71,7 @@ def relax(
     if nodes is not None and method != "transport":
         raise ValueError(f"nodes is a setting of the method 'transport', not of {method!r}")
     n = NODES[method] if nodes is None else nodes
-    if not isinstance(n, numbers.Integral) or not 1 <= n <= MAX_NODES:
-        raise ValueError(f"nodes must be a whole number, from 1 to {MAX_NODES}, not {nodes!r}")
+    check_number("nodes", n, 1, MAX_NODES, is_whole=True)
     if not isinstance(estimators, Mapping | None):
         raise TypeError("estimators must be a dict from inner functions to their estimators")
     if not isinstance(bounds, Mapping | None):

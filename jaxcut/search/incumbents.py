@@ -72,7 +72,10 @@ class Incumbents:
             tried = self._rounded(np.clip(x + radius * width * moves, *box))
             objective, violation = self._judged(tried)
             is_better = objective + price * violation < merit
-            x[is_better], merit[is_better] = tried[is_better], (objective + price * violation)[is_better]
+            x[is_better], merit[is_better] = (
+                tried[is_better],
+                (objective + price * violation)[is_better],
+            )
         for start in x[np.argsort(merit, kind="stable")[:polished]]:
             self.polish(start, mark)
 

@@ -96,9 +96,9 @@ class Pool:
             self.cuts = self.cuts.only(kept)
             self._age, self._violation = self._age[kept], self._violation[kept]
 
-    def active(self) -> tuple[Found, set[int]]:
-        """The cuts that were tight at the last optimum or are newer, and the families that pay."""
-        return self.cuts.only(np.flatnonzero(self._age == 0)), {*np.flatnonzero(self._active).tolist()}
+    def tight(self) -> Found:
+        """The cuts that were tight when they were last aged, or are newer."""
+        return self.cuts.only(np.flatnonzero(self._age == 0))
 
     def contributions(self) -> dict[str, Contribution]:
         every = zip(self._families, self._added, self._active, self._gain, strict=True)

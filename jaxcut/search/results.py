@@ -84,7 +84,7 @@ class SolveResult:
 
     Attributes:
         bound, objective, x, missing_bounds: As in `BoundResult`.
-        gap: From the bound to the objective, over the objective's size. It may be infinite.
+        gap: From the bound to the objective, over the objective's size or 0.01, if that is more.
         nodes: The boxes that were bounded, the first included.
         rounds: The rounds of cuts before branching, and then the steps of the tree.
         bounding: "highs" or "device".

@@ -1,6 +1,5 @@
 """The rows of a batch of nodes in a region: each term's first cuts, and cuts at a point of each."""
 
-from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
 from jaxcut.separation import boxes, relaxation, selection
 from jaxcut.separation.batches import Call
+from jaxcut.separation.families.factorable import Products
 from jaxcut.separation.region import LANES, Region
 
 # The cuts that one kind of term offers for a point, and the most columns in one.
@@ -42,14 +42,14 @@ class Relaxed(NamedTuple):
 
 
 class NodeRows:
-    """For a region without a grid, and for the families in these places.
+    """For a region without a grid.
 
     Attributes:
         program: The rows that do not depend on the box.
     """
 
-    def __init__(self, region: Region, families: Collection[int]) -> None:
-        self._region, self._engine, self._families = region, region.engine, families
+    def __init__(self, region: Region) -> None:
+        self._region, self._engine = region, region.engine
         with Call(self._engine.size):
             own, prepared = self._engine.at_root
             self.program = minimisation(self._engine.linear_program(own, [None] * len(prepared)))
@@ -66,11 +66,12 @@ class NodeRows:
             box, empty, _ = boxes.settled(given, box, empty, False)
             y, seeds, cuts = call.columns(points[lanes]), [], []
             for terms, columns, family in engine.groups:
-                if terms.seeded or family in self._families:
-                    own = take(box, columns())
-                    prepared = terms.prepare(own, box)
-                    if terms.seeded:
-                        seeds.append((terms, _seeded(terms.support, prepared, own)))
+                own = take(box, columns())
+                prepared = terms.prepare(own, box)
+                if terms.seeded:
+                    seeds.append((terms, _seeded(terms.support, prepared, own)))
+                # The seeds hold all four planes of a product.
+                if family is not None and type(terms) is not Products:
                     arguments = terms.support, prepared, columns(), terms.count, y, box, CUTS
                     cuts.append(selection.candidates(*arguments))
             ends = (np.asarray(end)[:size, :count].T for end in box)

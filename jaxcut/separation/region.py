@@ -168,7 +168,9 @@ class Region:
         return {t: np.array([x[:, k], *found[..., k]]) for k, t in enumerate(subtrees)}
 
     @np.errstate(invalid="ignore", over="ignore")
-    def evaluated(self, x: Float[np.ndarray, "batch variables"]) -> Float[np.ndarray, "batch 1+rows"]:
+    def evaluated(
+        self, x: Float[np.ndarray, "batch variables"]
+    ) -> Float[np.ndarray, "batch 1+rows"]:
         """The objective and the rows' bodies at a batch of points."""
         schedule, (A, constants), parts = self.engine.propagator.schedule, self._bodies, []
         with Call(boxes.padded_size(self.graph.columns)) as call:

@@ -1,7 +1,6 @@
 """A model's columns, its linear relaxation, and cuts for batches of points, as users call them."""
 
 import functools
-import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
@@ -9,9 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, check_model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.separation import families
@@ -75,8 +75,7 @@ class Separator:
         nodes: int = NODES["transport"],
         regrid: bool = False,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
+        check_model(model)
         self.families = families.choose(cuts, columns)
         pieces = _positive("pieces", pieces, families.MAX_PIECES)
         nodes = _positive("nodes", nodes, MAX_NODES)
@@ -227,7 +226,5 @@ class Separator:
 
 
 def _positive(name: str, value: int, most: float = np.inf) -> int:
-    if not isinstance(value, numbers.Integral) or not 1 <= int(value) <= most:
-        allowed = "at least 1" if most == np.inf else f"from 1 to {most}"
-        raise ValueError(f"{name} must be a whole number, {allowed}, not {value!r}")
+    check_number(name, value, 1, most, is_whole=True)
     return int(value)

@@ -1,6 +1,5 @@
 """`node_bound`, as users call it."""
 
-import numbers
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,9 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.envelopes.stages import compiled, is_traced, recomputed
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, check_model
 from jaxcut.relaxation.nodes.boxes import Ends
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.relaxation.nodes.planes import Planes
@@ -63,16 +63,14 @@ def node_bound(
     Raises:
         ValueError: A shape is wrong, or a bound is NaN. Under `jit` that box gets no finite bound.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
+    check_model(model)
     if np.ndim(model.lower) != 1:
         raise ValueError("the model is a stack of models: map over it with jax.vmap")
-    if not isinstance(rounds, numbers.Integral) or not 1 <= rounds <= MAX_ROUNDS:
-        raise ValueError(f"rounds must be a whole number, from 1 to {MAX_ROUNDS}, not {rounds!r}")
+    check_number("rounds", rounds, 1, MAX_ROUNDS, is_whole=True)
     kind, sign = method_of(model, method), 1 if model.sense == "min" else -1
 
     def call() -> NodeBound:
-        ends = _box(model, lower, upper)
+        ends = checked_box(model, lower, upper, jnp)
         *batch, n = ends[0].shape
         flat = [end.reshape(-1, n).T for end in ends]
         tile = min(max(flat[0].shape[1], 1), lanes_for(model, kind))
@@ -100,11 +98,12 @@ def lanes_for(model: Model, kind: type[Method]) -> int:
     return int(np.clip(2 ** (TILE_FLOATS // floats).bit_length() // 2, 8, 128))
 
 
-def _box(model: Model, lower: ArrayLike, upper: ArrayLike) -> list[Array]:
+def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike, arrays: Any) -> list[Any]:
+    """Both ends in one shape and dtype, as arrays of NumPy or of `jax.numpy`."""
     n, ends = len(model.names), []
     for label, given in (("lower", lower), ("upper", upper)):
         try:
-            ends.append(end := jnp.asarray(given))
+            ends.append(end := arrays.asarray(given) * 1.0)
         except (TypeError, ValueError):
             raise ValueError(f"{label} must be an array of numbers") from None
         if end.shape[-1:] not in ((), (n,)):
@@ -115,9 +114,8 @@ def _box(model: Model, lower: ArrayLike, upper: ArrayLike) -> list[Array]:
         shape = np.broadcast_shapes(ends[0].shape, ends[1].shape, (n,))
     except ValueError:
         raise ValueError(f"lower has shape {ends[0].shape}, and upper {ends[1].shape}") from None
-    dtype = ends[0].dtype if jnp.issubdtype(ends[0].dtype, jnp.floating) else float
-    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, "f4"))
-    return [jnp.broadcast_to(end.astype(dtype), shape) for end in ends]
+    dtype = float if arrays is np else jnp.promote_types(ends[0].dtype, "f4")
+    return [arrays.broadcast_to(end.astype(dtype), shape) for end in ends]
 
 
 @compiled(3, 4)

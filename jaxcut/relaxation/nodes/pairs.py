@@ -83,7 +83,9 @@ class Pairs(NamedTuple):
         twists = tables[:, 0, 0] + tables[:, -1, -1] - tables[:, 0, -1] - tables[:, -1, 0]
         strength = jnp.abs(twists).sum(0) / jnp.maximum((self.ends[:, 0] < n).sum(), 1)
         strength += epsilon(lower) * jnp.abs(costs).sum((0, 1)) + tiny(lower) ** 0.25
-        messages = barrier(strength * _messages(costs / strength, tables / strength, self.ends, rounds * PASSES))
+        messages = barrier(
+            strength * _messages(costs / strength, tables / strength, self.ends, rounds * PASSES)
+        )
 
         size = jnp.abs(self.constant) + greatest(jnp.abs(costs).swapaxes(0, 1)).sum(0)
         size += 2 * jnp.abs(messages).max(2).sum((0, 1)) + jnp.abs(tables).max((1, 2)).sum(0)
@@ -129,7 +131,9 @@ class Pairs(NamedTuple):
             return jnp.zeros((count, *low.shape[1:]), low.dtype).at[terms.owner].add(barrier(low))
 
         single, (f, g) = ends[:, self.singles.functions[:, 0]], self.products.functions.T
-        corners = [finite.product(p[:, :, None], q[:, None]) for p in ends[:, f] for q in ends[:, g]]
+        corners = [
+            finite.product(p[:, :, None], q[:, None]) for p in ends[:, f] for q in ends[:, g]
+        ]
         costs = summed(self.singles, len(lower) + 1, list(single))
         return costs, summed(self.products, len(self.ends), corners)
 
@@ -146,7 +150,8 @@ class Pairs(NamedTuple):
         middle = piece[0].reshape(shape)
         margin = stop_gradient(2 * eps * jnp.abs(value) + 2 * jnp.abs(slope) * error)
         left, right = (
-            value + finite.product(slope, x - middle) - margin for x in (points[:, :-1], points[:, 1:])
+            value + finite.product(slope, x - middle) - margin
+            for x in (points[:, :-1], points[:, 1:])
         )
         inner = smaller(left[:, :, 1:], right[:, :, :-1])
         low = jnp.concatenate([left[:, :, :1], inner, right[:, :, -1:]], 2)

@@ -50,7 +50,9 @@ def corner(slopes: Float[Array, "n batch"], constant: Float[Array, " batch"]) ->
     return Vertex(y, edges, basis, jnp.full(constant.shape, -1, jnp.int32))
 
 
-def optimum(A: Float[Array, "rows n+1 batch"], b: Float[Array, "rows batch"], start: Vertex) -> Vertex:
+def optimum(
+    A: Float[Array, "rows n+1 batch"], b: Float[Array, "rows batch"], start: Vertex
+) -> Vertex:
     """Pivot from a vertex whose multipliers are nonnegative. The result has no derivative."""
     A, b, start = stop_gradient((A, b, start))
     noise, by_column = epsilon(b) ** (2 / 3), A.swapaxes(0, 1)
@@ -69,11 +71,15 @@ def optimum(A: Float[Array, "rows n+1 batch"], b: Float[Array, "rows batch"], st
         scale = jnp.where(is_leaving, 1 / gains, 0)
         edge = barrier(dot(scale[:, None], edges))
         others = _without_noise(edges - gains[:, None] * edge, jnp.abs(edges))
-        return count + 1, moves.any(), Vertex(
-            y + violation * edge,
-            jnp.where(is_leaving[:, None], edge, others),
-            jnp.where(is_leaving, entering, basis),
-            jnp.where(is_open & ~moves, entering, blocked),
+        return (
+            count + 1,
+            moves.any(),
+            Vertex(
+                y + violation * edge,
+                jnp.where(is_leaving[:, None], edge, others),
+                jnp.where(is_leaving, entering, basis),
+                jnp.where(is_open & ~moves, entering, blocked),
+            ),
         )
 
     most = 4 * len(start.y) + 8

@@ -121,7 +121,9 @@ class Planes(NamedTuple):
 def _sweep(structure: Structure, outputs: tuple[int, ...], n: int, sense: str, batch: int) -> Sweep:
     graph = Parametrised(structure)
     objective, *rows = graph.copy([*range(n), *outputs])[n:]
-    return graph.sweep([objective if sense == "min" else graph.negated(objective), *rows], batch, False)
+    return graph.sweep(
+        [objective if sense == "min" else graph.negated(objective), *rows], batch, False
+    )
 
 
 def _units(value: Array, slopes: Array, width: Ends) -> Float[Array, "2 batch"]:

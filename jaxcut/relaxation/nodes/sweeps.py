@@ -98,4 +98,3 @@ class Sweep(NamedTuple):
         if self.loop.apart:
             rising, falling, widths = (x.swapaxes(0, 2) for x in (rising, falling, widths))
         return tangents.settled(value, rising, falling, widths, self.roundings)
-

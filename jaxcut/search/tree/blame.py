@@ -13,6 +13,7 @@ EXACT = 1e-10
 # The terms' plain errors count this much, beside those that are priced by the multipliers.
 UNPRICED = 0.1
 import os
+
 SUMS = float(os.environ.get("SUMS", 0))
 
 
@@ -25,10 +26,19 @@ class Blame:
         for index, node in enumerate(nodes):
             depth.append(1 + max((depth[i] for i in node.operands), default=-1))
             weights = node.weights or (0.0,) * len(node.operands)
-            levels[depth[-1]] += [(index, *edge) for edge in zip(node.operands, weights, strict=True)]
+            levels[depth[-1]] += [
+                (index, *edge) for edge in zip(node.operands, weights, strict=True)
+            ]
         self._levels = [np.array(levels[k]).T for k in sorted(levels, reverse=True) if levels[k]]
         self._is_term = np.array([bool(node.operands) and node.kind != SUM for node in nodes])
-        self._is_kept = np.array([1 if i < len(region.model.names) else SUMS * (n.kind == SUM and region.graph.base[i] == i) for i, n in enumerate(nodes)])
+        self._is_kept = np.array(
+            [
+                1
+                if i < len(region.model.names)
+                else SUMS * (n.kind == SUM and region.graph.base[i] == i)
+                for i, n in enumerate(nodes)
+            ]
+        )
 
     @np.errstate(all="ignore")
     def __call__(self, point: Rows, errors: Rows, prices: Rows, lower: Rows, upper: Rows) -> Rows:
@@ -36,11 +46,15 @@ class Blame:
         errors = np.where(self._is_term & (errors > EXACT * size), np.minimum(errors, 1e100), 0)
         blame = (shares(errors * prices) + UNPRICED * shares(errors / size)).T.copy()
         widths = np.minimum(upper - lower, 1e50)
-        relative = np.where(self._root < np.inf, widths / self._root, np.minimum(widths / size, 1e3))
+        relative = np.where(
+            self._root < np.inf, widths / self._root, np.minimum(widths / size, 1e3)
+        )
         widths, relative = widths.T, np.nan_to_num(relative).T
         for *places, weight in self._levels:
             node, operand = np.array(places, int)
-            reach = np.where(weight[:, None] != 0, np.abs(weight[:, None]) * widths[operand], relative[operand])
+            reach = np.where(
+                weight[:, None] != 0, np.abs(weight[:, None]) * widths[operand], relative[operand]
+            )
             totals = np.zeros_like(blame)
             np.add.at(totals, node, reach)
             np.add.at(blame, operand, blame[node] * np.nan_to_num(reach / totals[node]))

@@ -56,7 +56,9 @@ class Bounding(abc.ABC):
         """How much of each node's gap is due to each column's width, in any unit."""
 
     @abc.abstractmethod
-    def slopes(self, lower: Rows, upper: Rows) -> tuple[np.ndarray, Float[np.ndarray, "2 batch columns"]]:
+    def slopes(
+        self, lower: Rows, upper: Rows
+    ) -> tuple[np.ndarray, Float[np.ndarray, "2 batch columns"]]:
         """The device's bounds, and their derivatives in the lower and the upper ends."""
 
     def candidates(self, nodes: Solved) -> Bool[np.ndarray, "batch columns"]:

@@ -38,13 +38,13 @@ class _Memory(NamedTuple):
 
 
 class ByHighs(Bounding):
-    """The columns are the graph's. `cuts` hold in the region, and `families` are separated."""
+    """The columns are the graph's. The given cuts must hold in the whole region."""
 
     name = "highs"
 
-    def __init__(self, region: Region, cuts: Found, families: set[int], budget: Budget) -> None:
+    def __init__(self, region: Region, cuts: Found, budget: Budget) -> None:
         super().__init__(region, region.lasting)
-        self._rows, self._budget, self._blocks = NodeRows(region, families), budget, Blocks()
+        self._rows, self._budget, self._blocks = NodeRows(region), budget, Blocks()
         program, count = with_cuts(self._rows.program, cuts.A, cuts.b), len(region.model.rows)
         program.row_lower[:count] -= slack(region.model.row_lower)
         program.row_upper[:count] += slack(region.model.row_upper)
@@ -79,7 +79,12 @@ class ByHighs(Bounding):
         points = np.array([each.point for each in memories])
         lower, upper, empty, seeds, new = self._rows(nodes.lower, nodes.upper, points, cutoff)
         result = Solved(
-            np.full(len(empty), np.inf), lower.copy(), upper.copy(), points, 0 * points, nodes.memory.copy()
+            np.full(len(empty), np.inf),
+            lower.copy(),
+            upper.copy(),
+            points,
+            0 * points,
+            nodes.memory.copy(),
         )
         self._budget.spend(costs.PROPAGATION_STEP * self.region.steps)
         if not len(live := np.flatnonzero(~empty)):
@@ -91,7 +96,9 @@ class ByHighs(Bounding):
         found = self._blocks.solve(program, starts, cutoff, self._budget.deadline)
         self._budget.spend(costs.NODE * len(live), self._blocks.work - work)
 
-        point = np.clip(np.where(np.isnan(found.point), points[live], found.point), lower[live], upper[live])
+        point = np.clip(
+            np.where(np.isnan(found.point), points[live], found.point), lower[live], upper[live]
+        )
         prices = abs(program.A).T @ np.abs(found.duals.ravel()) + np.abs(program.cost)
         errors = self._rows.errors(point)
         blame = self._blame(point, errors, prices.reshape(point.shape), found.lower, found.upper)
@@ -113,7 +120,9 @@ class ByHighs(Bounding):
 
         entries = each(shared.A.data, [x.values * (x.side < np.inf)[..., None] for x in rows])
         columns = np.where(entries != 0, each(shared.A.indices, [x.columns for x in rows]), 0)
-        widths = each(np.diff(shared.A.indptr), [np.full(x.side.shape, x.values.shape[2]) for x in rows])
+        widths = each(
+            np.diff(shared.A.indptr), [np.full(x.side.shape, x.values.shape[2]) for x in rows]
+        )
         columns += size * np.arange(count)[:, None]
         A = scipy.sparse.csr_array(
             (entries.ravel(), columns.ravel(), np.r_[0, widths.cumsum()]), (widths.size, lower.size)
@@ -124,7 +133,9 @@ class ByHighs(Bounding):
             shared,
             cost=np.tile(shared.cost, count),
             A=A,
-            row_lower=each(shared.row_lower, [np.full(x.side.shape, -np.inf) for x in rows]).ravel(),
+            row_lower=each(
+                shared.row_lower, [np.full(x.side.shape, -np.inf) for x in rows]
+            ).ravel(),
             row_upper=each(shared.row_upper, [x.side for x in rows]).ravel(),
             lower=lower.ravel(),
             upper=upper.ravel(),

@@ -17,6 +17,7 @@ NARROWEST, FURTHEST = 1e-11, 1e15
 MARGIN = 0.02
 # The usual point is this share of the way from the relaxation's optimum to the middle.
 import os
+
 PULL = float(os.environ.get("PULL", 0.75))
 
 Picked = Float[np.ndarray, "batch k"]
@@ -121,7 +122,9 @@ class Nodes:
             bounds[:, is_used] = self._bounding(children, self._cutoff).bound.reshape(2, -1)
         return bounds
 
-    def sensitivities(self, columns: Int[np.ndarray, "batch k"], points: Picked) -> tuple[Both, Both]:
+    def sensitivities(
+        self, columns: Int[np.ndarray, "batch k"], points: Picked
+    ) -> tuple[Both, Both]:
         """The same from `node_bound`, and the derivatives of those bounds in the points."""
         is_used, children = self._branches(columns, points)
         bounds, slopes = np.zeros((2, 2, *columns.shape))
@@ -134,12 +137,18 @@ class Nodes:
         return bounds, np.where(self.integer[columns], 0, slopes)
 
     @np.errstate(all="ignore")
-    def split(self, rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], points: np.ndarray) -> Open:
+    def split(
+        self, rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"], points: np.ndarray
+    ) -> Open:
         """The lower children of these nodes, and then the upper ones."""
         lower, upper = self.lower[rows, columns], self.upper[rows, columns]
         is_finite, is_whole = upper - lower < np.inf, self.integer[columns]
-        room = (np.where(is_finite, MARGIN * (upper - lower), 1 + np.abs(x)) for x in (lower, upper))
-        least, most = (x + sign * own for x, sign, own in zip((lower, upper), (1, -1), room, strict=True))
+        room = (
+            np.where(is_finite, MARGIN * (upper - lower), 1 + np.abs(x)) for x in (lower, upper)
+        )
+        least, most = (
+            x + sign * own for x, sign, own in zip((lower, upper), (1, -1), room, strict=True)
+        )
         inside = np.fmin(np.fmax(np.clip(points, -FURTHEST, FURTHEST), least), most)
         whole = np.clip(np.floor(np.where(is_finite, points, inside)), lower, upper - 1)
         inside = np.clip(np.where(is_whole, whole, inside), lower, upper)
@@ -148,7 +157,9 @@ class Nodes:
         solved.upper[np.arange(count), columns] = inside
         solved.lower[count + np.arange(count), columns] = inside + is_whole
         children = Open.of(solved.lower, solved.upper)
-        return children._replace(bound=solved.bound, depth=self.depth[both] + 1, memory=solved.memory)
+        return children._replace(
+            bound=solved.bound, depth=self.depth[both] + 1, memory=solved.memory
+        )
 
     def _branches(self, columns: np.ndarray, points: Picked) -> tuple[np.ndarray, Open]:
         is_used = np.take_along_axis(self.candidates, columns, 1)

@@ -2,14 +2,14 @@
 
 import contextlib
 import math
-import numbers
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 
+from jaxcut.envelopes.arguments import check_number
 from jaxcut.model.errors import ModelError
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, check_model
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.search.budget import Budget
 from jaxcut.search.incumbents import Incumbents
@@ -29,25 +29,28 @@ from jaxcut.separation.region import LANES, Region
 from jaxcut.separation.separator import Separator
 
 import os
+
 # The device bounds a model of any form faster than HiGHS up to about this many variables.
 MAX_DEVICE_VARIABLES = 5
+# No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
+SMALL_OBJECTIVE = 0.01
 BATCHES = {"highs": LANES, "device": 1024}
 # The effort of `bound` at the first node, and the starts of a multistart that are polished.
 EFFORT, POLISHED = float(os.environ.get("EFFORT", 1.0)), 2
-# These are separated in every tree, and other families if they hold up the first node's bound.
-NODE_FAMILIES = ("factorable", "product", "monomial", "rlt")
+# The other families seldom save a tree as much time as they take to compile and to run.
+CUTS = ("factorable", "monomial", "rlt", "quadratic")
 
 
 def solve(
     model: Model,
     *,
     gap: float = 1e-4,
-    absolute_gap: float = 1e-6,
     time_limit: float | None = None,
     node_limit: int | None = None,
     branching: str | Rule = "pseudocost",
     bounding: Literal["auto", "highs", "device"] = "auto",
     batch: int | None = None,
+    cuts: Iterable[str] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
 ) -> SolveResult:
     """Find a global optimum by branch and bound. Ctrl-C returns the best point and bound so far.
@@ -57,46 +60,53 @@ def solve(
     optimal True
 
     Args:
-        gap, absolute_gap: It stops once the bound is within either of the best objective. The first
-            is a share of that objective's size.
+        gap: It stops once the bound is within this share of the best objective, whose size counts
+            as at least 0.01.
         time_limit: In seconds, compilation included. It is checked between steps.
         node_limit: The most nodes to bound.
         branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
         bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
             `node_bound`, and needs finite bounds. "auto" chooses from the model.
         batch: The nodes of one step. The default is 64 with HiGHS, and 1,024 on the device.
+        cuts: The families to separate with HiGHS, which choosing them selects. Any but "grid".
         on_progress: Called after each step, and after each round of cuts before the first.
 
     Raises:
         ModelError: `bounding` is "device", and a variable has no finite bounds.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
-    _check("gap", gap, numbers.Real, 0, 0.5)
-    _check("absolute_gap", absolute_gap, numbers.Real, 0, 1e100)
-    _check("time_limit", 0 if time_limit is None else time_limit, numbers.Real, 0)
+    check_model(model)
+    check_number("gap", gap, 0, 1)
+    check_number("time_limit", 0 if time_limit is None else time_limit, 0)
     for name, count in (("node_limit", node_limit), ("batch", batch)):
-        _check(name, 1 if count is None else count, numbers.Integral, 1)
+        check_number(name, 1 if count is None else count, 1, is_whole=True)
     if bounding not in ("auto", *BATCHES):
         raise ValueError(f"bounding must be 'auto', 'highs' or 'device', not {bounding!r}")
     if not callable(branching) and branching not in tuple(rules.RULES):
         raise ValueError(f"there is no rule {branching!r}: choose from {', '.join(rules.RULES)}")
     rule = branching if callable(branching) else rules.RULES[branching]
-    if bounding == "auto" and rule is rules.volume:
+    if bounding == "auto" and (rule is rules.volume or cuts is not None):
         bounding = "highs"
+    usual = (*CUTS, "product") if rule is rules.volume else CUTS
+    names = tree_families(usual if cuts is None else cuts)
 
     budget = Budget(math.inf if time_limit is None else time_limit)
-    search, status = _Search(model, gap, absolute_gap, budget, on_progress), Status.INTERRUPTED
+    search, status = _Search(model, gap, budget, on_progress), Status.INTERRUPTED
     with contextlib.suppress(KeyboardInterrupt):
-        status = search.run(rule, bounding, batch, node_limit or math.inf)
+        status = search.run(rule, bounding, names, batch, node_limit or math.inf)
     return search.result(status)
 
 
-def _check(name: str, value: Any, kind: type, least: float, most: float = math.inf) -> None:
-    if not (isinstance(value, kind) and least <= value <= most):  # type: ignore[operator]
-        wanted = "a whole number" if kind is numbers.Integral else "a number"
-        span = f"at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be {wanted}, {span}, not {value!r}")
+def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
+    if "grid" in (names := families.choose(cuts, "all")):
+        raise ValueError(
+            "a tree cannot separate the family 'grid': the device has a grid of its own"
+        )
+    return names
+
+
+def plain_root(model: Model) -> Region:
+    """The model's propagated box, without the cost of finding any family's terms."""
+    return Region.of(Separator(model, [], columns="factorable"))
 
 
 class _Search:
@@ -106,22 +116,23 @@ class _Search:
         self,
         model: Model,
         gap: float,
-        absolute_gap: float,
         budget: Budget,
         on_progress: Callable[[Progress], None] | None,
     ) -> None:
-        self._model, self._gaps, self._budget = model, (gap, absolute_gap), budget
+        self._model, self._gap, self._budget = model, gap, budget
         self._on_progress, self._steps, self._name = on_progress, Steps(), "highs"
         self._missing: tuple[str, ...] = ()
         self._incumbents: Incumbents | None = None
         self._rounds: Rounds | None = None
         self._tree: Tree | None = None
 
-    def run(self, rule: Rule, bounding: str, batch: int | None, node_limit: float) -> Status:
+    def run(
+        self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
+    ) -> Status:
         method: Bounding | None = None
         if bounding == "device" or (bounding == "auto" and _suits_device(self._model)):
             method = self._on_device(batch or BATCHES["device"], is_required=bounding == "device")
-        method = method or self._by_highs()
+        method = method or self._by_highs(names)
         if method is not None and self._incumbents is not None:
             self._name, count = method.name, batch or BATCHES[method.name]
             self._tree = tree = Tree(
@@ -150,7 +161,8 @@ class _Search:
             x=self._incumbents and self._incumbents.x,
             gap=now.gap,
             nodes=now.nodes,
-            rounds=(self._rounds.count if self._rounds else 0) + (0 if self._tree is None else self._tree.steps),
+            rounds=(self._rounds.count if self._rounds else 0)
+            + (0 if self._tree is None else self._tree.steps),
             seconds=now.seconds,
             bounding=self._name,
             missing_bounds=self._missing,
@@ -158,7 +170,7 @@ class _Search:
 
     def _on_device(self, batch: int, is_required: bool) -> Bounding | None:
         """None leaves the model to HiGHS, which also reports an empty box."""
-        root, size = self._root(Separator(self._model, [], columns="factorable")), len(self._model.names)
+        root, size = self._begin(plain_root(self._model)), len(self._model.names)
         if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
             return None
         self._incumbents = incumbents = Incumbents(root, self._budget)
@@ -167,16 +179,17 @@ class _Search:
             root = root.narrowed(root.box, incumbents.objective + 1 + abs(incumbents.objective))
         if len(free := np.flatnonzero(~np.isfinite(root.box[:, :size]).all(0))):
             name = self._model.names[free[0]]
-            raise ModelError(f"the device needs finite bounds on all variables, and {name!r} has none")
+            raise ModelError(
+                f"the device needs finite bounds on all variables, and {name!r} has none"
+            )
         method = OnDevice(root, self._budget, batch)
         first = Open.of(*method.box[:, None])
         return method if is_required or method(first, math.inf).bound[0] > -math.inf else None
 
-    def _by_highs(self) -> Bounding | None:
+    def _by_highs(self, names: Sequence[str]) -> Bounding | None:
         """Do what `bound` does. None says that nothing is left to do."""
-        names = [name for name in families.choose(None, "all") if name != "grid"]
         separator, budget = Separator(self._model, names), self._budget
-        root, earlier = self._root(separator), self._incumbents
+        root, earlier = self._begin(Region.of(separator)), self._incumbents
         rounds = Rounds(root, separator.families, budget, self._steps, lambda _: self._report())
         self._rounds, passes = rounds, Passes(rounds, budget, self._cutoff_of)
         if earlier is not None and earlier.x is not None:
@@ -191,20 +204,17 @@ class _Search:
             budget.limit = math.inf
         if self._is_closed or budget.is_late:
             return None
-        region, (cuts, used) = rounds.region, rounds.pool.active()
-        places = used | {separator.families.index(name) for name in NODE_FAMILIES}
-        return ByHighs(region, cuts, places, budget)
+        return ByHighs(rounds.region, rounds.pool.tight(), budget)
 
-    def _root(self, separator: Separator) -> Region:
-        root = Region.of(separator)
-        self._steps, self._missing = Steps.of(root), separator.missing_bounds
+    def _begin(self, root: Region) -> Region:
+        self._steps, self._missing = Steps.of(root), root.engine.missing_bounds()
         return root
 
     def _cutoff_of(self, objective: float) -> float:
         """A shade inside the gap, so that rounding leaves it closed."""
         if objective == math.inf:
             return objective
-        allowed = 0.999 * max(self._gaps[0] * abs(objective), self._gaps[1])
+        allowed = 0.999 * self._gap * max(abs(objective), SMALL_OBJECTIVE)
         return min(objective - allowed, self._steps.cutoff(objective))
 
     @property
@@ -214,7 +224,9 @@ class _Search:
     @property
     def _bound(self) -> float:
         latest = self._rounds if self._tree is None else self._tree
-        return min(self._steps.above(-math.inf if latest is None else latest.bound), self._objective)
+        return min(
+            self._steps.above(-math.inf if latest is None else latest.bound), self._objective
+        )
 
     @property
     def _is_closed(self) -> bool:
@@ -223,13 +235,13 @@ class _Search:
     def _progress(self) -> Progress:
         tree, sign = self._tree, 1 if self._model.sense == "min" else -1
         objective, bound = self._objective, self._bound
-        is_known = objective < math.inf and (objective != 0 or bound == 0)
+        gap = (objective - bound) / max(abs(objective), SMALL_OBJECTIVE)
         return Progress(
             nodes=int(self._rounds is not None) if tree is None else max(tree.nodes, 1),
             open_nodes=int(not self._is_closed) and (1 if tree is None else len(tree)),
             bound=sign * bound,
             objective=sign * objective if objective < math.inf else None,
-            gap=(objective - bound) / (abs(objective) or 1) if is_known else math.inf,
+            gap=gap if objective < math.inf else math.inf,
             seconds=self._budget.seconds,
         )
 

@@ -13,6 +13,7 @@ from jaxcut.search.tree.queue import Open, Queue, in_order, joined, only
 from jaxcut.separation.region import LANES
 
 import os
+
 # A node is bounded again, and not split, if its candidates kept less than this of their widths.
 SHRUNK = float(os.environ.get("SHRUNK", 0.6))
 # This share of a batch goes on with the best of the newest nodes, to reach points sooner.
@@ -78,7 +79,9 @@ class Tree:
 
     @np.errstate(invalid="ignore")
     def _learn(self, nodes: Open, solved: Solved) -> None:
-        gains = np.clip(np.nan_to_num((solved.bound - nodes.bound) / gaps(nodes.bound, self.cutoff)), 0, 1)
+        gains = np.clip(
+            np.nan_to_num((solved.bound - nodes.bound) / gaps(nodes.bound, self.cutoff)), 0, 1
+        )
         is_child = nodes.branch >= 0
         for own, values in zip(self._history, (gains, nodes.expected), strict=True):
             own += np.bincount(nodes.branch[is_child], values[is_child], len(own))
@@ -104,20 +107,22 @@ class Tree:
             start = incumbents.x if is_better and incumbents.x is not None else x[place]
             incumbents.polish(start, spent + ONE_SEARCH, self._failures % THOROUGH == THOROUGH - 1)
             self._polishing += budget.spent - spent
-            self._failures = 0 if incumbents.objective < self._cutoff_of(before) else self._failures + 1
+            self._failures = (
+                0 if incumbents.objective < self._cutoff_of(before) else self._failures + 1
+            )
 
     def _children(self, parents: Open, solved: Solved) -> Open:
         with np.errstate(all="ignore"):
             kept = (solved.upper - solved.lower) / (parents.upper - parents.lower)
-            kept = kept[:, self._bounding.nonlinear]
+            has_moved, kept = (kept < SHRUNK).any(1), kept[:, self._bounding.nonlinear]
             is_shrunk = np.nansum(kept, 1) < SHRUNK * np.count_nonzero(~np.isnan(kept), axis=1)
         again = Open.of(solved.lower, solved.upper)
         again = again._replace(bound=solved.bound, depth=parents.depth, memory=solved.memory)
         known = self.cutoff, self._pseudocosts, self._incumbents.x
         nodes = Nodes(self._bounding, solved, parents.depth, *known)
         is_divisible = nodes.candidates.any(1)
-        self.stuck = min(self.stuck, float(solved.bound[~is_divisible].min(initial=np.inf)))
-        again = only(again, is_shrunk & is_divisible)
+        self.stuck = float(solved.bound[~is_divisible & ~has_moved].min(initial=self.stuck))
+        again = only(again, np.where(is_divisible, is_shrunk, has_moved))
         if not len(nodes := nodes[~is_shrunk & is_divisible]):
             return again
         scores, points = _checked(self._rule(nodes), nodes)
@@ -127,7 +132,9 @@ class Tree:
         children = nodes.split(rows, columns, points[rows, columns])
         if "violation" in vars(nodes):  # A rule that does not read it does not pay for it.
             branch = np.r_[columns, columns + scores.shape[1]]
-            children = children._replace(branch=branch, expected=nodes.expected[:, rows, columns].ravel())
+            children = children._replace(
+                branch=branch, expected=nodes.expected[:, rows, columns].ravel()
+            )
         return joined([children, again])
 
 

@@ -1,0 +1,130 @@
+"""The options and the output that several subcommands have."""
+
+import argparse
+import contextlib
+import dataclasses
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from json import dumps
+from pathlib import Path
+from typing import Any, TextIO
+
+import jax
+
+from jaxcut import examples
+from jaxcut.formats import read
+from jaxcut.model.model import Model
+from jaxcut.search.results import BoundResult, SolveResult, Status
+from jaxcut.separation import families
+
+# The most names of variables that a report lists. `--json` has them all.
+MAX_NAMES = 20
+
+_MEANINGS = {
+    Status.CONVERGED: "the gap is closed, or no violated cut is left",
+    Status.STALLED: "the bound stopped moving",
+    Status.TIME_LIMIT: "time ran out",
+    Status.INFEASIBLE: "the model has no feasible point",
+    Status.UNBOUNDED: "the relaxation has no finite bound, though the model may have one",
+    Status.LP_FAILED: "the last LP could not be solved",
+    Status.CUTOFF: "no point is better than the cutoff",
+    Status.OPTIMAL: "the best point is within the gap of the bound",
+    Status.NODE_LIMIT: "the nodes ran out",
+    Status.INTERRUPTED: "these are the best so far",
+}
+
+
+def number(wanted: str, least: float, most: float = sys.float_info.max) -> Callable[[str], float]:
+    def parsed(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if least <= float(text) <= most:
+                return float(text)
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return parsed
+
+
+def count(most: int = sys.maxsize, least: int = 1) -> Callable[[str], int]:
+    def parsed(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 30 and least <= int(text) <= most):
+            span = f"from {least} to {most}" if most < sys.maxsize else f"at least {least}"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, {span}")
+        return int(text)
+
+    return parsed
+
+
+seconds = number("a number of seconds", 0, math.inf)
+
+
+def family_names(text: str) -> tuple[str, ...]:
+    try:
+        return families.choose([name.strip() for name in text.split(",")], "all")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
+
+
+def add_model_arguments(command: argparse.ArgumentParser) -> None:
+    source = command.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", help="an AMPL .nl file, text or binary")
+    source.add_argument("--example", choices=examples.NAMES, help="a model that comes with jaxcut")
+    command.add_argument("--time-limit", type=seconds, metavar="S", help="in seconds")
+    command.add_argument(
+        "--json", action="store_true", help="print one JSON object, and progress to standard error"
+    )
+
+
+def begin(options: argparse.Namespace) -> tuple[Model, TextIO]:
+    """Read the model and describe it on the stream for progress, which is also returned."""
+    model = examples.load(options.example) if options.example else read(options.file)
+    keep_compiled_kernels()
+    progress = sys.stderr if options.json else sys.stdout
+    sizes = f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
+    print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
+    return model, progress
+
+
+def json(result: BoundResult | SolveResult) -> str:
+    fields: dict[str, Any] = dataclasses.asdict(result)
+    fields.pop("point", None)
+    fields["x"] = None if result.x is None else result.x.tolist()
+    fields |= {k: None for k, x in fields.items() if isinstance(x, float) and not math.isfinite(x)}
+    return dumps(fields, allow_nan=False)
+
+
+def report(result: BoundResult | SolveResult, details: Sequence[str]) -> str:
+    """The bound is printed in full, since rounding it could pass the optimum."""
+    kind = "lower" if result.sense == "min" else "upper"
+    lines = [
+        f"\n{kind} bound: {result.bound!r}",
+        f"status: {result.status} ({_MEANINGS[result.status]})",
+    ]
+    if result.objective is not None:
+        lines.append(f"best point found: {result.objective!r}")
+    lines += details
+    if names := result.missing_bounds:
+        lines.append(
+            "\nThese variables are in nonlinear terms, and finite bounds on them may help:"
+        )
+        lines.append(f"  {', '.join(names[:MAX_NAMES])}{and_more(names)}")
+    return "\n".join(lines)
+
+
+def and_more(names: Sequence[str]) -> str:
+    return f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
+
+
+def keep_compiled_kernels() -> None:
+    """Use JAX's disk cache, unless the user has chosen a folder or ours cannot be written."""
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            if not any(folder.iterdir()):
+                print(f"The first run compiles kernels, into {folder}.", file=sys.stderr)

@@ -1,0 +1,80 @@
+"""`jaxcut train`."""
+
+import argparse
+import os
+import statistics
+from pathlib import Path
+
+from jaxcut.cli import shared
+from jaxcut.formats import read
+from jaxcut.learning.training import STEPS, Lesson, train
+from jaxcut.model.errors import ModelError
+
+ABOUT = "Learn a branching rule on a folder of models. Ctrl-C saves what is learned so far."
+# The steps that one line of progress covers.
+SHOWN = 20
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("folder", type=Path, metavar="FOLDER", help="holds the .nl files")
+    command.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default="policy.npz",
+        metavar="FILE",
+        help="(default: %(default)s)",
+    )
+    for flag, kind, default, name, meaning in (
+        ("--steps", shared.count(10**9), STEPS, "N", "of training"),
+        ("--seed", shared.count(least=0), 0, "N", "for the first weights, and the order of nodes"),
+        ("--time-limit", shared.seconds, 600, "S", "in seconds"),
+    ):
+        text = f"{meaning} (default: {default})"
+        command.add_argument(flag, type=kind, default=default, metavar=name, help=text)
+
+
+def run(options: argparse.Namespace) -> None:
+    folder, output = options.folder, options.output
+    try:
+        files = sorted(file for file in folder.iterdir() if file.suffix.lower() == ".nl")
+    except OSError as error:
+        raise ModelError(f"{folder} cannot be read: {error.strerror}") from None
+    if not files:
+        raise ModelError(f"{folder} holds no .nl file")
+    if os.path.isdir(output) or not (
+        os.path.isdir(output.parent) and os.access(output.parent, os.W_OK)
+    ):  # noqa: PTH112
+        raise argparse.ArgumentTypeError(f"{output} cannot be written")
+    models = {file.name: read(file) for file in files}
+    shared.keep_compiled_kernels()
+    print(f"{folder}: {len(models)} models\n")
+    print(f"{'step':>6} {'trees':>6} {'work left':>10} {'seconds':>8}", flush=True)
+    lessons: list[Lesson] = []
+
+    def show(now: Lesson) -> None:
+        lessons[:] = [*lessons[1 - SHOWN :], now]
+        if now.step % SHOWN == 0 or now.step in (1, now.steps):
+            left = statistics.mean(each.left for each in lessons)
+            print(f"{now.step:6} {now.trees:6} {left:10.3f} {now.seconds:8.1f}", flush=True)
+
+    try:
+        train(
+            models,
+            steps=options.steps,
+            seed=options.seed,
+            time_limit=options.time_limit,
+            on_step=show,
+        )
+    except KeyboardInterrupt:
+        if not lessons:
+            raise
+    if not lessons:
+        raise argparse.ArgumentTypeError("time ran out before the first step, so nothing is saved")
+    try:
+        lessons[-1].policy.save(output)
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"{output} cannot be written: {error.strerror}") from None
+    print(
+        f"\nSaved after {lessons[-1].step} steps. Use it with: jaxcut solve FILE --branching {output}"
+    )
