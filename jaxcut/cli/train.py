@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import statistics
 from pathlib import Path
 
@@ -34,6 +35,13 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         command.add_argument(flag, type=kind, default=default, metavar=name, help=text)
 
 
+def _is_writable(file: Path) -> bool:
+    try:
+        return file.parent.is_dir() and os.access(file.parent, os.W_OK) and not file.is_dir()
+    except OSError:
+        return False
+
+
 def run(options: argparse.Namespace) -> None:
     folder, output = options.folder, options.output
     try:
@@ -42,9 +50,7 @@ def run(options: argparse.Namespace) -> None:
         raise ModelError(f"{folder} cannot be read: {error.strerror}") from None
     if not files:
         raise ModelError(f"{folder} holds no .nl file")
-    if os.path.isdir(output) or not (
-        os.path.isdir(output.parent) and os.access(output.parent, os.W_OK)
-    ):  # noqa: PTH112
+    if not _is_writable(output):
         raise argparse.ArgumentTypeError(f"{output} cannot be written")
     models = {file.name: read(file) for file in files}
     shared.keep_compiled_kernels()
@@ -75,6 +81,5 @@ def run(options: argparse.Namespace) -> None:
         lessons[-1].policy.save(output)
     except OSError as error:
         raise argparse.ArgumentTypeError(f"{output} cannot be written: {error.strerror}") from None
-    print(
-        f"\nSaved after {lessons[-1].step} steps. Use it with: jaxcut solve FILE --branching {output}"
-    )
+    print(f"\nSaved after {lessons[-1].step} steps. To use it:")
+    print(f"  jaxcut solve FILE --branching {shlex.quote(str(output))}")

@@ -26,7 +26,7 @@ TILE_BYTES, UNTILED = 2**20, 10
 
 
 # It moved to `jax.extend.core` in JAX 0.10.
-_trace_state = getattr(jax.extend.core, "get_opaque_trace_state", None)
+_trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None)
 _trace_state = _trace_state or jax.core.get_opaque_trace_state
 _EAGER: list[Any] = []
 
@@ -39,7 +39,7 @@ def is_traced(*arrays: Any) -> bool:
     """Whether this call is part of a `jit`, `vmap` or `grad`. Under `jit` even constants are."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
         return True
-    # Finding out takes as long as a small kernel, so the answer is kept while the trace is the same.
+    # Finding out takes as long as a small kernel, so the answer is kept for this trace.
     if (state := _trace_state(None)) in _EAGER:
         return False
     if isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer):

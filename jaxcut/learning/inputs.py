@@ -78,6 +78,6 @@ def features(nodes: Nodes, gradients: bool = True) -> Float[np.ndarray, "batch c
 
 @np.errstate(all="ignore")
 def position(nodes: Nodes, points: np.ndarray) -> Rows:
-    """Where points are in their intervals, from 0 to 1. It is one half where that has no meaning."""
+    """Where points are in their intervals, from 0 to 1, or one half where that has no meaning."""
     share = (points - nodes.lower) / (nodes.upper - nodes.lower)
     return np.where(np.isfinite(share) & (nodes.upper < np.inf), share, 0.5).clip(0, 1)

@@ -73,7 +73,7 @@ class Blocks:
         bound = np.where(is_ray, np.where(bound > 0, np.inf, -np.inf), bound)
         value = (cost * point).sum(1) + program.offset
         is_done = (bound > cutoff) | (value - bound <= LOSS * np.maximum(np.abs(value), 0.1))
-        for k in np.flatnonzero(~is_done):
+        for k in np.flatnonzero(~is_done).tolist():
             if (seconds := deadline - time.monotonic()) <= 0:
                 break
             own, enough = _block(program, k, count), value[k] - LOSS * max(abs(value[k]), 0.1)

@@ -81,7 +81,8 @@ def relax(
     def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> Relaxation:
         with kernel_settings():
             known = dict(estimators or {}), dict(bounds or {})
-            return _relaxed(f, int(n), known, *box, args=fixed.joined(moving))
+            x, lower, upper = box
+            return _relaxed(f, int(n), known, x, lower, upper, fixed.joined(moving))
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:

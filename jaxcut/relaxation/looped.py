@@ -138,16 +138,20 @@ def _forward(
     start = floors, rows.between(floors[:, :, None], sides[:, :, None], n)[:, :, :, 0]
     shapes = [each.shape[1:] for each in start]
 
+    @recomputed
+    def computed(rule: Array, weights: Array, read: list[list[Array]]) -> list[Array]:
+        p, q = ([*map(_by_row, own, shapes)] for own in read)
+        *new, theta = composite.step(loop.rules, rule, weights[..., None], p, q)
+        return barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
+
     def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
         line, weights = entry
         read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
-        p, q = ([*map(_by_row, own, shapes)] for own in read)
-        *new, theta = composite.step(loop.rules, line[0], weights[..., None], p, q)
-        *new, theta = barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
+        *new, theta = computed(line[0], weights, read)
         return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
-    (_, every), tape = jax.lax.scan(recomputed(step), state, (loop.table, loop.factors))
+    (_, every), tape = jax.lax.scan(step, state, (loop.table, loop.factors))
     return every.reshape(start[1].shape)[:, :, -1], tape
 
 
@@ -178,7 +182,10 @@ def _backward(loop: Loop, tape: Array) -> Float[Array, "registers 2*seeds 2 n ba
     seeds = np.arange(len(loop.outputs), dtype=np.int32) * int(not loop.apart)
     n, width, count, batch = loop.n, loop.factors.shape[2], seeds[-1] + 1, tape.shape[-1]
     shape = (2 * count, 2, n, batch)
-    start, side = jnp.zeros((loop.registers, *shape[:-1], 1), tape.dtype), np.int32([[0], [1]])
+    start, side = (
+        jnp.zeros((loop.registers, *shape[:-1], 1), tape.dtype),
+        np.array([[0], [1]], "i4"),
+    )
     start = start.at[loop.outputs, side * count + seeds, side, n - 1].set(1)
 
     def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:

@@ -24,7 +24,7 @@ Rows = Float[np.ndarray, "batch columns"]
 
 
 class Padded(NamedTuple):
-    """Rows `(values * y[columns]).sum(-1) <= side` for each node. A spare one has no finite side."""
+    """Rows `(values * y[columns]).sum(-1) <= side` for each node. A spare side is infinite."""
 
     columns: Int[np.ndarray, "batch rows width"]
     values: Float[np.ndarray, "batch rows width"]
@@ -74,9 +74,9 @@ class NodeRows:
                 if family is not None and type(terms) is not Products:
                     arguments = terms.support, prepared, columns(), terms.count, y, box, CUTS
                     cuts.append(selection.candidates(*arguments))
-            ends = (np.asarray(end)[:size, :count].T for end in box)
+            lower, upper = (np.asarray(end)[:size, :count].T for end in box)
             seeded = [self._distinct(k, *each, count) for k, each in enumerate(seeds)]
-            return Relaxed(*ends, np.asarray(empty)[:count], seeded, _best(cuts, count))
+            return Relaxed(lower, upper, np.asarray(empty)[:count], seeded, _best(cuts, count))
 
     def errors(self, points: Rows) -> Rows:
         """How far each column of up to `LANES` points is from its definition."""

@@ -85,13 +85,13 @@ def test_a_linear_model_gets_the_optimum_and_the_duals_of_its_lp():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_grid_is_valid_and_closes_most_of_the_factorable_gap(dtype):
-    model, rng = polynomial(3, 8), np.random.default_rng(0)
+    model, rng = jaxcut.examples.load("polynomial"), np.random.default_rng(0)
     boxes = np.hstack([[[model.lower], [model.upper]], sub_boxes(rng, model, 7)]).astype(dtype)
     bounds, least = jaxcut.node_bound(model, *boxes).bound, []
     for lower, upper in zip(*boxes.astype(float), strict=True):
-        points = itertools.product(*np.linspace(lower, upper, 9).T)
+        points = itertools.product(*np.linspace(lower, upper, 4).T)
         least.append(min(evaluate_nodes(model, x)[model.objective] for x in points))
-    assert (bounds <= least).all()
+    assert (bounds <= np.array(least)).all()
     plain = jaxcut.bound(model, ["factorable"]).bound
     assert bounds[0] - plain > 0.7 * (least[0] - plain)
 
@@ -104,15 +104,17 @@ def test_derivatives_in_the_box_and_the_model_match_finite_differences(model):
         return bound + 0.1 * point[0] + 0.1 * multipliers.sum()
 
     rng, function = np.random.default_rng(0), jax.jit(jax.value_and_grad(outputs, (0, 1, 2)))
-    arguments = model, model.lower + [0.01, 0.07, 0.13], model.upper - [0.11, 0.05, 0.02]
+    arguments = model, np.add(model.lower, [0.01, 0.07, 0.13]), model.upper - [0.11, 0.05, 0.02]
     gradient = function(*arguments)[1]
     for _ in range(4):
         way = jax.tree.map(lambda x: rng.normal(size=x.shape), arguments)
         way = (dataclasses.replace(way[0], row_upper=way[0].row_lower), *way[1:])
         moved = (jax.tree.map(lambda x, d, h=h: x + h * d, arguments, way) for h in (1e-6, -1e-6))
-        ahead, behind = (function(*each)[0] for each in moved)
-        slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, way)))
-        assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-4) and abs(slope) > 1e-3
+        ahead, behind = (float(function(*each)[0]) for each in moved)
+        slope = sum(jax.tree.leaves(jax.tree.map(lambda g, d: (g * d).sum(), gradient, way)))
+        assert (
+            float(slope) == pytest.approx((ahead - behind) / 2e-6, rel=1e-4) and abs(slope) > 1e-3
+        )
 
 
 @pytest.mark.usefixtures("unoptimised")

@@ -72,9 +72,9 @@ def node_bound(
     def call() -> NodeBound:
         ends = checked_box(model, lower, upper, jnp)
         *batch, n = ends[0].shape
-        flat = [end.reshape(-1, n).T for end in ends]
-        tile = min(max(flat[0].shape[1], 1), lanes_for(model, kind))
-        bound, *rest = _in_tiles(kind.of(model, tile, flat[0].dtype), *flat, int(rounds), tile)
+        low, high = (end.reshape(-1, n).T for end in ends)
+        tile = min(max(low.shape[1], 1), lanes_for(model, kind))
+        bound, *rest = _in_tiles(kind.of(model, tile, low.dtype), low, high, int(rounds), tile)
         point, multipliers = (x.T.reshape(*batch, len(x)) for x in rest)
         return NodeBound(sign * bound.reshape(batch), point, sign * multipliers)
 

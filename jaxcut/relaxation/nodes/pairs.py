@@ -73,7 +73,8 @@ class Pairs(NamedTuple):
         values = coefficients(model.graph, dtype)
         signed = jnp.append(values * (1 if model.sense == "min" else -1), 0)
         singles, products = (x._replace(weight=signed[x.weight]) for x in own[3:5])
-        return cls(own.sweep.filled(values), *own[1:3], singles, products, signed[own.constant])
+        sweep, constant = own.sweep.filled(values), signed[own.constant]
+        return cls(sweep, own.variables, own.ends, singles, products, constant)
 
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, rounds: int) -> Bounded:
         n = len(lower)
@@ -172,7 +173,7 @@ def _minima(tables: Tables) -> Messages:
 
 
 def _messages(costs: Costs, tables: Tables, ends: Array, passes: int) -> Messages:
-    """Ascend the smoothed bound. Each variable spreads its total evenly over itself and its pairs."""
+    """Ascend the smoothed bound. Each variable spreads its total over itself and its pairs."""
     sharers = jnp.ones((len(costs), 1, 1), costs.dtype).at[ends].add(1)
     both = jnp.stack([tables.swapaxes(1, 2), tables], 1).reshape(-1, *tables.shape[1:])
     both = barrier(list(jnp.unstack(both, axis=1)))
@@ -191,7 +192,7 @@ def _messages(costs: Costs, tables: Tables, ends: Array, passes: int) -> Message
         return (start + DAMPING * (best - start), old), None
 
     first = barrier(_minima(tables) / 2)
-    shares = np.geomspace(HOT, COLD, passes).astype(costs.dtype)
+    shares = jnp.asarray(np.geomspace(HOT, COLD, passes), costs.dtype)
     return jax.lax.scan(recomputed(one_pass), (first, first), shares)[0][0]
 
 
@@ -246,12 +247,12 @@ def _tabulated(structure: Structure, objective: int, n: int, batch: int) -> Pair
         rows = table(entries, (-1, 0, *[0] * factors))
         return _Terms(rows[:, 0], rows[:, 2:], rows[:, 1])
 
-    is_sum: Any = structure.graph().kind[objective] == SUM
+    constant: Any = np.int32(1 + objective if structure.graph().kind[objective] == SUM else -1)
     return Pairs(
         graph.sweep(outputs, batch * PIECES, apart=True),
         table(variables, 0),
         table(pairs, (n, n)),
         as_terms(listed[0], 1),
         as_terms(listed[1], 2),
-        np.int32(1 + objective if is_sum else -1),
+        constant,
     )

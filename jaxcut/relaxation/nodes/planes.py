@@ -39,7 +39,7 @@ class _Rows(NamedTuple):
 
 
 class Planes(NamedTuple):
-    """The sweep's outputs are the objective and the rows. `limits` bounds them and their negatives."""
+    """The sweep's outputs are the objective and the rows. `limits` bounds both signs of each."""
 
     sweep: Sweep
     limits: Float[Array, "2 1+rows 1"]

@@ -22,7 +22,7 @@ class Blame:
 
     def __init__(self, region: Region) -> None:
         nodes, self._root = region.graph.nodes[: region.lasting], region.widths
-        depth, levels = [], collections.defaultdict(list)
+        depth, levels = list[int](), collections.defaultdict[int, list](list)
         for index, node in enumerate(nodes):
             depth.append(1 + max((depth[i] for i in node.operands), default=-1))
             weights = node.weights or (0.0,) * len(node.operands)

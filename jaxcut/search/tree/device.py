@@ -41,7 +41,7 @@ class OnDevice(Bounding):
 
     def __call__(self, nodes: Open, cutoff: float) -> Solved:
         limit = np.full((len(nodes.bound), 1), cutoff)
-        found = Bounded(*self._run(_bounded, nodes.lower, nodes.upper, limit))
+        found = Bounded._make(self._run(_bounded, nodes.lower, nodes.upper, limit))
         self._budget.spend(costs.LP + self._cost * len(limit))
         fields: Any = found.bound, found.lower, found.upper, found.point, found.evidence
         return self.rounded(Solved._make([*fields, nodes.memory]))
@@ -65,7 +65,7 @@ class OnDevice(Bounding):
 
 def _with_domains(region: Region) -> Model:
     """The model with some slack in its rows, and a row for each domain that cuts the region."""
-    model, rows = region.model, {}
+    model, rows = region.model, dict[tuple[int, float, float], None]()
     for node in model.graph.nodes:
         if node.kind >= 0 and (operand := node.operands[0]) >= len(model.names):
             shape, column = OPERATORS[node.kind].shape(node.parameter), region.graph.place[operand]

@@ -71,11 +71,11 @@ class Queue:
 
     def pop(self, count: int, cutoff: float) -> list[Open]:
         """Up to so many nodes, if there are any. Those beyond the cutoff are dropped."""
-        runs, size = [], 0
+        runs, size = list[Open](), 0
         while self._runs and (size < 3 * count or len(runs) < 3):
             run = heapq.heappop(self._runs)[2]
             self._size -= len(run.bound)
-            if live := np.count_nonzero(run.bound <= cutoff):
+            if live := int(np.count_nonzero(run.bound <= cutoff)):
                 runs.append(only(run, slice(live)))
                 size += live
         if not runs:

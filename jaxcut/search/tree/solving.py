@@ -158,7 +158,7 @@ class _Search:
             sense=self._model.sense,
             bound=now.bound,
             objective=now.objective,
-            x=self._incumbents and self._incumbents.x,
+            x=None if self._incumbents is None else self._incumbents.x,
             gap=now.gap,
             nodes=now.nodes,
             rounds=(self._rounds.count if self._rounds else 0)

@@ -42,7 +42,7 @@ class Tree:
     ) -> None:
         self._bounding, self._rule, self._incumbents = bounding, rule, incumbents
         self._cutoff_of, self._budget = cutoff_of, budget
-        self._queue, self._next = Queue(), Open.of(*bounding.box[:, None], bound)
+        self._queue, self._next = Queue(), Open.of(bounding.box[:1], bounding.box[1:], bound)
         self.bound, self.stuck, self.nodes, self.steps = bound, math.inf, 0, 0
         # For each branch of each column, the gains so far and what was expected of them.
         self._history = np.zeros((2, 2 * bounding.box.shape[1]))
