@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 
 import jaxcut
 from jaxcut.cli import main
+from jaxcut.search.tree.rules import RULES
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -102,3 +104,37 @@ def test_the_command_keeps_its_kernels(tmp_path):
     output = subprocess.check_output(command, env=plain | {"XDG_CACHE_HOME": str(tmp_path)})
     assert json.loads(output)["bound"] == pytest.approx(-2)
     assert any((tmp_path / "jaxcut").iterdir())
+
+
+def test_solve_shows_its_progress_and_its_point(capsys):
+    assert main(["solve", POLYNOMIAL, "--json", "--node-limit", "1", "--gap", "0"]) == 0
+    output, progress = capsys.readouterr()
+    assert (json.loads(output)["status"], json.loads(output)["nodes"]) == ("node_limit", 1)
+    assert "best point" in progress and len(json.loads(output)["x"]) == 5
+    assert main(["solve", "--example", "polynomial", "--branching", "widest"]) == 0
+    result, output = jaxcut.solve(jaxcut.read(POLYNOMIAL), branching="widest"), capsys.readouterr()
+    assert f"lower bound: {result.bound!r}" in output.out and f"= {result.x[4]}" in output.out
+
+
+def test_ctrl_c_gives_the_best_so_far(capsys, monkeypatch):
+    def interrupting(nodes):
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setitem(RULES, "widest", interrupting)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert main(["solve", POLYNOMIAL, "--json", "--branching", "widest"]) == 0
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    result = json.loads(capsys.readouterr().out)
+    assert result["status"] == "interrupted" and len(result["x"]) == 5
+
+
+@pytest.mark.parametrize(
+    "option",
+    [["--gap", "2"], ["--batch", "0"], ["--branching", "best"], ["--branching", POLYNOMIAL]],
+)
+def test_a_bad_option_of_solve_is_named(capsys, option):
+    with pytest.raises(SystemExit, match="2"):
+        main(["solve", POLYNOMIAL, *option])
+    assert f"argument {option[0]}: " in capsys.readouterr().err

@@ -14,7 +14,10 @@ from jaxcut.envelopes import stages
 from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
-from jaxcut.separation import relaxation
+from jaxcut.relaxation.nodes.calls import method_of
+from jaxcut.search.tree import device
+from jaxcut.separation import nodes, relaxation
+from jaxcut.separation.families.factorable import Products
 
 
 @pytest.fixture
@@ -66,6 +69,13 @@ def relaxations(x, lower, upper):
     )
 
 
+def node_kernels(model, lower, upper):
+    box, method = (lower.T, upper.T), method_of(model).of(model, len(lower), lower.dtype)
+    found = device._bounded(method, *box, lower.T[:1])
+    rest = device._violation(method, *box, found.point, found.evidence), device._slopes(method, *box)
+    return jaxcut.node_bound(model, lower, upper), found, rest
+
+
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
     separator = jaxcut.Separator(model)
@@ -78,6 +88,9 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     rows += [lambda x: x[1] + x[2] - 5, lambda x: x[0] ** 2 / x[3] - 5]
     covers = jaxcut.trace(None, np.zeros(5), 4, rows, integer=True)
     covers = jaxcut.Separator(covers, ["covering", "split", "rlt", "signomial"])
+    pairs = jaxcut.examples.load("polynomial")
+    products = jaxcut.Separator(small, "factorable")._engine.groups
+    products = next(terms for terms, *_ in products if isinstance(terms, Products))
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
@@ -90,6 +103,9 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         bare += [covers(covers.extend(x), lower, upper).padded]
         schedule, y = covers._engine.propagator.schedule(), jnp.zeros((256, 4), x.dtype)
         bare += [values.tangents(schedule, y[:, :1], y), jaxcut.envelopes.lovasz(sum, few)]
+        bare += [node_kernels(x, lower, upper) for x in (small, pairs)]
+        own = Interval(few[0, :3, :, None], few[1, :3, :, None])
+        bare += [nodes._seeded(products.support, products.prepare(own, own), own)]
         return cuts.padded, separator.violations(extended), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))
