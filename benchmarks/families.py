@@ -52,7 +52,7 @@ def polynomial(x, rng):
 
 
 def signomial(x, rng):
-    """The polynomial, where a sum of ratios and a sum of products may not grow past a random point."""
+    """The polynomial, with a row of ratios and a row of products that a random point just meets."""
     inside, n = rng.uniform(1, 2, len(x)), len(x)
     weights, order = rng.uniform(1, 2, (2, n)).tolist(), rng.permutation(n).tolist()
     ring = [*zip(order, order[1:] + order[:1], strict=True)]

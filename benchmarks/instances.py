@@ -7,6 +7,7 @@ A folder holds .nl files and instances.csv, with the columns `name` and `best_kn
 import collections
 import csv
 import math
+import statistics
 from pathlib import Path
 
 # Gaps that differ by less than this are a tie.
@@ -47,6 +48,10 @@ def check(row, sense, bound):
     best = float(row["best_known"])
     if (bound - best) * (1 if sense == "min" else -1) > 1e-6 * max(1, abs(best)):
         raise ValueError(f"{row['name']}: the bound {bound} passes {best}")
+
+
+def shifted_mean(values, shift):
+    return statistics.geometric_mean(x + shift for x in values) - shift
 
 
 def print_row(*cells, is_header=False):

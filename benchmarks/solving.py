@@ -11,7 +11,6 @@ already there is not repeated. SCIP needs the `scip` extra.
 import argparse
 import concurrent.futures
 import json
-import math
 import multiprocessing
 import statistics
 from pathlib import Path
@@ -79,7 +78,7 @@ def is_wrong(row, result):
 def summary(pairs, limit):
     solved = [x["status"] == "optimal" and x["seconds"] <= limit for _, x in pairs]
     times = [x["seconds"] if done else limit for (_, x), done in zip(pairs, solved, strict=True)]
-    mean = math.exp(statistics.mean(math.log(x + SHIFT) for x in times)) - SHIFT
+    mean = instances.shifted_mean(times, SHIFT)
     return {
         "solved": f"{sum(solved)} of {len(pairs)}",
         "wrong": sum(is_wrong(*pair) for pair in pairs),

@@ -23,6 +23,8 @@ from jaxcut.separation.boxes import slack
 from jaxcut.separation.region import Region
 
 ROUNDS = 3
+# A derivative keeps about this many times the numbers, so its tiles are smaller.
+SLOPES_MEMORY = 4
 
 
 class OnDevice(Bounding):
@@ -57,6 +59,8 @@ class OnDevice(Bounding):
     def _run(self, kernel: Callable[..., Any], *arrays: Rows) -> list[np.ndarray]:
         """A kernel's results on tiles of the arrays. Here the batch is first, and there last."""
         count, lanes = len(arrays[0]), self._lanes
+        if kernel is _slopes and on_cpu():
+            lanes = min(lanes, max(lanes // SLOPES_MEMORY, 8))
         rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
         with kernel_settings(float64=True):
             tiles = [kernel(self._method, *(x[own].T.copy() for x in arrays)) for own in rows]

@@ -17,6 +17,8 @@ LEAST_GAIN = 1e-6
 TRIED = 16
 # The gradient steps on a point, as shares of its interval.
 STEPS = (0.15, 0.07)
+# A tree is taken to grow with this power of its gap.
+POWER = 2
 
 
 def widest(nodes: Nodes) -> tuple[Rows, Rows]:
@@ -103,11 +105,12 @@ def improved(nodes: Nodes, columns: Int[np.ndarray, "batch k"], points: Picked) 
 def subtrees(nodes: Nodes, bounds: Both, slopes: Both) -> tuple[Picked, Picked]:
     """A guess at the size of both children's trees beside the node's own, and its slope.
 
-    A tree is taken to grow with the square of its gap. The slopes are those of the bounds.
+    The given slopes are those of the bounds.
     """
     gap = nodes.gap[:, None]
     left = np.clip(np.nan_to_num(1 - (bounds - nodes.bound[:, None]) / gap, nan=1), 0, 2)
-    return (left**2).sum(0), (-2 * left * slopes / gap * (left < 2)).sum(0)
+    rate = POWER * left ** (POWER - 1) * (left < 2)
+    return (left**POWER).sum(0), (-rate * slopes / gap).sum(0)
 
 
 @np.errstate(invalid="ignore", over="ignore")
