@@ -16,12 +16,16 @@ import instances
 import jaxcut
 
 FIXED = ("widest", "violated", "pseudocost", "strong", "gradient")
-LEARNED = ("learned", "scores alone", "no gradients")
+OTHERS = ("pseudocost at midpoints", "learned", "scores alone", "no gradients")
 # The models to train on have the first seeds, and the unseen ones have seeds from `UNSEEN` on.
 TRAINING, UNSEEN = 16, 5000
 # The shifts of the geometric means.
 NODES, SECONDS = 10, 1
 LIMIT = 60
+
+
+def at_midpoints(nodes):
+    return jaxcut.branching.pseudocost(nodes)[0], (nodes.lower + nodes.upper) / 2
 
 
 def trained(models, seeds, gradients):
@@ -54,13 +58,14 @@ def main():
     parser.add_argument("sizes", type=int, nargs="+")
     parser.add_argument("--count", type=int, default=30)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rules", type=lambda text: text.split(","), default=FIXED + LEARNED)
+    parser.add_argument("--rules", type=lambda text: text.split(","), default=FIXED + OTHERS)
     options = parser.parse_args()
     family, seeds = options.family, options.seeds
 
     models = [families.model(family, options.sizes[0], k) for k in range(TRAINING)]
     rules = {name: [name] for name in FIXED} | {"learned": [*trained(models, seeds, True)]}
     rules["scores alone"] = [lambda x, own=own: (own(x)[0], x.points) for own in rules["learned"]]
+    rules["pseudocost at midpoints"] = [at_midpoints]
     rules["no gradients"] = trained(models, seeds, False)
     rules = {name: [*rules[name]] for name in options.rules}
     for size in options.sizes:

@@ -72,7 +72,10 @@ def relaxations(x, lower, upper):
 def node_kernels(model, lower, upper):
     box, method = (lower.T, upper.T), method_of(model).of(model, len(lower), lower.dtype)
     found = device._bounded(method, *box, lower.T[:1])
-    rest = device._violation(method, *box, found.point, found.evidence), device._slopes(method, *box)
+    rest = (
+        device._violation(method, *box, found.point, found.evidence),
+        device._slopes(method, *box),
+    )
     return jaxcut.node_bound(model, lower, upper), found, rest
 
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import arguments
-from jaxcut.envelopes.arguments import check_number, Side
+from jaxcut.envelopes.arguments import Side, check_number
 from jaxcut.envelopes.arithmetic import epsilon
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer

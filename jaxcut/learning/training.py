@@ -1,8 +1,8 @@
 """Training a policy on the nodes of its own trees.
 
-For each node, both children of its leading candidates are bounded at the policy's points. The scores
-learn which pair leaves the least to do. The points follow the derivative of that, through the
-children's relaxations.
+For each node, both children of its leading candidates are bounded at the policy's points. The
+scores learn which pair leaves the least to do. The points follow the derivative of that, through
+the children's relaxations.
 """
 
 import math
@@ -27,9 +27,6 @@ from jaxcut.search.tree.bounding import Rows
 from jaxcut.search.tree.nodes import Nodes
 from jaxcut.search.tree.solving import solve
 
-import os
-
-E = lambda k, v: float(os.environ.get(k, v))
 STEPS = 400
 # A step bounds about this many children, of each node's so many leading candidates.
 CHILDREN, TRIED = 256, 8
@@ -39,9 +36,9 @@ LEARNING_RATE = 3e-3
 # A new tree is grown every so many steps, up to this many nodes, and the latest few are kept.
 TREE_STEPS, TREE_NODES, TREES = 12, 2000, 12
 # The scores learn a softmax of the candidates' gains over the best one's, at this temperature.
-TEMPERATURE = E("TEMP", 0.1)
+TEMPERATURE = 0.1
 # How far a point is moved along its derivative to give its target, as a share of its interval.
-STRIDE = E("STRIDE", 0.1)
+STRIDE = 0.1
 
 
 class Lesson(NamedTuple):
@@ -115,10 +112,8 @@ def train(
         return optax.apply_updates(weights, changes), state
 
     forest, state, memory = _Forest(named, random, deadline), optimiser.init(weights), None
-    policy, size = (
-        Policy(weights, gradients),
-        max((len(x.names) for x in named.values()), default=0),
-    )
+    policy = Policy(weights, gradients)
+    size = max((len(x.names) for x in named.values()), default=0)
     for step in range(steps):
         if step % TREE_STEPS == 0:
             forest.grow(policy)
@@ -203,18 +198,16 @@ def _examples(
     least = np.where(is_used, left, np.inf).min(1, keepdims=True)
     scale = np.maximum(np.where(is_used, left, 0).max(1, keepdims=True), 2) - least + 1e-9
     targets = np.exp(np.where(is_used, (least - left) / scale / TEMPERATURE, -np.inf))
+    targets /= targets.sum(1, keepdims=True)
     slopes = np.tanh(slopes * widths / scale)
 
     def padded(x: np.ndarray, count: int) -> np.ndarray:
         x = np.pad(x, [(0, 0), (0, count - x.shape[1]), (0, 0)][: x.ndim])
         return x.astype(np.float32) if x.dtype == float else x
 
-    own = (
-        padded(x, TRIED) for x in (tried, targets / targets.sum(1, keepdims=True), shares, slopes)
-    )
-    return _Examples(padded(inputs, size), padded(nodes.candidates, size), *own), float(
-        left[:, 0].mean()
-    )
+    own = (padded(x, TRIED) for x in (tried, targets, shares, slopes))
+    examples = _Examples(padded(inputs, size), padded(nodes.candidates, size), *own)
+    return examples, float(left[:, 0].mean())
 
 
 def _loss(weights: Weights, examples: _Examples) -> Float[Array, ""]:

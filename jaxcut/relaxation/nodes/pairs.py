@@ -17,7 +17,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, larger, least, smaller, tiny, total
+from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, least, smaller, tiny, total
 from jaxcut.envelopes.stages import barrier, recomputed
 from jaxcut.model.graph import PRODUCT, SUM, Structure, bases
 from jaxcut.model.model import Model

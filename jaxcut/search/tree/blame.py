@@ -12,9 +12,6 @@ from jaxcut.separation.region import Region
 EXACT = 1e-10
 # The terms' plain errors count this much, beside those that are priced by the multipliers.
 UNPRICED = 0.1
-import os
-
-SUMS = float(os.environ.get("SUMS", 0))
 
 
 class Blame:
@@ -31,14 +28,7 @@ class Blame:
             ]
         self._levels = [np.array(levels[k]).T for k in sorted(levels, reverse=True) if levels[k]]
         self._is_term = np.array([bool(node.operands) and node.kind != SUM for node in nodes])
-        self._is_kept = np.array(
-            [
-                1
-                if i < len(region.model.names)
-                else SUMS * (n.kind == SUM and region.graph.base[i] == i)
-                for i, n in enumerate(nodes)
-            ]
-        )
+        self._is_variable = np.arange(len(nodes)) < len(region.model.names)
 
     @np.errstate(all="ignore")
     def __call__(self, point: Rows, errors: Rows, prices: Rows, lower: Rows, upper: Rows) -> Rows:
@@ -58,7 +48,7 @@ class Blame:
             totals = np.zeros_like(blame)
             np.add.at(totals, node, reach)
             np.add.at(blame, operand, blame[node] * np.nan_to_num(reach / totals[node]))
-        return blame.T * self._is_kept
+        return blame.T * self._is_variable
 
 
 def shares(values: Rows) -> Rows:

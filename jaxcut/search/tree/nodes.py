@@ -16,9 +16,7 @@ NARROWEST, FURTHEST = 1e-11, 1e15
 # A branching point keeps this share of the interval on each side.
 MARGIN = 0.02
 # The usual point is this share of the way from the relaxation's optimum to the middle.
-import os
-
-PULL = float(os.environ.get("PULL", 0.75))
+PULL = 0.75
 
 Picked = Float[np.ndarray, "batch k"]
 Both = Float[np.ndarray, "2 batch k"]

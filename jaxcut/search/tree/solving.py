@@ -28,15 +28,13 @@ from jaxcut.separation import families
 from jaxcut.separation.region import LANES, Region
 from jaxcut.separation.separator import Separator
 
-import os
-
 # The device bounds a model of any form faster than HiGHS up to about this many variables.
 MAX_DEVICE_VARIABLES = 5
 # No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
 SMALL_OBJECTIVE = 0.01
 BATCHES = {"highs": LANES, "device": 1024}
 # The effort of `bound` at the first node, and the starts of a multistart that are polished.
-EFFORT, POLISHED = float(os.environ.get("EFFORT", 1.0)), 2
+EFFORT, POLISHED = 1.0, 2
 # The other families seldom save a tree as much time as they take to compile and to run.
 CUTS = ("factorable", "monomial", "rlt", "quadratic")
 

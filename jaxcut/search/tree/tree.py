@@ -12,10 +12,8 @@ from jaxcut.search.tree.nodes import Nodes, Rule, gaps
 from jaxcut.search.tree.queue import Open, Queue, in_order, joined, only
 from jaxcut.separation.region import LANES
 
-import os
-
 # A node is bounded again, and not split, if its candidates kept less than this of their widths.
-SHRUNK = float(os.environ.get("SHRUNK", 0.6))
+SHRUNK = 0.6
 # This share of a batch goes on with the best of the newest nodes, to reach points sooner.
 PLUNGE = 0.25
 # Local searches get this share of the work, less after each so many that found nothing.
