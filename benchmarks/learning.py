@@ -2,8 +2,9 @@
 
     python benchmarks/learning.py FAMILY SIZE [LARGER...] [--count N] [--seeds N] [--rules A,B]
 
-Policies are trained at the first size. All trees are bounded on the device, after their kernels are
-compiled. The ablations train without any derivative, or keep only a policy's scores.
+Policies are trained at the first size, and the others get a third as many models. All trees are
+bounded on the device, after their kernels are compiled. The ablations train without any derivative,
+or keep only a policy's scores.
 """
 
 import argparse
@@ -69,7 +70,8 @@ def main():
     rules["no gradients"] = trained(models, seeds, False)
     rules = {name: [*rules[name]] for name in options.rules}
     for size in options.sizes:
-        models = [families.model(family, size, UNSEEN + k) for k in range(options.count)]
+        count = options.count if size == options.sizes[0] else max(options.count // 3, 1)
+        models = [families.model(family, size, UNSEEN + k) for k in range(count)]
         found = iter(measured(models, [rule for own in rules.values() for rule in own]))
         instances.print_row(f"{family} {size}", "nodes", "seconds", "unsolved", is_header=True)
         for name, own in rules.items():
