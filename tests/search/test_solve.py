@@ -133,6 +133,21 @@ def test_the_volume_rule_splits_a_product_at_the_papers_point():
     assert_solved(model, result, -2.25)
 
 
+@pytest.mark.parametrize(("trial", "last"), [(3, "highs"), (120, "device")])
+def test_after_its_trial_the_device_goes_on_only_if_its_bound_is_better(monkeypatch, trial, last):
+    monkeypatch.setattr(solving, "TRIAL", trial)
+    monkeypatch.setattr(solving, "EFFORT", 0)
+    # On the plane x + y + z = 2, the sum of products is greatest where all are equal.
+    model = jaxcut.trace(
+        lambda x: -x[0] * x[1] - x[1] * x[2] - x[0] * x[2], np.zeros(3), 2, [lambda x: x.sum() - 2]
+    )
+    steps = []
+    result = jaxcut.solve(model, gap=1e-3, on_progress=steps.append)
+    assert_solved(model, result, -4 / 3, 1e-3)
+    assert result.bounding == last and result.nodes > trial / 3
+    assert [x.bound for x in steps] == sorted(x.bound for x in steps)
+
+
 def test_progress_and_limits():
     optimum = scipy.optimize.differential_evolution(
         lambda x: evaluate_nodes(POLYNOMIAL, x)[POLYNOMIAL.objective],

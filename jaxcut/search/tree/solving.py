@@ -28,8 +28,10 @@ from jaxcut.separation import families
 from jaxcut.separation.region import LANES, Region
 from jaxcut.separation.separator import Separator
 
-# The device bounds a model of any form faster than HiGHS up to about this many variables.
-MAX_DEVICE_VARIABLES = 5
+# The device solves most models faster than HiGHS up to about this many variables.
+MAX_DEVICE_VARIABLES = 20
+# After this many nodes, over the number of variables, HiGHS takes over if its first is tighter.
+TRIAL = 2**17
 # No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
 SMALL_OBJECTIVE = 0.01
 BATCHES = {"highs": LANES, "device": 1024}
@@ -118,31 +120,44 @@ class _Search:
         on_progress: Callable[[Progress], None] | None,
     ) -> None:
         self._model, self._gap, self._budget = model, gap, budget
-        self._on_progress, self._steps, self._name = on_progress, Steps(), "highs"
+        self._on_progress, self._steps = on_progress, Steps()
         self._missing: tuple[str, ...] = ()
         self._incumbents: Incumbents | None = None
         self._rounds: Rounds | None = None
-        self._tree: Tree | None = None
+        self._trees: list[Tree] = []
 
     def run(
         self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
     ) -> Status:
-        method: Bounding | None = None
-        if bounding == "device" or (bounding == "auto" and _suits_device(self._model)):
-            method = self._on_device(batch or BATCHES["device"], is_required=bounding == "device")
-        method = method or self._by_highs(names)
-        if method is not None and self._incumbents is not None:
-            self._name, count = method.name, batch or BATCHES[method.name]
-            self._tree = tree = Tree(
-                method, self._bound, rule, self._incumbents, self._cutoff_of, self._budget
-            )
-            while len(tree) and not self._is_closed and tree.stuck > -math.inf:
-                if self._budget.is_late and tree.nodes:
-                    return Status.TIME_LIMIT
-                if tree.nodes >= node_limit:
-                    return Status.NODE_LIMIT
-                tree.step(int(min(count, node_limit - tree.nodes)))
-                self._report()
+        size, has_grid = len(self._model.names), Pairs.suits(self._model)
+        is_small = size <= MAX_DEVICE_VARIABLES
+        if bounding == "device" or (bounding == "auto" and (has_grid or is_small)):
+            self._plant(self._on_device(batch or BATCHES["device"], bounding == "device"), rule)
+        if self._trees and (bounding == "device" or has_grid):
+            return self._grow(batch, node_limit)
+        if self._trees:
+            status = self._grow(batch, min(node_limit, TRIAL // max(size, 1)))
+            if self._is_closed or self._budget.is_late or self._nodes >= node_limit:
+                return status
+        reached, method = self._bound, self._by_highs(names)
+        if not self._trees or self._bound > reached or status is not Status.NODE_LIMIT:
+            self._plant(method, rule)
+        return self._grow(batch, node_limit)
+
+    def _plant(self, method: Bounding | None, rule: Rule) -> None:
+        if method is not None:
+            self._trees.append(Tree(method, self._bound, rule, self._cutoff_of, self._budget))
+
+    def _grow(self, batch: int | None, node_limit: float) -> Status:
+        """Step the latest tree, if there is one."""
+        tree, incumbents = self._trees[-1] if self._trees else None, self._incumbents
+        while tree and incumbents and not self._is_closed and tree.stuck > -math.inf:
+            if self._budget.is_late and self._nodes:
+                return Status.TIME_LIMIT
+            if self._nodes >= node_limit:
+                return Status.NODE_LIMIT
+            tree.step(int(min(batch or BATCHES[tree.name], node_limit - self._nodes)), incumbents)
+            self._report()
         if self._is_closed:
             return Status.OPTIMAL if self._objective < math.inf else Status.INFEASIBLE
         if self._budget.is_late:
@@ -159,10 +174,9 @@ class _Search:
             x=None if self._incumbents is None else self._incumbents.x,
             gap=now.gap,
             nodes=now.nodes,
-            rounds=(self._rounds.count if self._rounds else 0)
-            + (0 if self._tree is None else self._tree.steps),
+            rounds=sum(x.steps for x in self._trees) + (self._rounds.count if self._rounds else 0),
             seconds=now.seconds,
-            bounding=self._name,
+            bounding=self._trees[-1].name if self._trees else "highs",
             missing_bounds=self._missing,
         )
 
@@ -221,22 +235,27 @@ class _Search:
 
     @property
     def _bound(self) -> float:
-        latest = self._rounds if self._tree is None else self._tree
-        return min(
-            self._steps.above(-math.inf if latest is None else latest.bound), self._objective
-        )
+        bounds = [
+            self._rounds.bound if self._rounds else -math.inf,
+            *(x.bound for x in self._trees),
+        ]
+        return min(self._steps.above(max(bounds)), self._objective)
+
+    @property
+    def _nodes(self) -> int:
+        return sum(tree.nodes for tree in self._trees)
 
     @property
     def _is_closed(self) -> bool:
         return self._bound >= self._cutoff_of(self._objective)
 
     def _progress(self) -> Progress:
-        tree, sign = self._tree, 1 if self._model.sense == "min" else -1
+        sign = 1 if self._model.sense == "min" else -1
         objective, bound = self._objective, self._bound
         gap = (objective - bound) / max(abs(objective), SMALL_OBJECTIVE)
         return Progress(
-            nodes=int(self._rounds is not None) if tree is None else max(tree.nodes, 1),
-            open_nodes=int(not self._is_closed) and (1 if tree is None else len(tree)),
+            nodes=max(self._nodes, int(bool(self._rounds or self._trees))),
+            open_nodes=0 if self._is_closed else len(self._trees[-1]) if self._trees else 1,
             bound=sign * bound,
             objective=sign * objective if objective < math.inf else None,
             gap=gap if objective < math.inf else math.inf,
@@ -246,7 +265,3 @@ class _Search:
     def _report(self) -> None:
         if self._on_progress is not None:
             self._on_progress(self._progress())
-
-
-def _suits_device(model: Model) -> bool:
-    return len(model.names) <= MAX_DEVICE_VARIABLES or Pairs.suits(model)

@@ -29,16 +29,17 @@ class Tree:
         stuck: The least bound of the nodes that can be neither closed nor split.
     """
 
+    _incumbents: Incumbents
+
     def __init__(
         self,
         bounding: Bounding,
         bound: float,
         rule: Rule,
-        incumbents: Incumbents,
         cutoff_of: Callable[[float], float],
         budget: Budget,
     ) -> None:
-        self._bounding, self._rule, self._incumbents = bounding, rule, incumbents
+        self._bounding, self._rule, self.name = bounding, rule, bounding.name
         self._cutoff_of, self._budget = cutoff_of, budget
         self._queue, self._next = Queue(), Open.of(bounding.box[:1], bounding.box[1:], bound)
         self.bound, self.stuck, self.nodes, self.steps = bound, math.inf, 0, 0
@@ -50,35 +51,36 @@ class Tree:
         return len(self._queue) + len(self._next.bound)
 
     @property
-    def cutoff(self) -> float:
+    def _cutoff(self) -> float:
         return min(self._bounding.region.cutoff, self._cutoff_of(self._incumbents.objective))
 
-    def step(self, count: int) -> None:
+    def step(self, count: int, incumbents: Incumbents) -> None:
         """Bound up to so many nodes."""
+        self._incumbents = incumbents
         self._queue.push(only(self._next, slice(count, None)))
         nodes = only(self._next, slice(count))
         if room := count - len(nodes.bound):
-            nodes = joined([nodes, *self._queue.pop(room, self.cutoff)])
-        children = nodes = only(nodes, nodes.bound <= self.cutoff)
+            nodes = joined([nodes, *self._queue.pop(room, self._cutoff)])
+        children = nodes = only(nodes, nodes.bound <= self._cutoff)
         if len(nodes.bound):
-            solved = self._bounding(nodes, self.cutoff)
+            solved = self._bounding(nodes, self._cutoff)
             self.nodes, self.steps = self.nodes + len(nodes.bound), self.steps + 1
             self._learn(nodes, solved)
             solved = solved._replace(bound=np.maximum(solved.bound, nodes.bound))
-            self._look(only(solved, _is_live(solved, self.cutoff)))
-            is_live = _is_live(solved, self.cutoff)
+            self._look(only(solved, _is_live(solved, self._cutoff)))
+            is_live = _is_live(solved, self._cutoff)
             children = in_order(self._children(only(nodes, is_live), only(solved, is_live)))
         deepest = np.argsort(-children.depth, kind="stable")
         plunging = int(PLUNGE * count)
         self._next = only(children, deepest[:plunging])
         self._queue.push(only(children, deepest[plunging:]))
-        least = min(self._queue.bound, children.bound.min(initial=np.inf), self.stuck, self.cutoff)
+        least = min(self._queue.bound, children.bound.min(initial=np.inf), self.stuck, self._cutoff)
         self.bound = max(self.bound, float(least))
 
     @np.errstate(invalid="ignore")
     def _learn(self, nodes: Open, solved: Solved) -> None:
         gains = np.clip(
-            np.nan_to_num((solved.bound - nodes.bound) / gaps(nodes.bound, self.cutoff)), 0, 1
+            np.nan_to_num((solved.bound - nodes.bound) / gaps(nodes.bound, self._cutoff)), 0, 1
         )
         is_child = nodes.branch >= 0
         for own, values in zip(self._history, (gains, nodes.expected), strict=True):
@@ -116,7 +118,7 @@ class Tree:
             is_shrunk = np.nansum(kept, 1) < SHRUNK * np.count_nonzero(~np.isnan(kept), axis=1)
         again = Open.of(solved.lower, solved.upper)
         again = again._replace(bound=solved.bound, depth=parents.depth, memory=solved.memory)
-        known = self.cutoff, self._pseudocosts, self._incumbents.x
+        known = self._cutoff, self._pseudocosts, self._incumbents.x
         nodes = Nodes(self._bounding, solved, parents.depth, *known)
         is_divisible = nodes.candidates.any(1)
         self.stuck = float(solved.bound[~is_divisible & ~has_moved].min(initial=self.stuck))
