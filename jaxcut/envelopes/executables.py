@@ -23,7 +23,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 # The version of an entry's layout. Like all else that an executable depends on, it is in the key.
-FORMAT = 1
+FORMAT = 2
 SETTINGS = ("jax_enable_x64", "jax_disable_most_optimizations", "jax_default_matmul_precision")
 
 
@@ -46,27 +46,31 @@ class Executables:
     def __call__(self, place: Path, arguments: Sequence[Any]) -> Any:
         dynamic = [x for i, x in enumerate(arguments) if i not in self._static]
         leaves, structure = jax.tree.flatten(dynamic)
-        static = tuple(arguments[i] for i in self._static)
+        static = tuple(arguments[i] for i in sorted(self._static))
         settings = tuple(map(jax.config.values.get, SETTINGS))
         key = static, structure, tuple(map(jax.typeof, leaves)), settings
         if key not in self._loaded:
             words = [_environment(), *map(_name, (self._function, *static)), *map(repr, key[1:])]
             file = place / hashlib.sha256("\n".join(words).encode()).hexdigest()
-            self._loaded[key] = _read(file) or _written(file, self._compiled(arguments))
-        return self._loaded[key](*dynamic)
+            self._loaded[key] = _read(file) or _written(file, self._compiled(static, dynamic))
+        return self._loaded[key](*leaves)
 
-    def _compiled(self, arguments: Sequence[Any]) -> jax.stages.Compiled:
-        """An executable that comes from JAX's cache loses its code when it is serialised again.
+    def _compiled(self, static: Sequence[Any], dynamic: Sequence[Any]) -> jax.stages.Compiled:
+        """It takes bare leaves, since a tree's static data may not equal its own unpickled copy.
 
-        A name that no earlier one had makes sure that this one does not come from there.
+        An executable that comes from JAX's cache loses its code when it is serialised again. A name
+        that no earlier one had makes sure that this one does not come from there.
         """
+        leaves, structure = jax.tree.flatten(dynamic)
 
-        def renamed(*arguments: Any) -> Any:
+        def renamed(*leaves: Any) -> Any:
+            arguments = jax.tree.unflatten(structure, leaves)
+            for place, value in zip(sorted(self._static), static, strict=True):
+                arguments.insert(place, value)
             return self._function(*arguments)
 
         renamed.__name__ = f"{self._function.__name__}_{uuid.uuid4().hex}"
-        lowered = jax.jit(renamed, static_argnums=self._static).lower(*arguments)
-        return lowered.compile(self._options)
+        return jax.jit(renamed).lower(*leaves).compile(self._options)
 
 
 def _name(value: Any) -> str:

@@ -8,12 +8,18 @@ SCRIPT = """
 import jax, numpy as np
 from jaxcut.envelopes.stages import compiled
 
+class Tagged(list):
+    "Its static data does not equal a copy of itself."
+
+jax.tree_util.register_pytree_node(Tagged, lambda x: (x[:], (np.nan,)), lambda _, x: Tagged(x))
+
 @compiled(1, stored=True)
 def scaled(x, factor):
     print("traced")
-    return {"y": jax.numpy.sin(x) * factor}
+    return {"y": jax.numpy.sin(x[0]) * factor}
 
-print(*(round(float(scaled(np.ones(n), k)["y"].sum()), 3) for n, k in [(1, 1), (1, 2), (3, 2)]))
+results = [scaled(Tagged([np.ones(n)]), k)["y"] for n, k in [(1, 1), (1, 2), (3, 2)]]
+print(*(round(float(y.sum()), 3) for y in results))
 """
 
 
