@@ -1,52 +1,90 @@
-"""Solve folders of instances to a gap of 1e-4, beside SCIP at the same time limit.
+"""Solve folders of instances to a gap of 1e-4, alone, with SCIP, or both.
 
     python benchmarks/solving.py FOLDER... --log FILE [--only FAMILY,...] [--limit S]
-                                 [--solvers jaxcut,scip,highs,device] [--workers N]
+                                 [--solvers NAME,...] [--workers N]
 
-"highs" and "device" are jaxcut with that way to bound a node. jaxcut first solves each model for a
-few steps, so that its kernels are compiled. Each result is appended to the log, and a run that is
-already there is not repeated. SCIP needs the `scip` extra.
+jaxcut                 its defaults
+highs, device          jaxcut with that way to bound a node
+scip                   its defaults, from the `scip` extra
+feasible, optimal      SCIP on the file that `strengthen` writes with that `keep`
+separator              SCIP after `jaxcut.scip.attach`
+
+Times include all of jaxcut's work but compiling, which a short first run takes care of.
 """
 
 import argparse
-import concurrent.futures
-import json
-import multiprocessing
+import math
 import statistics
+import tempfile
+import time
 from pathlib import Path
 
 import instances
+import runs
+
+import jaxcut
 
 # SCIP gets the absolute gap that jaxcut's default amounts to.
 GAP, ABSOLUTE_GAP = 1e-4, 1e-6
-# The shift of the geometric mean of times, in seconds.
-SHIFT = 1.0
+# The shifts of the geometric means.
+SECONDS, NODES = 1, 10
 
 
-def by_scip(file, limit):
+def scip_problem(file):
     import pyscipopt
 
-    model = pyscipopt.Model()
-    model.hideOutput()
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    scip.readProblem(str(file))
+    scip.setParams({"limits/gap": GAP, "limits/absgap": ABSOLUTE_GAP})
+    return scip
+
+
+def prepared(file, solver, **options):
+    if solver in ("feasible", "optimal"):
+        with tempfile.TemporaryDirectory() as scratch:
+            strong = jaxcut.strengthen(jaxcut.read(file), keep=solver, **options)
+            jaxcut.write(strong, Path(scratch, "strong.nl"))
+            return scip_problem(Path(scratch, "strong.nl"))
+    scip = scip_problem(file)
+    if solver == "separator":
+        from jaxcut.scip import attach
+
+        attach(scip, **options)
+    return scip
+
+
+def by_scip(file, limit, solver):
+    """It stops after its first node, to give the bound there, and then goes on."""
     try:
-        model.readProblem(str(file))
+        scip_problem(file)
     except OSError:
         return {"status": "unread", "seconds": limit, "nodes": 0}
-    model.setParams({"limits/time": limit, "limits/gap": GAP, "limits/absgap": ABSOLUTE_GAP})
-    model.optimize()
+    if solver != "scip":
+        scip = prepared(file, solver, effort=0.01)
+        scip.setParams({"limits/nodes": 2, "limits/time": limit})
+        scip.optimize()
+    start = time.perf_counter()
+    scip = prepared(file, solver, time_limit=limit)
+    before = time.perf_counter() - start
+    scip.setParams({"limits/time": max(limit - before, 0), "limits/nodes": 1})
+    scip.optimize()
+    root = scip.getDualbound()
+    scip.setParam("limits/nodes", -1)
+    scip.optimize()
     return {
-        "status": model.getStatus().replace("gaplimit", "optimal"),
-        "sense": model.getObjectiveSense()[:3],
-        "bound": model.getDualbound(),
-        "objective": model.getPrimalbound(),
-        "seconds": model.getSolvingTime(),
-        "nodes": model.getNTotalNodes(),
+        "status": scip.getStatus().replace("gaplimit", "optimal"),
+        "sense": scip.getObjectiveSense()[:3],
+        "root": root,
+        "bound": scip.getDualbound(),
+        "objective": scip.getPrimalbound(),
+        "before": before,
+        "seconds": before + scip.getSolvingTime(),
+        "nodes": scip.getNTotalNodes(),
     }
 
 
 def by_jaxcut(file, limit, bounding):
-    import jaxcut
-
     model = jaxcut.read(file)
     try:
         instances.warm_up(model, bounding)
@@ -58,10 +96,9 @@ def by_jaxcut(file, limit, bounding):
 
 
 def run(row, solver, limit):
-    bounding = "auto" if solver == "jaxcut" else solver
-    file = row["file"]
-    found = by_scip(file, limit) if solver == "scip" else by_jaxcut(file, limit, bounding)
-    return {"name": row["name"], "solver": solver, "limit": limit, **found}
+    if solver in ("jaxcut", "highs", "device"):
+        return by_jaxcut(row["file"], limit, solver.replace("jaxcut", "auto"))
+    return by_scip(row["file"], limit, solver)
 
 
 def is_wrong(row, result):
@@ -75,48 +112,30 @@ def is_wrong(row, result):
     return result["status"] == "optimal" and abs(result["objective"] - best) > 2 * GAP * size
 
 
-def summary(pairs, limit):
-    solved = [x["status"] == "optimal" and x["seconds"] <= limit for _, x in pairs]
-    times = [x["seconds"] if done else limit for (_, x), done in zip(pairs, solved, strict=True)]
-    mean = instances.shifted_mean(times, SHIFT)
+def summary(pairs):
+    """A run that solves nothing counts with its limit, and with the nodes that it reached."""
+    solved = [x["status"] == "optimal" and x["seconds"] <= x["limit"] for _, x in pairs]
+    times = [x["seconds" if done else "limit"] for (_, x), done in zip(pairs, solved, strict=True)]
+    gaps = {
+        f"mean gap at the {place}": [instances.gap(row, x.get(key, math.inf)) for row, x in pairs]
+        for place, key in (("root", "root"), ("end", "bound"))
+        if any(key in x for _, x in pairs)
+    }
     return {
         "solved": f"{sum(solved)} of {len(pairs)}",
-        "wrong": sum(is_wrong(*pair) for pair in pairs),
-        "shifted mean, s": f"{mean:.2f}",
+        "wrong": ", ".join(row["name"] for row, x in pairs if is_wrong(row, x)) or 0,
+        "shifted mean, s": f"{instances.shifted_mean(times, SECONDS):.2f}",
         "median, s": f"{statistics.median(times):.2f}",
-    }
+        "shifted mean, nodes": f"{instances.shifted_mean([x['nodes'] for _, x in pairs], NODES):.0f}",
+    } | {name: f"{statistics.mean(own):.4f}" for name, own in gaps.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
-    parser.add_argument("--log", type=Path, required=True)
-    parser.add_argument("--limit", type=float, default=30.0)
-    parser.add_argument("--solvers", type=lambda text: text.split(","), default=["jaxcut", "scip"])
-    parser.add_argument("--workers", type=int, default=1)
+    runs.add_arguments(parser, ["jaxcut", "scip"])
     options = parser.parse_args()
-    rows, limit = list(instances.read(options)), options.limit
-
-    options.log.touch()
-    logged = map(json.loads, options.log.read_text().splitlines())
-    results = {(x["name"], x["solver"]): x for x in logged if x["limit"] == limit}
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(options.workers, context) as pool:
-        runs = [(row, solver) for solver in options.solvers for row in rows]
-        pending = [pool.submit(run, r, s, limit) for r, s in runs if (r["name"], s) not in results]
-        for done in concurrent.futures.as_completed(pending):
-            results[done.result()["name"], done.result()["solver"]] = done.result()
-            with options.log.open("a") as log:
-                print(json.dumps(done.result()), file=log)
-
-    for index, solver in enumerate(options.solvers):
-        pairs = [(row, results[row["name"], solver]) for row in rows]
-        groups = {**instances.grouped(rows, pairs), "all": pairs}
-        groups = {name: summary(own, limit) for name, own in groups.items()}
-        if index == 0:
-            instances.print_row("", *groups, is_header=True)
-        for figure in groups["all"]:
-            instances.print_row(f"{solver}: {figure}", *(own[figure] for own in groups.values()))
+    runs.print_table(runs.logged(run, list(instances.read(options)), options), summary)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxcut.cli import bound, solve, train
+from jaxcut.cli import ampl, bound, export, solve, strengthen, train
 from jaxcut.model.errors import ModelError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
@@ -15,7 +15,8 @@ BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0 for any answer and 2 for bad input."""
-    options = _parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    options = ampl.parsed(arguments) if "-AMPL" in arguments else _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -34,11 +35,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="jaxcut", description="Cuts, proven bounds and global optima for nonconvex models."
+        prog="jaxcut",
+        description="Cuts, proven bounds and global optima for nonconvex models.",
+        epilog="As an AMPL solver: jaxcut STUB -AMPL [OPTION=VALUE ...]",
     )
-    parser.add_argument("--version", action="version", version=f"jaxcut {version('jaxcut')}")
+    parser.add_argument("-v", "--version", action="version", version=f"jaxcut {version('jaxcut')}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"bound": bound, "solve": solve, "train": train}.items():
+    for module in (bound, solve, strengthen, export, train):
+        name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.ABOUT, description=module.ABOUT)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

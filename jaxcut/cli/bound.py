@@ -7,32 +7,21 @@ from jaxcut.cli import shared
 from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.search.loop import bound
 from jaxcut.search.results import Round
-from jaxcut.separation import families
 
 ABOUT = "Prove a bound on a model's optimum, by cuts and without branching."
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     shared.add_model_arguments(command)
+    shared.add_relaxation_arguments(command)
     command.add_argument(
-        "--cuts",
-        type=shared.family_names,
-        metavar="FAMILY,...",
-        help=f"from {', '.join(family.name for family in families.FAMILIES)} "
-        f"(default: {','.join(families.choose(None, 'all'))})",
+        "--nodes",
+        type=shared.count(MAX_NODES),
+        default=NODES["transport"],
+        metavar="N",
+        help="of each factor in a transport cut (default: %(default)s)",
     )
-    for flag, most, default, meaning in (
-        ("--pieces", families.MAX_PIECES, 8, "of each grid"),
-        ("--nodes", MAX_NODES, NODES["transport"], "of each factor in a transport cut"),
-    ):
-        text = f"{meaning} (default: {default})"
-        command.add_argument(flag, type=shared.count(most), default=default, metavar="N", help=text)
-    command.add_argument(
-        "--effort",
-        type=shared.number("a number, at least 0", 0),
-        metavar="E",
-        help="scales the work on narrowing the box; 0 is cuts alone (default: 1, or 0 with --cuts)",
-    )
+    shared.add_effort(command, None, "1, or 0 with --cuts")
     command.add_argument(
         "--cutoff",
         type=shared.number("a finite number", -sys.float_info.max),
@@ -58,10 +47,13 @@ def run(options: argparse.Namespace) -> None:
         cutoff=options.cutoff,
         time_limit=options.time_limit,
         on_round=show,
+        mip=options.mip,
     )
     lines = [f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}"]
     for name, each in result.contributions.items():
         lines.append(f"{name:<12} {each.added:10} {each.active:8} {each.gain:12.5g}")
     if result.passes:
         lines.append(f"{f'narrowing, {result.passes} passes':<32} {result.narrowing_gain:12.5g}")
+    if options.mip:
+        lines.insert(0, f"proven without the MIP: {result.proven_bound!r}")
     print(shared.json(result) if options.json else shared.report(result, lines), flush=True)

@@ -6,7 +6,7 @@ import dataclasses
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from json import dumps
 from pathlib import Path
 from typing import Any, TextIO
@@ -14,7 +14,7 @@ from typing import Any, TextIO
 import jax
 
 from jaxcut import examples
-from jaxcut.formats import read
+from jaxcut.formats import read, writing
 from jaxcut.model.model import Model
 from jaxcut.search.results import BoundResult, SolveResult, Status
 from jaxcut.separation import families
@@ -22,7 +22,7 @@ from jaxcut.separation import families
 # The most names of variables that a report lists. `--json` has them all.
 MAX_NAMES = 20
 
-_MEANINGS = {
+MEANINGS = {
     Status.CONVERGED: "the gap is closed, or no violated cut is left",
     Status.STALLED: "the bound stopped moving",
     Status.TIME_LIMIT: "time ran out",
@@ -68,12 +68,72 @@ def family_names(text: str) -> tuple[str, ...]:
 
 def add_model_arguments(command: argparse.ArgumentParser) -> None:
     source = command.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", help="an AMPL .nl file, text or binary")
+    source.add_argument("file", nargs="?", metavar="FILE", help="an AMPL .nl or .nl.gz file")
     source.add_argument("--example", choices=examples.NAMES, help="a model that comes with jaxcut")
     command.add_argument("--time-limit", type=seconds, metavar="S", help="in seconds")
     command.add_argument(
         "--json", action="store_true", help="print one JSON object, and progress to standard error"
     )
+
+
+def add_relaxation_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--cuts",
+        type=family_names,
+        metavar="FAMILY,...",
+        help=f"from {', '.join(family.name for family in families.FAMILIES)} "
+        f"(default: {','.join(families.choose(None, 'all'))})",
+    )
+    text = "of each grid (default: %(default)s)"
+    command.add_argument(
+        "--pieces", type=count(families.MAX_PIECES), default=8, metavar="N", help=text
+    )
+    command.add_argument("--mip", action="store_true", help="a mixed-integer relaxation")
+
+
+def add_effort(command: argparse.ArgumentParser, default: float | None, shown: str) -> None:
+    command.add_argument(
+        "--effort",
+        type=number("a number, at least 0", 0, 1e300),
+        default=default,
+        metavar="E",
+        help=f"scales the work on narrowing the box; 0 is cuts alone (default: {shown})",
+    )
+
+
+def add_output_arguments(command: argparse.ArgumentParser, suffixes: Collection[str]) -> None:
+    def output(text: str) -> Path:
+        try:
+            writing.checked_suffix(text, suffixes)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(error) from None
+        return writable(Path(text))
+
+    text = f"ends in {' or '.join(suffixes)}"
+    command.add_argument("-o", "--output", type=output, required=True, metavar="OUT", help=text)
+    command.add_argument(
+        "--keep",
+        choices=("feasible", "optimal"),
+        default="feasible",
+        help="the points that must stay (default: feasible)",
+    )
+    add_effort(command, 1, "1")
+
+
+def writable(file: Path) -> Path:
+    """Checked before the work, so that none is lost."""
+    with contextlib.suppress(OSError, ValueError):
+        if file.parent.is_dir() and os.access(file.parent, os.W_OK) and not file.is_dir():
+            return file
+    raise argparse.ArgumentTypeError(f"{file} cannot be written")
+
+
+@contextlib.contextmanager
+def saving(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"{file} cannot be written: {error.strerror}") from None
 
 
 def begin(options: argparse.Namespace) -> tuple[Model, TextIO]:
@@ -90,8 +150,12 @@ def json(result: BoundResult | SolveResult) -> str:
     fields: dict[str, Any] = dataclasses.asdict(result)
     fields.pop("point", None)
     fields["x"] = None if result.x is None else result.x.tolist()
-    fields |= {k: None for k, x in fields.items() if isinstance(x, float) and not math.isfinite(x)}
-    return dumps(fields, allow_nan=False)
+    return strict_json(fields)
+
+
+def strict_json(fields: dict[str, Any]) -> str:
+    infinite = (k for k, x in fields.items() if isinstance(x, float) and not math.isfinite(x))
+    return dumps(fields | dict.fromkeys(infinite), allow_nan=False)
 
 
 def report(result: BoundResult | SolveResult, details: Sequence[str]) -> str:
@@ -99,7 +163,7 @@ def report(result: BoundResult | SolveResult, details: Sequence[str]) -> str:
     kind = "lower" if result.sense == "min" else "upper"
     lines = [
         f"\n{kind} bound: {result.bound!r}",
-        f"status: {result.status} ({_MEANINGS[result.status]})",
+        f"status: {result.status} ({MEANINGS[result.status]})",
     ]
     if result.objective is not None:
         lines.append(f"best point found: {result.objective!r}")

@@ -3,10 +3,12 @@
 import argparse
 import math
 from pathlib import Path
+from typing import TextIO
 
 from jaxcut.cli import shared
 from jaxcut.learning.policy import Policy
-from jaxcut.search.results import Progress
+from jaxcut.model.model import Model
+from jaxcut.search.results import Progress, SolveResult
 from jaxcut.search.tree.nodes import Rule
 from jaxcut.search.tree.rules import RULES
 from jaxcut.search.tree.solving import CUTS, solve, tree_families
@@ -18,6 +20,10 @@ SECONDS = 1.0
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     shared.add_model_arguments(command)
+    add_search_arguments(command)
+
+
+def add_search_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--gap",
         type=shared.number("a number from 0 to 1", 0, 1),
@@ -68,8 +74,7 @@ def _families(text: str) -> tuple[str, ...]:
         raise argparse.ArgumentTypeError(error) from None
 
 
-def run(options: argparse.Namespace) -> None:
-    model, progress = shared.begin(options)
+def solved(model: Model, options: argparse.Namespace, progress: TextIO) -> SolveResult:
     header = f"{'nodes':>9} {'open':>9} {'bound':>17} {'best point':>17} {'gap':>9} {'seconds':>8}"
     print(header, file=progress, flush=True)
     shown = Progress(0, 0, 0, None, 0, -math.inf)
@@ -83,7 +88,12 @@ def run(options: argparse.Namespace) -> None:
             print(line, file=progress, flush=True)
 
     names = ("gap", "time_limit", "node_limit", "branching", "bounding", "batch", "cuts")
-    result = solve(model, on_progress=show, **{name: getattr(options, name) for name in names})
+    return solve(model, on_progress=show, **{name: getattr(options, name) for name in names})
+
+
+def run(options: argparse.Namespace) -> None:
+    model, progress = shared.begin(options)
+    result = solved(model, options, progress)
     lines = [
         f"gap: {result.gap:.2e}",
         f"nodes: {result.nodes} ({result.bounding}), in {result.seconds:.2f} s",

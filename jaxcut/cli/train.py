@@ -1,7 +1,6 @@
 """`jaxcut train`."""
 
 import argparse
-import os
 import shlex
 import statistics
 from pathlib import Path
@@ -35,23 +34,15 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         command.add_argument(flag, type=kind, default=default, metavar=name, help=text)
 
 
-def _is_writable(file: Path) -> bool:
-    try:
-        return file.parent.is_dir() and os.access(file.parent, os.W_OK) and not file.is_dir()
-    except OSError:
-        return False
-
-
 def run(options: argparse.Namespace) -> None:
     folder, output = options.folder, options.output
     try:
-        files = sorted(file for file in folder.iterdir() if file.suffix.lower() == ".nl")
+        files = sorted(x for x in folder.iterdir() if x.name.lower().endswith((".nl", ".nl.gz")))
     except OSError as error:
         raise ModelError(f"{folder} cannot be read: {error.strerror}") from None
     if not files:
         raise ModelError(f"{folder} holds no .nl file")
-    if not _is_writable(output):
-        raise argparse.ArgumentTypeError(f"{output} cannot be written")
+    shared.writable(output)
     models = {file.name: read(file) for file in files}
     shared.keep_compiled_kernels()
     print(f"{folder}: {len(models)} models\n")
@@ -77,9 +68,7 @@ def run(options: argparse.Namespace) -> None:
             raise
     if not lessons:
         raise argparse.ArgumentTypeError("time ran out before the first step, so nothing is saved")
-    try:
+    with shared.saving(output):
         lessons[-1].policy.save(output)
-    except OSError as error:
-        raise argparse.ArgumentTypeError(f"{output} cannot be written: {error.strerror}") from None
     print(f"\nSaved after {lessons[-1].step} steps. To use it:")
     print(f"  jaxcut solve FILE --branching {shlex.quote(str(output))}")

@@ -1,8 +1,8 @@
 """A small network that picks the variable and the point, and its file."""
 
 import dataclasses
+import io
 import os
-import tempfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxcut.formats import atomic
 from jaxcut.learning.inputs import FEATURES, features
 from jaxcut.search.tree.bounding import Rows
 from jaxcut.search.tree.nodes import Nodes
@@ -75,11 +76,9 @@ class Policy:
 
     def save(self, file: str | os.PathLike) -> None:
         """Write an .npz archive, whatever the file's suffix. An error leaves an older one whole."""
-        file = Path(file)
-        with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-            with (draft := Path(scratch, "draft")).open("wb") as stream:
-                np.savez(stream, jaxcut_policy=FORMAT, gradients=self.gradients, **self.weights)
-            draft.replace(file)
+        stream = io.BytesIO()
+        np.savez(stream, jaxcut_policy=FORMAT, gradients=self.gradients, **self.weights)
+        atomic.replace({Path(file): stream.getvalue()})
 
     @classmethod
     def load(cls, file: str | os.PathLike) -> Self:

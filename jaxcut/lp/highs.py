@@ -45,6 +45,11 @@ _OUTCOMES = {
     highspy.HighsModelStatus.kUnbounded: Outcome.UNBOUNDED,
     highspy.HighsModelStatus.kTimeLimit: Outcome.TIME_LIMIT,
 }
+_BOUNDED = (
+    highspy.HighsModelStatus.kOptimal,
+    highspy.HighsModelStatus.kTimeLimit,
+    highspy.HighsModelStatus.kSolutionLimit,
+)
 
 
 class Claim(NamedTuple):
@@ -128,6 +133,15 @@ class Highs:
         if point is not None and not np.isfinite(point).all():
             point = None
         return Claim(status, point, np.where(np.isfinite(duals), duals, 0.0))
+
+    def tree(self) -> tuple[float, Float[np.ndarray, "found columns"]]:
+        """After a run with integers, its bound without offset or shift, and its saved points."""
+        highs: Any = self._highs
+        found = [each.col_value[:-1] for each in highs.getSavedMipSolutions()]
+        shift, unit = self._scaling.shift, self._scaling.unit
+        is_known = self._intact and highs.getModelStatus() in _BOUNDED
+        bound = highs.getInfo().mip_dual_bound / self._cost_factor if is_known else -np.inf
+        return float(bound), shift + unit * np.reshape(found, (-1, len(unit)))
 
     def tableau(self, columns: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "basic rows"]:
         """For each of these columns that is basic, the multiples of the rows that isolate it."""

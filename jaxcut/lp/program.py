@@ -13,7 +13,8 @@ class LinearProgram:
     """Optimise `cost @ y + offset` with `row_lower <= A @ y <= row_upper`, `lower <= y <= upper`.
 
     `sense` is "min" or "max". A missing bound is infinite. `integer` marks the columns that the
-    model requires to be whole, and `names` has one entry for each column.
+    model requires to be whole, and `names` has one entry for each column. `row_names` names the
+    first rows, which are the model's own.
     """
 
     cost: Float[np.ndarray, " columns"]
@@ -26,6 +27,7 @@ class LinearProgram:
     upper: Float[np.ndarray, " columns"]
     integer: Bool[np.ndarray, " columns"]
     names: tuple[str, ...]
+    row_names: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"LinearProgram({self.sense}, {self.A.shape[1]} columns, {self.A.shape[0]} rows)"

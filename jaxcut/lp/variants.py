@@ -1,6 +1,7 @@
 """Linear programs derived from a given one."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import scipy.sparse
@@ -36,8 +37,28 @@ def without_far_sides(
 
 def minimisation(program: LinearProgram) -> LinearProgram:
     """The same program, with its objective negated if it is to be maximised."""
-    sign = 1 if program.sense == "min" else -1
-    return replace(program, sense="min", cost=sign * program.cost, offset=sign * program.offset)
+    return in_sense(program, "min")
+
+
+def in_sense(program: LinearProgram, sense: Literal["min", "max"]) -> LinearProgram:
+    sign = 1 if program.sense == sense else -1
+    return replace(program, sense=sense, cost=sign * program.cost, offset=sign * program.offset)
+
+
+def widened(A: scipy.sparse.csr_array, columns: int) -> scipy.sparse.csr_array:
+    """With empty columns at its end."""
+    A = scipy.sparse.csr_array(A)
+    return scipy.sparse.csr_array((A.data, A.indices, A.indptr), (A.shape[0], columns))
+
+
+def first_columns(program: LinearProgram, count: int) -> LinearProgram:
+    """The relaxation that drops the other columns, which must cost nothing, and their rows."""
+    rows = np.flatnonzero(np.diff(program.A[:, count:].indptr) == 0)
+    fields = {
+        k: getattr(program, k)[:count] for k in ("cost", "lower", "upper", "integer", "names")
+    }
+    fields |= {k: getattr(program, k)[rows] for k in ("row_lower", "row_upper")}
+    return replace(program, A=program.A[rows, :count], **fields)
 
 
 def with_cuts(

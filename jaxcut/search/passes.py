@@ -52,7 +52,7 @@ class Passes:
         rounds.enrol("envelope", Curves().cuts)
         rounds.enrol("gomory", tableau.cuts)
         rounds.enrol("implied", self._probing.cuts)
-        while status is not Status.INFEASIBLE and not self._is_closed():
+        while status is not Status.INFEASIBLE and not self.is_closed():
             if idle == IDLE_PASSES or not budget.lasts():
                 return Status.TIME_LIMIT if budget.is_late else status
             region, bound = rounds.region, rounds.bound
@@ -62,7 +62,7 @@ class Passes:
                 starts, part = LATER_LOOK if self.count else FIRST_LOOK
                 lp = rounds.pool.solver.program
                 self.incumbents.look(region, lp, rounds.point, starts, budget.share(part))
-            if self._is_closed() or not len(self._columns):
+            if self.is_closed() or not len(self._columns):
                 break
             rounds.move_to(self._narrowed(region))
             status, self.count = rounds.run(is_brief=True, wakes=is_due), self.count + 1
@@ -70,7 +70,7 @@ class Passes:
             idle = 0 if max(gained, narrowed) > IDLE_SHARE else idle + 1
             if max(gained, narrowed) < SLOW_SHARE:
                 rounds.enrol("estimator", estimators.cuts)
-        return Status.CONVERGED if status is not Status.INFEASIBLE and self._is_closed() else status
+        return Status.CONVERGED if status is not Status.INFEASIBLE and self.is_closed() else status
 
     def _narrowed(self, region: Region) -> Region:
         budget = self._budget
@@ -86,9 +86,11 @@ class Passes:
     def _cutoff(self) -> float:
         return min(self._given, self._cutoff_of(self.incumbents.objective))
 
-    def _is_closed(self) -> bool:
+    def is_closed(self, more: float = 0) -> bool:
         best = min(self._given, self.incumbents.objective)
-        is_near = best - self._rounds.bound <= CLOSED * max(abs(best), SMALL_BOUND) < math.inf
+        is_near = (
+            best - self._rounds.bound <= (CLOSED + more) * max(abs(best), SMALL_BOUND) < math.inf
+        )
         return is_near or self._rounds.bound >= self._cutoff
 
     @np.errstate(all="ignore")

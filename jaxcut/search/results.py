@@ -50,6 +50,7 @@ class BoundResult:
         narrowing_gain: The part of the bound's progress that came from that, before any new cut.
         objective, x: The best point that was found, if any. It meets each row within 1e-6, relative
             to the row's side where that exceeds 1.
+        proven_bound: The same as `bound`, but without what a mixed-integer relaxation added.
     """
 
     status: Status
@@ -64,6 +65,7 @@ class BoundResult:
     narrowing_gain: float = 0.0
     objective: float | None = None
     x: Float[np.ndarray, " variables"] | None = dataclasses.field(default=None, repr=False)
+    proven_bound: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -104,6 +104,14 @@ class Rounds:
                 pool.age(point)
             pool.add(cuts, point)
 
+    def record(self, bound: float, cuts: int) -> None:
+        """Count a round that bounded the region."""
+        self.bound = max(self.bound, self._steps.above(min(bound, self.region.cutoff)))
+        self.count += 1
+        if self._on_round is not None:
+            bound = self.region.sign * self.bound
+            self._on_round(Round(self.count, bound, cuts, self._budget.seconds))
+
     def _cuts(self, segment: Segment, point: np.ndarray, families: set[int]) -> Found:
         self._budget.spend_on_cuts(self.region)
         found = segment.cuts(point, families)
@@ -118,15 +126,12 @@ class Rounds:
         left, work = budget.deadline - time.monotonic(), solver.work
         solution = solver.solve(left if self.count else max(left, FIRST_LP_SECONDS))
         budget.spend(costs.LP, solver.work - work)
-        self.bound = max(previous, self._steps.above(min(solution.bound, self.region.cutoff)))
-        self.count, gain = self.count + 1, self.bound - previous
+        self.record(solution.bound, len(self.pool))
+        gain = self.bound - previous
         if solution.status in (Outcome.OPTIMAL, Outcome.UNBOUNDED):
             self.pool.credit(solution, gain)
         if is_first and math.isfinite(gain):
             self.narrowing_gain += gain
-        if self._on_round is not None:
-            bound = self.region.sign * self.bound
-            self._on_round(Round(self.count, bound, len(self.pool), budget.seconds))
         return solution
 
 

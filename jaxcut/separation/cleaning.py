@@ -80,6 +80,16 @@ def to_matrix(
     return matrix
 
 
+def without_tiny_shares(rows: Rows, first: int) -> Rows:
+    """Relax the rows by their tiny entries in columns from `first` on, which are in [0, 1]."""
+    A, small = rows.A.copy(), rows.A.copy()
+    is_tiny = (np.abs(A.data) < SMALLEST_COEFFICIENT) & (A.indices >= first)
+    A.data[is_tiny], small.data[~is_tiny] = 0, 0
+    A.eliminate_zeros()
+    A.sum_duplicates()
+    return Rows(A, rows.lower - small.maximum(0).sum(1), rows.upper - small.minimum(0).sum(1))
+
+
 def distinct(
     A: scipy.sparse.csr_array, b: Float[np.ndarray, " rows"], box: Int[np.ndarray, " rows"]
 ) -> Int[np.ndarray, " kept"]:

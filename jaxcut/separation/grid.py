@@ -28,30 +28,30 @@ class Grid:
     """
 
     def __init__(self, bases: list[int], pieces: int, first: int, size: int) -> None:
-        self._bases, self._pieces = np.array(bases, int), pieces
+        self.bases, self._pieces = np.array(bases, int), pieces
         self.count = len(bases) * pieces
         self._columns = first + np.arange(self.count).reshape(-1, pieces)
         is_grid, base, piece = np.zeros(size, bool), np.zeros(size, int), np.zeros(size)
         is_grid[self._columns], piece[self._columns] = True, np.arange(pieces)
-        base[self._columns] = self._bases[:, None]
+        base[self._columns] = self.bases[:, None]
         self._table = Resident(_Table(*(padded(x, size) for x in (is_grid, base, piece))))
 
     def fill(self, y: Float[Array, "size batch"], frame: Interval) -> Float[Array, "size batch"]:
         """Set the grid's columns from their bases."""
-        return _filled(self._table(), y, frame, self._pieces, 0.0) if self._bases.size else y
+        return _filled(self._table(), y, frame, self._pieces, 0.0) if self.bases.size else y
 
     def bounds(self, box: Interval, frame: Interval) -> Interval:
         """Narrow the grid's columns to what the bounds of their bases allow."""
-        return _bounded(self._table(), box, frame, self._pieces) if self._bases.size else box
+        return _bounded(self._table(), box, frame, self._pieces) if self.bases.size else box
 
     def rows(self, frame: Interval, columns: int) -> list[Rows]:
         """Each base is its lower bound plus the filled pieces, and pieces fill in order."""
-        lower, upper = (np.asarray(end)[self._bases, 0] for end in frame)
-        width = np.asarray(_widths(frame, self._pieces))[self._bases, 0]
+        lower, upper = (np.asarray(end)[self.bases, 0] for end in frame)
+        width = np.asarray(_widths(frame, self._pieces))[self.bases, 0]
         narrow = width < SMALLEST_COEFFICIENT
         steps = np.repeat(np.where(narrow, 0, -width)[:, None], self._pieces, axis=1)
         total = to_matrix(
-            np.c_[self._bases, self._columns], np.c_[np.ones(len(steps)), steps], columns
+            np.c_[self.bases, self._columns], np.c_[np.ones(len(steps)), steps], columns
         )
         pairs = np.c_[self._columns[:, :-1].ravel(), self._columns[:, 1:].ravel()]
         order = to_matrix(pairs, np.tile([-1.0, 1.0], (len(pairs), 1)), columns)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from jaxcut.formats.text import number
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node
 from jaxcut.model.operators import OPERATORS
 
@@ -30,16 +31,12 @@ def column_names(
         arguments = list(map(operand, node.operands))
         if node.kind == SUM:
             weighted = zip(node.weights, arguments, strict=True)
-            arguments = [name if w == 1 else f"{_number(w)}*{name}" for w, name in weighted]
+            arguments = [name if w == 1 else f"{number(w)}*{name}" for w, name in weighted]
         if node.parameter or not arguments:
-            arguments.append(_number(node.parameter))
+            arguments.append(number(node.parameter))
         known = {SUM: "sum", PRODUCT: "product", MAXIMUM: "max"}
         add(known.get(node.kind) or OPERATORS[node.kind].name, arguments)
     for base in grid_bases:
         for piece in range(pieces):
             add("grid", [operand(base), str(piece + 1)])
     return tuple(names)
-
-
-def _number(value: float) -> str:
-    return repr(float(value)).removesuffix(".0")

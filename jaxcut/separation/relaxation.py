@@ -76,6 +76,7 @@ def assembled(
         upper=np.array(box.upper)[:size, 0],
         integer=np.r_[model.integer, np.zeros(size - len(model.names), bool)],
         names=names,
+        row_names=model.row_names,
     )
 
 

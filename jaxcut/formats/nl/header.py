@@ -17,17 +17,20 @@ class Header:
 
     Attributes:
         byte_order: "<" or ">" if the segments are binary, and None if they are text.
+        options: Those for the solver, after their count.
         defined: The number of defined variables, which are numbered after the true ones.
+        jacobian_nonzeros, gradient_nonzeros: None leaves that count unchecked.
         binaries, integers: The positions of the linear binary variables and of all integer ones.
     """
 
     byte_order: str | None
+    options: tuple[str, ...]
     variables: int
     rows: int
     objectives: int
     defined: int
-    jacobian_nonzeros: int
-    gradient_nonzeros: int
+    jacobian_nonzeros: int | None
+    gradient_nonzeros: int | None
     binaries: range
     integers: frozenset[int]
 
@@ -35,7 +38,7 @@ class Header:
 def read_header(tokens: TextTokens, file_size: int) -> Header:
     """Read the header. The file's size in bytes limits what it may declare."""
     is_binary = tokens.key().lower() == "b"
-    tokens.words()  # Options for the solver.
+    options = tuple(word.decode(errors="replace") for word in tokens.words())
 
     variables, rows, objectives, _, _, logical = _counts(tokens, 3, 6)
     if not variables:
@@ -63,6 +66,7 @@ def read_header(tokens: TextTokens, file_size: int) -> Header:
     _counts(tokens, 2, 2)  # The lengths of the longest names.
     return Header(
         byte_order=_BYTE_ORDERS[arithmetic] if is_binary else None,
+        options=options,
         variables=variables,
         rows=rows,
         objectives=objectives,

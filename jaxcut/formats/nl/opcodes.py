@@ -21,7 +21,7 @@ def _listed(function: Callable[[Expression, Expression], Expression]) -> Operati
 
 
 # fmt: off
-_UNIVARIATE = {
+UNIVARIATE = {
     15: "abs", 37: "tanh", 38: "tan", 40: "sinh", 41: "sin", 42: "log10", 43: "log", 44: "exp",
     45: "cosh", 46: "cos", 47: "atanh", 49: "atan", 50: "asinh", 51: "asin", 52: "acosh",
     53: "acos",
@@ -51,7 +51,7 @@ _OPERATIONS = {
     76: Operation(2, operator.pow),  # The exponent is a constant.
     77: Operation(1, lambda x: x**2),
     78: Operation(2, operator.pow),  # The base is a constant.
-} | {code: Operation(1, operator.methodcaller("apply", name)) for code, name in _UNIVARIATE.items()}
+} | {code: Operation(1, operator.methodcaller("apply", name)) for code, name in UNIVARIATE.items()}
 
 
 def operation(opcode: int) -> Operation:

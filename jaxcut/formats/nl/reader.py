@@ -24,7 +24,7 @@ _SIGNATURE = re.compile(rb"(?:\s|#[^\r\n]*+)*+(?:(g)|b)[ \t]*+[\d#\r\n]", re.IGN
 
 
 def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model:
-    """Read an AMPL .nl file, text or binary. Variables and rows keep the file's order.
+    """Read an AMPL .nl file, text, binary or gzipped. Variables and rows keep the file's order.
 
     Names come from the .col and .row files beside it, where those exist.
 
@@ -37,8 +37,10 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model
         ModelError: The file is unreadable or malformed, or uses an unsupported feature. The
             message names the file and the line, or the byte offset in binary data.
     """
-    path = Path(path)
-    header, tokens = _open(path)
+    return parsed(Path(path), *opened(Path(path)), objective)
+
+
+def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = None) -> Model:
     chosen = _choose_objective(path, header, objective)
     names = read_names(path, ".col", header.variables, header.defined)
     row_names = read_names(path, ".row", header.rows, header.objectives)
@@ -64,7 +66,7 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model
     return dataclasses.replace(builder.build(), lower=lower, upper=upper)
 
 
-def _open(path: Path) -> tuple[Header, Tokens]:
+def opened(path: Path) -> tuple[Header, Tokens]:
     """The file's header, and the records that follow it."""
     data = load(path)
     if not data.strip():

@@ -144,7 +144,7 @@ class SegmentReader:
             if label not in self._seen:
                 raise ModelError(f"the file ends without segment {label}, and may be truncated")
         for key, declared in (("J", header.jacobian_nonzeros), ("G", header.gradient_nonzeros)):
-            if (found := self._nonzeros[key]) != declared:
+            if declared is not None and (found := self._nonzeros[key]) != declared:
                 raise ModelError(
                     f"the header declares {declared} term(s) in {key} segments, and the file has "
                     f"{found}" + (": it may be truncated" if found < declared else "")

@@ -20,12 +20,14 @@ from jaxcut.separation.terms import Layout, Support, Terms
 NARROWEST, WIDEST = 1e-6, 1e9
 
 
+@np.errstate(over="ignore", invalid="ignore")
+def is_divisible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return (upper - lower > NARROWEST * np.maximum(1, np.abs(upper))) & (upper - lower < WIDEST)
+
+
 def find(layout: Layout) -> list[Terms]:
     """Products of two bounded bases, of which at least one is under a nonlinear function."""
-    graph, (lower, upper) = layout.graph, np.asarray(layout.root)
-    with np.errstate(over="ignore", invalid="ignore"):
-        width = upper - lower
-        divisible = (width > NARROWEST * np.maximum(1, np.abs(upper))) & (width < WIDEST)
+    graph, divisible = layout.graph, is_divisible(*np.asarray(layout.root))
     curved = {graph.base[function] for function in graph.functions}
     products = [
         t
@@ -44,8 +46,19 @@ def find(layout: Layout) -> list[Terms]:
 
 
 @compiled(stored=True)
-def _factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.Factor]:
+def factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.Factor]:
     return [piecewise.factor(values[:, :, i]) for i in range(2)]
+
+
+def product_support(
+    prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]
+) -> Support:
+    (f, g), (f_z, g_z) = prepared, jnp.split(y[1:], 2)
+    on_f, on_g = piecewise.weights(f, f_z), piecewise.weights(g, g_z)
+    # The product of the means lies between the two envelopes.
+    middle = dot(on_f, total(f.values)) * dot(on_g, total(g.values)) / 4
+    sign = barrier(jnp.where(y[0] < middle, 1, -1).astype(y.dtype))
+    return Support(sign, *piecewise.product_plane(f, g, on_f, on_g, sign))
 
 
 class _Products(Terms):
@@ -53,27 +66,20 @@ class _Products(Terms):
 
     def __init__(self, layout: Layout, terms: list[int]) -> None:
         graph = layout.graph
-        factors = [graph.nodes[t].operands for t in terms]
+        pairs = [graph.nodes[t].operands for t in terms]
         super().__init__(
             [
                 (t, *layout.grid(graph.base[f]), *layout.grid(graph.base[g]))
-                for t, (f, g) in zip(terms, factors, strict=True)
+                for t, (f, g) in zip(terms, pairs, strict=True)
             ]
         )
         self._pieces = layout.pieces
-        self._enclose = Subtrees(graph.nodes, graph.base, np.array(factors).T)
+        self._enclose = Subtrees(graph.nodes, graph.base, np.array(pairs).T)
 
     def prepare(self, own: Interval, box: Interval) -> list[piecewise.Factor]:
-        return _factors(self._enclose(box, self._pieces).values)
+        return factors(self._enclose(box, self._pieces).values)
 
-    @staticmethod
-    def support(prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]) -> Support:
-        (f, g), (f_z, g_z) = prepared, jnp.split(y[1:], 2)
-        on_f, on_g = piecewise.weights(f, f_z), piecewise.weights(g, g_z)
-        # The product of the means lies between the two envelopes.
-        middle = dot(on_f, total(f.values)) * dot(on_g, total(g.values)) / 4
-        sign = barrier(jnp.where(y[0] < middle, 1, -1).astype(y.dtype))
-        return Support(sign, *piecewise.product_plane(f, g, on_f, on_g, sign))
+    support = staticmethod(product_support)
 
 
 class _Links(Terms):

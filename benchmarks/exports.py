@@ -1,0 +1,69 @@
+"""Export each instance's relaxation, and let HiGHS solve the file until it reaches the bound.
+
+    python benchmarks/exports.py FOLDER... --log FILE [--only FAMILY,...] [--limit S]
+                                 [--solvers lp,mip] [--workers N]
+
+The LP goes through .lp and the MIP through .mps. Both keep only the optimal points, so that their
+bounds are those of `bound` without and with `mip`. The limit is for jaxcut, and again for HiGHS.
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+import highspy
+import instances
+import runs
+
+import jaxcut
+
+# HiGHS has reached a bound if it is within this share of it, or of 1.
+TOLERANCE = 1e-5
+
+
+def is_reached(file, sign, bound, limit):
+    highs, goal = highspy.Highs(), sign * bound - TOLERANCE * max(1, abs(bound))
+    highs.silent()
+    if highs.readModel(str(file)) == highspy.HighsStatus.kError:
+        return False
+    highs.setOptionValue("time_limit", limit)
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.cbMipInterrupt += lambda x: x.interrupt(sign * x.data_out.mip_dual_bound >= goal)
+    highs.run()
+    if highs.getLp().integrality_:
+        return sign * highs.getInfo().mip_dual_bound >= goal
+    is_solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return goal == -float("inf") or (is_solved and sign * highs.getObjectiveValue() >= goal)
+
+
+def run(row, solver, limit):
+    model, mip = jaxcut.read(row["file"]), solver == "mip"
+    with tempfile.TemporaryDirectory() as scratch:
+        file, start = Path(scratch, "m.mps" if mip else "m.lp"), time.perf_counter()
+        bound = jaxcut.export(model, file, mip=mip, keep="optimal", time_limit=limit)
+        seconds = time.perf_counter() - start
+        reached = is_reached(file, 1 if model.sense == "min" else -1, bound, limit)
+    instances.check(row, model.sense, bound)
+    return {"bound": bound, "seconds": seconds, "reached": bool(reached)}
+
+
+def summary(pairs):
+    return {
+        "mean gap": f"{statistics.mean(instances.gap(row, x['bound']) for row, x in pairs):.4f}",
+        "median, s": f"{statistics.median(x['seconds'] for _, x in pairs):.1f}",
+        "not reached": ", ".join(row["name"] for row, x in pairs if not x["reached"]) or 0,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    instances.add_arguments(parser)
+    runs.add_arguments(parser, ["lp", "mip"])
+    options = parser.parse_args()
+    runs.print_table(runs.logged(run, list(instances.read(options)), options), summary)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,146 @@
+"""From a model to the text of an .nl file, and of its .col and .row files."""
+
+import collections
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcut.formats.nl.opcodes import UNIVARIATE
+from jaxcut.formats.text import distinct, escaped, number
+from jaxcut.model.errors import ModelError
+from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node, ancestry
+from jaxcut.model.model import Model
+from jaxcut.model.operators import OPERATORS
+
+# A subexpression that is used twice becomes a defined variable if it has more nodes than this.
+LARGEST_COPY = 16
+_OPCODES = {name: code for code, name in UNIVARIATE.items()}
+# A name is a line, and a blank one would be skipped.
+_NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\ufeff\ud800-\udfff]|^ +$")
+
+
+class _Function(NamedTuple):
+    """`terms` is a sum of nonlinear nodes, and `linear` has a zero for each variable in those."""
+
+    linear: dict[int, float]
+    terms: Node
+
+
+def texts(model: Model) -> dict[str, str]:
+    """By suffix. The format fixes the order of variables and of rows, so only their names stay."""
+    nodes, n = model.graph.nodes, len(model.names)
+    *rows, goal = (_function(nodes, i, n) for i in (*model.rows.tolist(), model.objective))
+    uses = np.zeros((2, len(nodes)), bool)
+    for used, functions in zip(uses, (rows, [goal]), strict=True):
+        used[ancestry(nodes, (i for f in functions for i in f.terms.operands))] = True
+    # Nonlinear in both rows and objective, in rows only, in the objective only, and nowhere.
+    block = 3 - 2 * uses[0] - uses[1]
+    is_binary = model.integer & (model.lower == 0) & (model.upper == 1) & (block[:n] == 3)
+    kind = 2 * model.integer - is_binary
+    order = np.lexsort((kind, block[:n])).tolist()
+    defined = sorted(_shared(nodes, [f.terms for f in (*rows, goal)]), key=block.__getitem__)
+    place = {node: k for k, node in enumerate(order + defined)}
+    row_order = sorted(range(len(rows)), key=lambda k: not rows[k].terms.operands)
+    names, row_names = (
+        distinct(escaped(name, _NOT_IN_A_NAME) for name in own)
+        for own in (model.names, (*model.row_names, "objective"))
+    )
+
+    sides = [_sides(model.row_lower[k], model.row_upper[k]) for k in row_order]
+    kinds = collections.Counter(side[0] for side in sides)
+    both, in_rows, in_goal, _ = np.bincount(block[:n], minlength=4)
+    *nonlinear_integers, integers = np.bincount(block[:n][kind == 2], minlength=4)
+    header = [
+        (n, len(rows), 1, kinds["0"], kinds["4"]),
+        (sum(bool(f.terms.operands) for f in rows), int(bool(goal.terms.operands))),
+        (0, 0),
+        (both + in_rows, both + (in_rows + in_goal if in_goal else 0), both),
+        (0, 0, 0, 1),
+        (is_binary.sum(), integers, *nonlinear_integers),
+        (sum(len(f.linear) for f in rows), len(goal.linear)),
+        tuple(max(len(name.encode()) for name in own) for own in (row_names, names)),
+        tuple(np.bincount(block[defined], minlength=5)),
+    ]
+    lines = ["g3 1 1 0", *(" " + " ".join(map(str, counts)) for counts in header)]
+    for node in defined:
+        lines += [f"V{place[node]} 0 0", *_prefix(nodes[node], nodes, place)]
+    for k, row in enumerate(row_order):
+        lines += [f"C{k}", *_prefix(rows[row].terms, nodes, place)]
+    lines += [f"O0 {int(model.sense == 'max')}", *_prefix(goal.terms, nodes, place)]
+    lines += ["r", *sides] if rows else []
+    lines += ["b", *(_sides(model.lower[i], model.upper[i]) for i in order)]
+    entries = np.bincount([place[i] for f in rows for i in f.linear], minlength=n)
+    lines += [f"k{n - 1}", *map(str, entries.cumsum()[:-1].tolist())]
+    for label, f in (*((f"J{k}", rows[row]) for k, row in enumerate(row_order)), ("G0", goal)):
+        if terms := sorted((place[i], weight) for i, weight in f.linear.items()):
+            lines += [f"{label} {len(terms)}", *(f"{i} {number(weight)}" for i, weight in terms)]
+    every = lines, [names[i] for i in order], [row_names[k] for k in (*row_order, -1)]
+    return {k: "\n".join(x) + "\n" for k, x in zip((".nl", ".col", ".row"), every, strict=True)}
+
+
+def _function(nodes: tuple[Node, ...], index: int, n: int) -> _Function:
+    node = nodes[index] if nodes[index].kind == SUM else Node(SUM, (index,), (1.0,))
+    terms = dict(zip(node.operands, node.weights, strict=True))
+    linear = {i: terms.pop(i) for i in node.operands if i < n}
+    inside = {i: 0.0 for i in ancestry(nodes, terms) if i < n}
+    return _Function(inside | linear, Node(SUM, (*terms,), (*terms.values(),), node.parameter))
+
+
+def _shared(nodes: tuple[Node, ...], outputs: list[Node]) -> list[int]:
+    """The nodes to write once. Copies of them all could make the file exponentially long."""
+    uses = collections.Counter(i for node in outputs for i in node.operands)
+    sizes, shared, needed = dict[int, int](), [], ancestry(nodes, uses)
+    uses.update(
+        x for i in needed if nodes[i].operands for x in _parts(nodes[i]) if isinstance(x, int)
+    )
+    for i in needed:
+        sizes[i] = 1 + sum(sizes[k] for k in nodes[i].operands)
+        if uses[i] > 1 and sizes[i] > LARGEST_COPY:
+            sizes[i] = 1
+            shared.append(i)
+    return shared
+
+
+def _prefix(root: Node, nodes: tuple[Node, ...], place: dict[int, int]) -> Iterator[str]:
+    pending = _parts(root)[::-1]
+    while pending:
+        if isinstance(part := pending.pop(), str):
+            yield part
+        elif part in place:
+            yield f"v{place[part]}"
+        else:
+            pending += _parts(nodes[part])[::-1]
+
+
+def _parts(node: Node) -> list[str | int]:
+    """The node's own lines, with its operands in their places."""
+    if node.kind == SUM:
+        terms: list[list[str | int]] = [
+            [i] if weight == 1 else ["o2", f"n{number(weight)}", i]
+            for i, weight in zip(node.operands, node.weights, strict=True)
+        ]
+        terms += [[f"n{number(node.parameter)}"]] if node.parameter or not terms else []
+        head = {1: [], 2: ["o0"]}.get(len(terms), ["o54", str(len(terms))])
+        return [*head, *(part for term in terms for part in term)]
+    if node.kind in (PRODUCT, MAXIMUM):
+        return [*(["o2"] if node.kind == PRODUCT else ["o12", "2"]), *node.operands]
+    match OPERATORS[node.kind].name, node.operands[0]:
+        case "power", x:
+            return ["o5", x, f"n{number(node.parameter)}"]
+        case "xlogx", x:
+            return ["o2", x, "o43", x]
+        case "softplus", x:
+            return ["o43", "o0", "n1", "o44", x]
+        case name, x if name in _OPCODES:
+            return [f"o{_OPCODES[name]}", x]
+    raise ModelError(f"the .nl format has no operator {OPERATORS[node.kind].name}")
+
+
+def _sides(lower: float, upper: float) -> str:
+    if lower == upper:
+        return f"4 {number(lower)}"
+    code = (lower == -math.inf) + 2 * (upper == math.inf)
+    return " ".join([str(code), *(number(x) for x in (lower, upper) if math.isfinite(x))])

@@ -1,0 +1,133 @@
+"""jaxcut for Pyomo's models. Importing this lets `SolverFactory("jaxcut")` run in this process."""
+
+import math
+from importlib.metadata import version
+from typing import Any, Self
+
+from jaxcut.formats.pyomo import MISSING, translated
+from jaxcut.model.folding import python_language
+from jaxcut.search import keeping
+from jaxcut.search.results import Status
+from jaxcut.search.strengthening import additions
+from jaxcut.search.tree.solving import solve
+from jaxcut.separation.separator import Separator
+
+try:
+    import pyomo.environ as pyo
+    from pyomo.common.collections import Bunch
+    from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+except ImportError as error:
+    raise ImportError(MISSING) from error
+
+__all__ = ["Solver", "add_cuts"]
+
+_MARK = "Cuts from jaxcut"
+_ENDINGS = {
+    Status.OPTIMAL: (SolverStatus.ok, TerminationCondition.optimal),
+    Status.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
+    Status.TIME_LIMIT: (SolverStatus.aborted, TerminationCondition.maxTimeLimit),
+    Status.NODE_LIMIT: (SolverStatus.aborted, TerminationCondition.maxEvaluations),
+    Status.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
+    Status.STALLED: (SolverStatus.warning, TerminationCondition.minStepLength),
+    Status.UNBOUNDED: (SolverStatus.warning, TerminationCondition.other),
+}
+
+
+def add_cuts(
+    model: Any,
+    *,
+    keep: keeping.Keep = "feasible",
+    effort: float = 1,
+    time_limit: float | None = None,
+) -> Any:
+    """Add what `jaxcut.strengthen` finds as the block `model.jaxcut`, and change nothing else.
+
+    The block holds for the model as it is now. After changing a parameter, a bound or a constraint,
+    call this again, which replaces the block, or remove it with `del model.jaxcut`.
+    """
+    budget = keeping.budget_for(keep, effort, time_limit)
+    earlier = getattr(model, "jaxcut", None)
+    if earlier is not None and getattr(earlier, "doc", None) != _MARK:
+        raise ValueError("the model has a component named jaxcut, which add_cuts did not make")
+    own, variables = translated(model, without=earlier)
+    found = additions(keeping.searched(Separator(own), keep, effort, budget).rounds)
+    if earlier is not None:
+        model.del_component(earlier)
+    model.jaxcut = block = pyo.Block(doc=_MARK)
+    block.columns, block.rows = pyo.Var(pyo.Any, dense=False), pyo.Constraint(pyo.Any)
+    block.bounds = pyo.Constraint(pyo.Any)
+
+    def variable(name: str, lower: float, upper: float) -> Any:
+        block.columns[name].bounds = lower, upper
+        return block.columns[name]
+
+    def row(body: Any, lower: float, upper: float) -> tuple:
+        ends = (x if math.isfinite(x) else None for x in (lower, upper))
+        return (body, lower) if lower == upper else (next(ends), body, next(ends))
+
+    for i, (lower, upper) in enumerate(found.box.T[: len(variables)].tolist()):
+        if lower > own.lower[i] or upper < own.upper[i]:
+            block.bounds[own.names[i]] = row(variables[i], lower, upper)
+    language = python_language(pyo)
+    for name, *rest in found.stated(variables, found.made(variable), language):
+        block.rows[name] = row(*rest)
+    return block
+
+
+@pyo.SolverFactory.register("jaxcut", doc="Global optima of nonconvex models, by jaxcut")
+class Solver:
+    """`options` are the arguments of `jaxcut.solve`."""
+
+    name = "jaxcut"
+
+    def __init__(self, options: dict[str, Any] | None = None) -> None:
+        self.options = Bunch(**options or {})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in version("jaxcut").split(".")[:3])
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        load_solutions: bool = True,
+        timelimit: float | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> Any:
+        """Pyomo's `SolverResults`, with the objective and the bound in its `problem`."""
+        own, variables = translated(model)
+        usual: dict[str, Any] = {"time_limit": timelimit, "on_progress": print if tee else None}
+        result = solve(own, **usual | dict(self.options) | (options or {}))
+        results, is_least = SolverResults(), own.sense == "min"
+        solver, problem = results.solver, results.problem
+        solver.name, solver.time = "jaxcut", result.seconds
+        solver.status, solver.termination_condition = _ENDINGS[result.status]
+        solver.message = f"{result.status} after {result.nodes} nodes"
+        best = (math.inf if is_least else -math.inf) if result.x is None else result.objective
+        problem.lower_bound, problem.upper_bound = (result.bound, best)[:: 1 if is_least else -1]
+        problem.sense = pyo.minimize if is_least else pyo.maximize
+        values = [] if result.x is None else result.x.tolist()
+        if load_solutions:
+            for variable, value in zip(variables, values, strict=False):
+                variable.set_value(value, skip_validation=True)
+        elif values:
+            solution, is_best = results.solution.add(), result.status is Status.OPTIMAL
+            solution.status = SolutionStatus.optimal if is_best else SolutionStatus.feasible
+            solution._cuid = False
+            solution.variable.update(
+                {k: {"Value": x} for k, x in zip(own.names, values, strict=True)}
+            )
+        return results

@@ -1,0 +1,8 @@
+"""jaxcut as a separator in SCIP's tree."""
+
+try:
+    from jaxcut.scip.plugin import Plugin, attach
+except ModuleNotFoundError as error:
+    raise ImportError('this needs PySCIPOpt: pip install "jaxcut[scip]"') from error
+
+__all__ = ["Plugin", "attach"]

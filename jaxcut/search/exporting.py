@@ -1,0 +1,44 @@
+"""`export`: the relaxation that a search ends with, as a file for any LP or MIP solver."""
+
+import dataclasses
+import os
+from collections.abc import Iterable
+
+from jaxcut.formats import writing
+from jaxcut.lp.variants import in_sense
+from jaxcut.model.model import Model
+from jaxcut.search import keeping
+from jaxcut.search.mip import mip_bound
+from jaxcut.separation.separator import Separator
+
+
+def export(
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    mip: bool = False,
+    keep: keeping.Keep = "feasible",
+    cuts: Iterable[str] | None = None,
+    pieces: int = 8,
+    effort: float = 1,
+    time_limit: float | None = None,
+) -> float:
+    """Write a model's relaxation as .lp or .mps, and return a bound on that file's optimum.
+
+    Args:
+        mip: Whether it has the model's integers and binaries of its own, or is an LP.
+        keep: "feasible" relaxes the whole model. "optimal" is tighter, and holds only for the
+            points that are about as good as the best one found.
+        cuts, pieces, effort, time_limit: As for `bound`.
+    """
+    writing.checked_suffix(path, writing.PROGRAM_TEXTS)
+    budget = keeping.budget_for(keep, effort, time_limit)
+    rounds, objective = keeping.searched(
+        Separator(model, cuts, pieces=pieces), keep, effort, budget
+    )
+    program, bound = rounds.pool.solver.program, rounds.pool.solver.solve().bound
+    if mip and not rounds.region.is_empty:
+        program, bound = mip_bound(rounds, pieces, effort, objective, budget)
+    program = dataclasses.replace(program, integer=program.integer & mip)
+    writing.write(in_sense(program, model.sense), path)
+    return rounds.region.sign * bound

@@ -1,0 +1,49 @@
+"""The search of `bound`, for results that outlive it: they keep all points, or all optimal ones."""
+
+import math
+from typing import Literal, NamedTuple
+
+from jaxcut.envelopes.arguments import check_number
+from jaxcut.search.budget import Budget
+from jaxcut.search.passes import Passes
+from jaxcut.search.results import Status
+from jaxcut.search.rounds import Rounds
+from jaxcut.search.steps import Steps
+from jaxcut.separation.region import Region
+from jaxcut.separation.separator import Separator
+
+Keep = Literal["feasible", "optimal"]
+# A point that is feasible only within a tolerance may be better than the optimum. So the optimal
+# points are taken to be within this share of its objective, or of 1.
+LENIENCE = 1e-4
+
+
+class Kept(NamedTuple):
+    """The rounds in their last region, and the objective of a point in it, or infinity."""
+
+    rounds: Rounds
+    objective: float
+
+
+def lenient(objective: float) -> float:
+    return objective + LENIENCE * max(abs(objective), 1)
+
+
+def budget_for(keep: str, effort: float, time_limit: float | None) -> Budget:
+    if keep not in ("feasible", "optimal"):
+        raise ValueError(f"keep must be 'feasible' or 'optimal', not {keep!r}")
+    check_number("effort", effort, 0, 1e300)
+    check_number("time_limit", 0 if time_limit is None else time_limit, 0)
+    return Budget(math.inf if time_limit is None else time_limit)
+
+
+def searched(separator: Separator, keep: Keep, effort: float, budget: Budget) -> Kept:
+    rounds = Rounds(Region.of(separator), separator.families, budget, Steps(), None)
+    passes = Passes(rounds, budget, lenient if keep == "optimal" else lambda _: math.inf)
+    status = rounds.run()
+    if effort:
+        budget.allow(effort)
+        status, budget.limit = passes.run(status), math.inf
+    if status is Status.INFEASIBLE and passes.incumbents.x is not None and keep == "optimal":
+        return searched(separator, "feasible", effort, budget)
+    return Kept(rounds, passes.incumbents.objective)

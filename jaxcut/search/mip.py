@@ -1,0 +1,81 @@
+"""Rounds of cuts on a region's mixed-integer relaxation. Its bound is HiGHS's, and not proven."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxcut.formulations.terms import formulated
+from jaxcut.lp.integer import integer_bound
+from jaxcut.lp.program import LinearProgram
+from jaxcut.lp.solver import Outcome, Solver
+from jaxcut.lp.variants import first_columns, widened, with_cuts
+from jaxcut.search import budget as costs
+from jaxcut.search.budget import Budget
+from jaxcut.search.rounds import Rounds
+from jaxcut.separation.region import POINTS
+
+# The most LPs before the first MIP, and the most MIPs.
+LP_ROUNDS, MIP_ROUNDS = 40, 30
+# An effort of 1 allows this many nodes for each MIP, and starts none after this much work.
+NODES, ALLOWANCE = 500, 1e7
+# The bound gives way by this share of its size, or of 1, for HiGHS's tolerances.
+MARGIN = 1e-6
+
+
+class Relaxed(NamedTuple):
+    """A minimisation, and a bound on its optimum."""
+
+    program: LinearProgram
+    bound: float
+
+
+def mip_bound(
+    rounds: Rounds,
+    pieces: int,
+    effort: float,
+    objective: float,
+    budget: Budget,
+    on_bound: Callable[[float, int], None] = lambda *_: None,
+) -> Relaxed:
+    """The region must hold a point of this `objective`, if finite. A claim beyond it is dropped.
+
+    `on_bound` gets the bound and the number of new cuts after each MIP.
+    """
+    region, effort = rounds.region, max(effort, 1)
+    formulation = formulated(
+        region, first_columns(rounds.pool.solver.program, region.lasting), pieces
+    )
+    solver, bound = Solver(formulation.program), -math.inf
+    rows, size = solver.program.A.shape
+
+    def cuts(points: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        own = np.pad(points[-POINTS:, : region.lasting], [(0, 0), (0, region.engine.grid.count)])
+        found = region.inherited(region.cuts(own, rounds.pool.families()))
+        A, b = formulation.cuts(points)
+        return scipy.sparse.vstack([A, widened(found.A, size)], format="csr"), np.r_[b, found.b]
+
+    for _ in range(LP_ROUNDS):
+        solution = solver.solve(budget.deadline - time.monotonic())
+        bound = max(bound, solution.bound)
+        if solution.status is not Outcome.OPTIMAL or solution.point is None:
+            return Relaxed(solver.program, bound)
+        if not len((new := cuts(solution.point[None]))[1]):
+            break
+        solver.add_cuts(*new)
+
+    program, mark = solver.program, budget.spent + effort * ALLOWANCE
+    for left in reversed(range(MIP_ROUNDS)):
+        found, points, work = integer_bound(program, int(effort * NODES), budget.deadline)
+        budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
+        if math.isfinite(found) and (found := found - MARGIN * max(abs(found), 1)) <= objective:
+            bound = max(bound, found)
+        on_bound(bound, len(program.row_upper) - rows)
+        is_last = not left or budget.is_late or budget.spent > mark or not len(points)
+        if is_last or not len((new := cuts(points))[1]):
+            break
+        program = with_cuts(program, *new)
+    return Relaxed(program, bound)

@@ -1,0 +1,143 @@
+"""`strengthen`: what a search has found that another nonlinear solver would not find by itself."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Bool, Float, Int
+
+from jaxcut.formats.text import distinct
+from jaxcut.model.folding import Language, folded, own_language
+from jaxcut.model.graph import Node
+from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.search import keeping
+from jaxcut.search.pool import SLACK
+from jaxcut.search.rounds import Rounds
+from jaxcut.separation.cleaning import Rows
+from jaxcut.separation.region import Region
+from jaxcut.separation.separator import Separator
+
+# Solvers meet a column's definition within an absolute tolerance, which larger values defeat.
+LARGEST_COLUMN = 1e7
+
+
+class Additions(NamedTuple):
+    """Bounds, columns and rows that a model can take on, in the numbering of a region's LP.
+
+    Attributes:
+        columns: The new ones. The first are `defined` by their nodes, and the rest are the grid's.
+    """
+
+    nodes: Sequence[Node]
+    names: Sequence[str]
+    box: Float[np.ndarray, "2 columns"]
+    columns: Int[np.ndarray, " new"]
+    defined: int
+    rows: Rows
+
+    def made(self, variable: Callable[[str, float, float], Any]) -> dict[int, Any]:
+        """Make a variable for each new column, from its name and its bounds."""
+        return {i: variable(self.names[i], *self.box[:, i].tolist()) for i in self.columns.tolist()}
+
+    def stated(
+        self, variables: Sequence[Any], new: dict[int, Any], language: Language
+    ) -> Iterator[tuple[str, Any, float, float]]:
+        """The name, body and sides of each new row, the columns' definitions first."""
+        defined, known = self.columns[: self.defined].tolist(), dict(enumerate(variables)) | new
+        for i, term in zip(defined, folded(self.nodes, variables, defined, language), strict=True):
+            yield f"define_{self.names[i]}", term - known[i], 0.0, 0.0
+        A, lower, upper = self.rows
+        for k, sides in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            columns, weights = (
+                x[A.indptr[k] : A.indptr[k + 1]].tolist() for x in (A.indices, A.data)
+            )
+            yield (
+                f"cut_{k}",
+                language.linear(zip(map(known.get, columns), weights, strict=True), 0),
+                *sides,
+            )
+
+
+def strengthen(
+    model: Model,
+    *,
+    keep: keeping.Keep = "feasible",
+    effort: float = 1,
+    time_limit: float | None = None,
+) -> Model:
+    """The model with tighter bounds, and with the cuts and columns that hold up jaxcut's bound.
+
+    Its own variables and rows come first. Its rows keep their terms, so solvers still see those.
+
+    >>> strengthen(jaxcut.examples.load("polynomial"), effort=0).names[:6]
+    ('x1', 'x2', 'x3', 'x4', 'x5', 'power(x1,2)')
+
+    Args:
+        keep: "feasible" removes no feasible point. "optimal" narrows much more, and keeps the
+            points that are about as good as the best one found.
+        effort, time_limit: As for `bound`.
+    """
+    budget = keeping.budget_for(keep, effort, time_limit)
+    found = additions(keeping.searched(Separator(model), keep, effort, budget).rounds)
+    builder = ModelBuilder()
+    variables = [
+        builder.variable(name, *found.box[:, i], integer=model.integer[i])
+        for i, name in enumerate(model.names)
+    ]
+    new, language = found.made(builder.variable), own_language(variables[0].registry)
+    goal, *bodies = folded(model.graph.nodes, variables, [model.objective, *model.rows], language)
+    (builder.minimize if model.sense == "min" else builder.maximize)(goal)
+    rows = [*zip(model.row_names, bodies, model.row_lower, model.row_upper, strict=True)]
+    rows += found.stated(variables, new, language)
+    for name, row in zip(distinct(row[0] for row in rows), rows, strict=True):
+        builder.constrain(*row[1:], name=name)
+    return builder.build()
+
+
+def additions(rounds: Rounds) -> Additions:
+    """Those of an infeasible model are one row that no point meets."""
+    region, solver, size = rounds.region, rounds.pool.solver, len(rounds.region.model.names)
+    solution, program = solver.solve(), solver.program
+    box, A = np.array([program.lower, program.upper]), program.A
+    rows = Rows(A, program.row_lower, program.row_upper)
+    is_kept = np.zeros(A.shape[0], bool)
+    if solution.bound == np.inf:
+        box[:, :size] = region.model.lower, region.model.upper
+        first = scipy.sparse.csr_array(([1.0, 1.0], [0, 0], [0, 1, 2]), (2, A.shape[1]))
+        rows, is_kept = Rows(first, np.array([1, -np.inf]), np.array([np.inf, 0])), np.ones(2, bool)
+    elif (y := solution.point) is not None:
+        distance = np.minimum(rows.upper - A @ y, A @ y - rows.lower)
+        is_kept = (distance <= SLACK * (1 + abs(A) @ np.abs(y))) & ~_is_known(region, A)
+        is_kept[len(is_kept) - len(rounds.pool) :] = (solution.cut_duals > 0) & (
+            rounds.pool.cuts.family > 0
+        )
+        is_large = np.abs(box).max(0) > LARGEST_COLUMN
+        is_kept &= abs(A[:, size:]) @ is_large[size:] == 0
+        is_kept = _with_grids(region, A, is_kept)
+    rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
+    columns = np.unique(rows.A.indices[rows.A.indices >= size])
+    defined = int(np.count_nonzero(columns < region.lasting))
+    return Additions(region.graph.nodes, program.names, box, columns, defined, rows)
+
+
+def _is_known(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:
+    """The model's rows, and those on one term and its operands, which any solver derives."""
+    nodes, known = region.graph.nodes, np.arange(A.shape[0]) < len(region.model.rows)
+    for row, columns in enumerate(np.split(A.indices, A.indptr[1:-1])):
+        if (last := columns.max(initial=0)) < region.lasting:
+            known[row] |= {*columns.tolist()} <= {last, *nodes[last].operands}
+    return known
+
+
+def _with_grids(region: Region, A: scipy.sparse.csr_array, is_kept: np.ndarray) -> np.ndarray:
+    """A grid's own rows are kept exactly if some other kept row uses that grid."""
+    if not (bases := region.engine.grid.bases).size:
+        return is_kept
+    pieces = region.engine.grid.count // len(bases)
+    on_grid = A[:, region.lasting :].tocoo()
+    row, grid = on_grid.row, on_grid.col // pieces
+    others = np.diff(A[:, : region.lasting].indptr)[row]
+    is_own = others == (np.asarray(A[row, bases[grid]]) != 0)
+    is_kept[row[is_own]] = np.isin(grid[is_own], grid[~is_own & is_kept[row]])
+    return is_kept

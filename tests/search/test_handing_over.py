@@ -1,0 +1,150 @@
+"""The mixed-integer bound, exported relaxations and strengthened models."""
+
+import json
+
+import highspy
+import numpy as np
+import pytest
+from hard import INFEASIBLE, model_of
+from reference import evaluate_nodes
+from zoo import sample
+
+import jaxcut
+from jaxcut.cli import main
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+POLYNOMIAL = jaxcut.examples.load("polynomial")
+
+
+def optimum_of(file):
+    highs = highspy.Highs()
+    highs.silent()
+    highs.setOptionValue("mip_rel_gap", 1e-7)
+    assert highs.readModel(str(file)) == highs.run() == highspy.HighsStatus.kOk
+    return highs.getObjectiveValue(), highs
+
+
+def whole_model(sense):
+    """Products of functions that are not monotone, with the least and greatest of their sum."""
+
+    def objective(x, y, z):
+        return (x**2 - 3 * x) * (y**3 - 9 * y) + (y**2 - y) * (z**2 - 4) - x**2 * (z**3 - 5 * z)
+
+    builder, axes = jaxcut.ModelBuilder(), np.meshgrid(*[np.arange(-3, 4)] * 3)
+    x = [builder.variable(name, -3, 3, integer=True) for name in "xyz"]
+    builder.constrain(x[0] + 2 * x[1] - 3 * x[2] == 1)
+    (builder.minimize if sense == "min" else builder.maximize)(objective(*x))
+    return builder.build(), getattr(
+        objective(*axes)[np.tensordot([1, 2, -3], axes, 1) == 1], sense
+    )()
+
+
+@pytest.mark.parametrize("sense", ["min", "max"])
+def test_the_mip_is_exact_on_discrete_variables(sense):
+    model, best = whole_model(sense)
+    result, sign = jaxcut.bound(model, ["factorable"], mip=True), 1 if sense == "min" else -1
+    assert 0 <= sign * (best - result.bound) < 1e-3 and sign * (best - result.proven_bound) > 1
+    assert result.proven_bound == jaxcut.bound(model, ["factorable"]).bound
+
+
+def test_more_pieces_bring_the_mip_to_the_optimum():
+    best = jaxcut.bound(POLYNOMIAL).objective
+    results = [jaxcut.bound(POLYNOMIAL, ["factorable"], pieces=n, mip=True) for n in (2, 8)]
+    plain, coarse, fine = best - np.array([results[0].proven_bound, *(x.bound for x in results)])
+    assert 0 < fine < coarse / 4 and coarse < plain / 2
+
+
+@pytest.mark.parametrize(("name", "mip"), [("m.lp", False), ("m.mps", False), ("m.lp", True)])
+def test_highs_reaches_the_exported_bound(tmp_path, name, mip):
+    for model, best in (whole_model("max"), (POLYNOMIAL, jaxcut.bound(POLYNOMIAL).objective)):
+        bound = jaxcut.export(model, tmp_path / name, mip=mip, effort=0)
+        found, highs = optimum_of(tmp_path / name)
+        assert found == pytest.approx(bound, rel=1e-5)
+        assert bound >= best if model.sense == "max" else bound <= best
+        assert (*highs.getLp().col_names_[: len(model.names)],) == model.names
+
+
+def test_an_infeasible_model_stays_so(tmp_path):
+    for model in INFEASIBLE[:2]:
+        assert jaxcut.export(model, tmp_path / "m.mps") == np.inf
+        highs = highspy.Highs()
+        highs.silent()
+        highs.readModel(str(tmp_path / "m.mps"))
+        highs.run()
+        assert highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible
+        assert jaxcut.bound(jaxcut.strengthen(model), effort=0).status == "infeasible"
+
+
+def extension(strong, x):
+    """Values for the new columns, from their definitions and from the grid."""
+    size, y = len(x), np.r_[x, np.zeros(len(strong.names) - len(x))]
+    for row, name in zip(strong.rows, strong.row_names, strict=True):
+        if name.startswith("define_"):
+            y[strong.names.index(name.removeprefix("define_"))] = evaluate_nodes(strong, y)[row]
+    free = [i for i, name in enumerate(strong.names) if i >= size and name.startswith("grid(")]
+    for i in free:
+        base, piece = strong.names[i][5:-1].rsplit(",", 1)
+        k = strong.names.index(base)
+        share = (y[k] - strong.lower[k]) / (strong.upper[k] - strong.lower[k])
+        y[i] = np.clip(8 * share - int(piece) + 1, 0, 1)
+    return y
+
+
+def assert_kept(strong, x):
+    y = extension(strong, x)
+    rows = np.take(evaluate_nodes(strong, y), strong.rows)
+    assert (np.r_[strong.lower, strong.row_lower] - 1e-8 <= np.r_[y, rows]).all()
+    assert (np.r_[strong.upper, strong.row_upper] + 1e-8 >= np.r_[y, rows]).all()
+
+
+def test_a_strengthened_model_keeps_its_points_and_holds_the_bound():
+    model = POLYNOMIAL
+    strong, size = jaxcut.strengthen(model, effort=0), len(model.names)
+    assert strong.names[:size] == model.names
+    for x in sample(np.random.default_rng(0), model.lower, model.upper, 30):
+        assert_kept(strong, x)
+        found = evaluate_nodes(strong, extension(strong, x))[strong.objective]
+        assert found == pytest.approx(evaluate_nodes(model, x)[model.objective])
+    plain, held = (jaxcut.bound(x, ["factorable"]).bound for x in (model, strong))
+    full = jaxcut.bound(model, effort=0).bound
+    assert held > full - 0.02 * (full - plain)
+
+
+def test_the_rows_narrow_the_box():
+    model = model_of(lambda x, y: x * y, (0, 9), (0, 9), rows=lambda x, y: [x * y >= 1, x + y <= 4])
+    strong = jaxcut.strengthen(model)
+    slack = np.r_[2 - 3**0.5 - strong.lower[:2], strong.upper[:2] - 2 - 3**0.5]
+    assert 0 <= slack.min() <= slack.max() < 0.01
+
+
+def test_only_on_request_are_worse_points_lost():
+    every, best = (jaxcut.strengthen(POLYNOMIAL, keep=keep) for keep in ("feasible", "optimal"))
+    assert (every.upper - every.lower)[:5].min() == 1 > 2 * (best.upper - best.lower)[:5].mean()
+    assert_kept(best, jaxcut.bound(POLYNOMIAL).x)
+    with pytest.raises(ValueError, match="keep must be"):
+        jaxcut.strengthen(POLYNOMIAL, keep="all")
+
+
+def test_the_commands(tmp_path, capsys):
+    def result(*words):
+        assert main([*map(str, words), "--example", "polynomial", "--json", "--effort", "0"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    counts = result("strengthen", "-o", tmp_path / "strong model.nl")
+    written = jaxcut.read(tmp_path / "strong model.nl")
+    assert (len(written.names), len(written.rows)) == (5 + counts["columns"], counts["rows"])
+    bound = result("export", "-o", tmp_path / "m.mps")["bound"]
+    assert optimum_of(tmp_path / "m.mps")[0] == pytest.approx(bound)
+    found = result("bound", "--mip")
+    assert found["bound"] > found["proven_bound"] == pytest.approx(bound)
+
+
+@pytest.mark.parametrize(
+    ("command", "output", "cause"),
+    [("export", "m.nl", "must end in .lp or .mps"), ("strengthen", "no/m.nl", "cannot be written")],
+)
+def test_a_bad_output_is_refused_before_the_work(tmp_path, capsys, command, output, cause):
+    with pytest.raises(SystemExit, match="2"):
+        main([command, "--example", "tank", "-o", str(tmp_path / output)])
+    assert cause in capsys.readouterr().err

@@ -1,0 +1,76 @@
+"""SCIP with the separator attached, against SCIP alone."""
+
+import numpy as np
+import pytest
+from zoo import polynomial
+
+import jaxcut
+
+pyscipopt = pytest.importorskip("pyscipopt")
+attach = pytest.importorskip("jaxcut.scip").attach
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+def problem(file=None):
+    scip = pyscipopt.Model()
+    scip.hideOutput()
+    if file:
+        scip.readProblem(str(file))
+    scip.setParam("limits/gap", 1e-5)
+    return scip
+
+
+def constrained(sense):
+    scip, rng = problem(), np.random.default_rng(1)
+    x = [scip.addVar(f"x {i}", "CI"[i == 0], 1, 2) for i in range(6)]
+    terms = [x[i] ** 2 * x[(i + k) % 6] ** 3 for i in range(6) for k in (1, 2)]
+    goal, sign = scip.addVar("goal", lb=None), 1 if sense == "minimize" else -1
+    scip.addCons(sign * goal >= sum(terms) - np.dot(rng.uniform(50, 90, 6), x))
+    scip.addCons(x[0] * x[1] + x[2] * x[3] <= 4.5)
+    scip.addConsSOS1([scip.addVar("p", ub=1), scip.addVar("q", ub=1)])
+    scip.setObjective(goal, sense)
+    return scip
+
+
+def solved(scip):
+    scip.optimize()
+    assert scip.getStatus() in ("optimal", "gaplimit")
+    return scip
+
+
+@pytest.mark.parametrize("sense", ["minimize", "maximize"])
+def test_cuts_in_the_tree_keep_the_optimum(sense):
+    alone, scip = solved(constrained(sense)), constrained(sense)
+    own = {x.name for x in (*scip.getVars(), *scip.getConss())}
+    plugin = attach(scip, effort=0)
+    added = {x.name for x in (*scip.getVars(), *scip.getConss())}
+    assert own < added and all(name.startswith("jaxcut_") for name in added - own)
+    assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
+    assert plugin.cuts > 0
+
+
+def test_a_polynomial_needs_fewer_nodes(tmp_path):
+    jaxcut.write(polynomial(8, 16), file := tmp_path / "m.nl")
+    alone, scip = solved(problem(file)), problem(file)
+    plugin = attach(scip)
+    assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
+    assert plugin.local == plugin.cuts > 0 and scip.getNTotalNodes() < alone.getNTotalNodes() / 2
+
+
+def test_scip_solves_a_strengthened_file(tmp_path):
+    model, values = jaxcut.examples.load("polynomial"), []
+    for each in (model, jaxcut.strengthen(model), jaxcut.strengthen(model, keep="optimal")):
+        jaxcut.write(each, tmp_path / "m.nl")
+        values.append(solved(problem(tmp_path / "m.nl")).getObjVal())
+    assert values == pytest.approx([values[0]] * 3, rel=3e-5)
+
+
+def test_bad_calls_are_named():
+    scip = problem()
+    scip.addVar("x"), scip.addVar("x")
+    with pytest.raises(jaxcut.ModelError, match=r"a name of its own.*'x'"):
+        attach(scip)
+    with pytest.raises(ValueError, match="has not started"):
+        attach(solved(scip))
+    with pytest.raises(TypeError, match="not str"):
+        attach("model.nl")
