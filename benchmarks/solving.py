@@ -126,7 +126,7 @@ def summary(pairs):
         "wrong": ", ".join(row["name"] for row, x in pairs if is_wrong(row, x)) or 0,
         "shifted mean, s": f"{instances.shifted_mean(times, SECONDS):.2f}",
         "median, s": f"{statistics.median(times):.2f}",
-        "shifted mean, nodes": f"{instances.shifted_mean([x['nodes'] for _, x in pairs], NODES):.0f}",
+        "shifted mean, nodes": round(instances.shifted_mean([x["nodes"] for _, x in pairs], NODES)),
     } | {name: f"{statistics.mean(own):.4f}" for name, own in gaps.items()}
 
 

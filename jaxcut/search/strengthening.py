@@ -114,7 +114,7 @@ def additions(rounds: Rounds) -> Additions:
         )
         is_large = np.abs(box).max(0) > LARGEST_COLUMN
         is_kept &= abs(A[:, size:]) @ is_large[size:] == 0
-        is_kept = _with_grids(region, A, is_kept)
+        is_kept = _with_grids(region, A, is_kept & ~_bounds_a_whole_term(region, A))
     rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
     columns = np.unique(rows.A.indices[rows.A.indices >= size])
     defined = int(np.count_nonzero(columns < region.lasting))
@@ -130,8 +130,16 @@ def _is_known(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " r
     return known
 
 
+def _bounds_a_whole_term(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:
+    """Rows in such a term and one more column. SCIP 10.0 derives wrong c-MIR cuts from them."""
+    is_term = np.zeros(A.shape[1], bool)
+    is_term[: region.lasting] = region.whole[: region.lasting]
+    is_term[: len(region.model.names)] = False
+    return (np.diff(A.indptr) == 2) & (abs(A) @ is_term > 0)
+
+
 def _with_grids(region: Region, A: scipy.sparse.csr_array, is_kept: np.ndarray) -> np.ndarray:
-    """A grid's own rows are kept exactly if some other kept row uses that grid."""
+    """A grid's rows are kept only if a kept row uses it together with another grid."""
     if not (bases := region.engine.grid.bases).size:
         return is_kept
     pieces = region.engine.grid.count // len(bases)
@@ -139,5 +147,7 @@ def _with_grids(region: Region, A: scipy.sparse.csr_array, is_kept: np.ndarray) 
     row, grid = on_grid.row, on_grid.col // pieces
     others = np.diff(A[:, : region.lasting].indptr)[row]
     is_own = others == (np.asarray(A[row, bases[grid]]) != 0)
-    is_kept[row[is_own]] = np.isin(grid[is_own], grid[~is_own & is_kept[row]])
+    is_joint = np.isin(row, row[1:][(np.diff(row) == 0) & (np.diff(grid) != 0)])
+    is_needed = np.isin(grid, grid[is_joint & is_kept[row]])
+    is_kept[row] = is_needed & (is_own | is_kept[row])
     return is_kept
