@@ -12,6 +12,7 @@ from zoo import random_model
 import jaxcut
 from jaxcut.envelopes import stages
 from jaxcut.envelopes.settings import enable_x64
+from jaxcut.formulations import staircases
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
 from jaxcut.relaxation.nodes.calls import method_of
@@ -107,6 +108,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         schedule, y = covers._engine.propagator.schedule(), jnp.zeros((256, 4), x.dtype)
         bare += [values.tangents(schedule, y[:, :1], y), jaxcut.envelopes.lovasz(sum, few)]
         bare += [node_kernels(x, lower, upper) for x in (small, pairs)]
+        bare += [staircases._supports(jnp.ones((2, 3, 2, 4, 1), x.dtype), few[0, :, :4, None])]
         own = Interval(few[0, :3, :, None], few[1, :3, :, None])
         bare += [nodes._seeded(products.support, products.prepare(own, own), own)]
         return cuts.padded, separator.violations(extended), seeds, bare

@@ -1,7 +1,7 @@
 """The manual's snippets, the docstrings' examples, the example scripts and the import rules."""
 
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 import runpy
@@ -22,6 +22,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+HAS_SCIP = importlib.util.find_spec("pyscipopt") is not None
 
 
 def test_imports_follow_the_layers():
@@ -30,6 +31,7 @@ def test_imports_follow_the_layers():
 
 def test_docstring_examples():
     modules = [each.name for each in pkgutil.walk_packages(jaxcut.__path__, "jaxcut.")]
+    modules = [name for name in modules if HAS_SCIP or "scip" not in name]
     results = [
         doctest.testmod(importlib.import_module(name), extraglobs={"jaxcut": jaxcut})
         for name in modules
@@ -41,7 +43,8 @@ def test_docstring_examples():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    snippets = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+    exec("\n".join(each for each in snippets if HAS_SCIP or "pyscipopt" not in each), {})
     links = re.findall(r"\]\(([\w./-]+)[#)]", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 

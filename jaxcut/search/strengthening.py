@@ -70,8 +70,8 @@ def strengthen(
 
     Its own variables and rows come first. Its rows keep their terms, so solvers still see those.
 
-    >>> strengthen(jaxcut.examples.load("polynomial"), effort=0).names[:6]
-    ('x1', 'x2', 'x3', 'x4', 'x5', 'power(x1,2)')
+    >>> strengthen(jaxcut.examples.load("polynomial"), effort=0).names[:5]
+    ('a', 'b', 'c', 'd', 'e')
 
     Args:
         keep: "feasible" removes no feasible point. "optimal" narrows much more, and keeps the
