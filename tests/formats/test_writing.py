@@ -26,12 +26,15 @@ def assert_same(model, copy):
     assert (copy.sense, len(names), len(row_names)) == (model.sense, len(order), len(rows))
     for field, own in (("lower", order), ("upper", order), ("integer", order)):
         assert getattr(copy, field)[own].tolist() == getattr(model, field).tolist()
-    for field in ("row_lower", "row_upper"):
-        assert getattr(copy, field)[rows].tolist() == getattr(model, field).tolist()
     x = np.clip(np.random.default_rng(0).uniform(0.2, 0.8, len(order)), model.lower, model.upper)
-    expected = np.take(evaluate_nodes(model, x), [model.objective, *model.rows])
-    found = np.take(evaluate_nodes(copy, x[np.argsort(order)]), [copy.objective, *copy.rows[rows]])
-    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
+    found = slacks(copy, x[np.argsort(order)], rows)
+    np.testing.assert_allclose(found, slacks(model, x, slice(None)), rtol=1e-12, atol=1e-12)
+
+
+def slacks(model, x, rows):
+    """After the objective."""
+    values, sides = np.array(evaluate_nodes(model, x)), np.array([model.row_lower, model.row_upper])
+    return np.r_[values[model.objective], (values[model.rows] - sides)[:, rows].ravel()]
 
 
 def mixed_model():
@@ -43,6 +46,8 @@ def mixed_model():
     builder.constrain(linear.sum(), -1, 2.5, name="1")
     builder.constrain(in_rows.prod() + in_both @ in_both - linear[0] == 2, name="two words")
     builder.constrain(in_goal[0] + in_both[0] >= 1, name="objective")
+    builder.constrain(linear[0] + 1, -5, 3, name="exact")
+    builder.constrain(linear[2] + 0.1, 0.7, 9, name="rounded")
     builder.constrain(in_rows[0] ** 2 <= 5, name="é")
     builder.maximize((in_goal * in_both).sum() + linear @ [1, 2, -3] + in_rows[2] + 0.1)
     return builder.build()

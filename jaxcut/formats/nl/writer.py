@@ -28,11 +28,18 @@ class _Function(NamedTuple):
     linear: dict[int, float]
     terms: Node
 
+    @property
+    def is_linear(self) -> bool:
+        return not (self.terms.operands or self.terms.parameter)
+
 
 def texts(model: Model) -> dict[str, str]:
     """By suffix. The format fixes the order of variables and of rows, so only their names stay."""
     nodes, n = model.graph.nodes, len(model.names)
     *rows, goal = (_function(nodes, i, n) for i in (*model.rows.tolist(), model.objective))
+    ranges = np.c_[model.row_lower, model.row_upper].tolist()
+    for k, row in enumerate(rows):
+        rows[k], ranges[k] = _without_constant(row, ranges[k])
     uses = np.zeros((2, len(nodes)), bool)
     for used, functions in zip(uses, (rows, [goal]), strict=True):
         used[ancestry(nodes, (i for f in functions for i in f.terms.operands))] = True
@@ -43,19 +50,19 @@ def texts(model: Model) -> dict[str, str]:
     order = np.lexsort((kind, block[:n])).tolist()
     defined = sorted(_shared(nodes, [f.terms for f in (*rows, goal)]), key=block.__getitem__)
     place = {node: k for k, node in enumerate(order + defined)}
-    row_order = sorted(range(len(rows)), key=lambda k: not rows[k].terms.operands)
+    row_order = sorted(range(len(rows)), key=lambda k: rows[k].is_linear)
     names, row_names = (
         distinct(escaped(name, _NOT_IN_A_NAME) for name in own)
         for own in (model.names, (*model.row_names, "objective"))
     )
 
-    sides = [_sides(model.row_lower[k], model.row_upper[k]) for k in row_order]
+    sides = [_sides(*ranges[k]) for k in row_order]
     kinds = collections.Counter(side[0] for side in sides)
     both, in_rows, in_goal, _ = np.bincount(block[:n], minlength=4)
     *nonlinear_integers, integers = np.bincount(block[:n][kind == 2], minlength=4)
     header = [
         (n, len(rows), 1, kinds["0"], kinds["4"]),
-        (sum(bool(f.terms.operands) for f in rows), int(bool(goal.terms.operands))),
+        (sum(not f.is_linear for f in rows), int(bool(goal.terms.operands))),
         (0, 0),
         (both + in_rows, both + (in_rows + in_goal if in_goal else 0), both),
         (0, 0, 0, 1),
@@ -87,6 +94,17 @@ def _function(nodes: tuple[Node, ...], index: int, n: int) -> _Function:
     linear = {i: terms.pop(i) for i in node.operands if i < n}
     inside = {i: 0.0 for i in ancestry(nodes, terms) if i < n}
     return _Function(inside | linear, Node(SUM, (*terms,), (*terms.values(),), node.parameter))
+
+
+def _without_constant(row: _Function, sides: list[float]) -> tuple[_Function, list[float]]:
+    """A linear row may have none. If it cannot move to the sides exactly, the row is nonlinear."""
+    constant, finite = row.terms.parameter, filter(math.isfinite, sides)
+    is_exact = all(
+        math.isfinite(y := x - constant) and not math.fsum([x, -constant, -y]) for x in finite
+    )
+    if row.terms.operands or not is_exact:
+        return row, sides
+    return row._replace(terms=Node(SUM)), [x - constant for x in sides]
 
 
 def _shared(nodes: tuple[Node, ...], outputs: list[Node]) -> list[int]:
