@@ -1,10 +1,10 @@
 """Export each instance's relaxation, and let HiGHS solve the file until it reaches the bound.
 
     python benchmarks/exports.py FOLDER... --log FILE [--only FAMILY,...] [--limit S]
-                                 [--solvers lp,mip] [--workers N]
+                                 [--solvers default,lp,mip] [--workers N]
 
-The LP goes through .lp and the MIP through .mps. Both keep only the optimal points, so that their
-bounds are those of `bound` without and with `mip`. The limit is for jaxcut, and again for HiGHS.
+"lp" and "mip" keep only the optimal points, so that their bounds are those of `bound` without and
+with `mip`. "lp" goes through .lp, and the others through .mps. HiGHS gets ten times the limit.
 """
 
 import argparse
@@ -41,10 +41,11 @@ def is_reached(file, sign, bound, limit):
 def run(row, solver, limit):
     model, mip = jaxcut.read(row["file"]), solver == "mip"
     with tempfile.TemporaryDirectory() as scratch:
-        file, start = Path(scratch, "m.mps" if mip else "m.lp"), time.perf_counter()
-        bound = jaxcut.export(model, file, mip=mip, keep="optimal", time_limit=limit)
+        file, start = Path(scratch, "m.lp" if solver == "lp" else "m.mps"), time.perf_counter()
+        keep = "feasible" if solver == "default" else "optimal"
+        bound = jaxcut.export(model, file, mip=mip, keep=keep, time_limit=limit)
         seconds = time.perf_counter() - start
-        reached = is_reached(file, 1 if model.sense == "min" else -1, bound, limit)
+        reached = is_reached(file, 1 if model.sense == "min" else -1, bound, 10 * limit)
     instances.check(row, model.sense, bound)
     return {"bound": bound, "seconds": seconds, "reached": bool(reached)}
 
@@ -60,7 +61,7 @@ def summary(pairs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
-    runs.add_arguments(parser, ["lp", "mip"])
+    runs.add_arguments(parser, ["default", "lp", "mip"])
     options = parser.parse_args()
     runs.print_table(runs.logged(run, list(instances.read(options)), options), summary)
 

@@ -114,7 +114,7 @@ def additions(rounds: Rounds) -> Additions:
         )
         is_large = np.abs(box).max(0) > LARGEST_COLUMN
         is_kept &= abs(A[:, size:]) @ is_large[size:] == 0
-        is_kept = _with_grids(region, A, is_kept & ~_bounds_a_whole_term(region, A))
+        is_kept = _with_grids(region, A, is_kept & ~_is_variable_bound(region, A))
     rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
     columns = np.unique(rows.A.indices[rows.A.indices >= size])
     defined = int(np.count_nonzero(columns < region.lasting))
@@ -130,12 +130,11 @@ def _is_known(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " r
     return known
 
 
-def _bounds_a_whole_term(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:
-    """Rows in such a term and one more column. SCIP 10.0 derives wrong c-MIR cuts from them."""
-    is_term = np.zeros(A.shape[1], bool)
-    is_term[: region.lasting] = region.whole[: region.lasting]
-    is_term[: len(region.model.names)] = False
-    return (np.diff(A.indptr) == 2) & (abs(A) @ is_term > 0)
+def _is_variable_bound(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:
+    """Rows in a general integer and one more column. Some lead SCIP 10.0 to a wrong optimum."""
+    is_general, lasting = np.zeros(A.shape[1], bool), region.lasting
+    is_general[:lasting] = region.whole[:lasting] & (region.widths[:lasting] > 1)
+    return (np.diff(A.indptr) == 2) & (abs(A) @ is_general > 0)
 
 
 def _with_grids(region: Region, A: scipy.sparse.csr_array, is_kept: np.ndarray) -> np.ndarray:

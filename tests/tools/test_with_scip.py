@@ -65,10 +65,12 @@ def test_scip_solves_a_strengthened_file(tmp_path):
     assert values == pytest.approx([values[0]] * 3, rel=3e-5)
 
 
-def test_scip_finds_the_optimum_of_a_model_with_whole_terms(data, tmp_path):
-    """With a tangent on the square of an integer in the file, SCIP 10.0 claims 258.96."""
-    jaxcut.write(jaxcut.strengthen(jaxcut.read(data / "minlplib" / "nvs20.nl")), tmp_path / "m.nl")
-    assert solved(problem(tmp_path / "m.nl")).getObjVal() == pytest.approx(230.92217)
+@pytest.mark.parametrize(("name", "optimum"), [("nvs20", 230.92217), ("nvs09", -43.134337)])
+def test_scip_finds_the_optimum_with_general_integers(data, tmp_path, name, optimum):
+    """With cuts in an integer and one more column in the file, SCIP 10.0 misses these."""
+    strong = jaxcut.strengthen(jaxcut.read(data / "minlplib" / f"{name}.nl"))
+    jaxcut.write(strong, tmp_path / "m.nl")
+    assert solved(problem(tmp_path / "m.nl")).getObjVal() == pytest.approx(optimum)
 
 
 def test_bad_calls_are_named():

@@ -38,8 +38,8 @@ def texts(model: Model) -> dict[str, str]:
     nodes, n = model.graph.nodes, len(model.names)
     *rows, goal = (_function(nodes, i, n) for i in (*model.rows.tolist(), model.objective))
     ranges = np.c_[model.row_lower, model.row_upper].tolist()
-    for k, row in enumerate(rows):
-        rows[k], ranges[k] = _without_constant(row, ranges[k])
+    for k in range(len(rows)):
+        rows[k], ranges[k] = _without_constant(rows[k], ranges[k])
     uses = np.zeros((2, len(nodes)), bool)
     for used, functions in zip(uses, (rows, [goal]), strict=True):
         used[ancestry(nodes, (i for f in functions for i in f.terms.operands))] = True
