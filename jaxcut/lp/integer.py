@@ -28,12 +28,13 @@ def integer_point(
 
 
 def integer_bound(
-    program: LinearProgram, nodes: int, deadline: float
+    program: LinearProgram, nodes: int, deadline: float, seed: int
 ) -> tuple[float, Float[np.ndarray, "found columns"], int]:
     """HiGHS's bound on a minimisation after so many nodes, its improving points, and its work."""
     if not program.integer.any() or time.monotonic() >= deadline:
         return -np.inf, np.zeros((0, len(program.cost))), 0
-    highs = _with_integers(program, {**THOROUGH, "mip_max_nodes": min(nodes, 2**31 - 1)})
+    options = {**THOROUGH, "mip_max_nodes": min(nodes, 2**31 - 1), "random_seed": seed}
+    highs = _with_integers(program, options)
     highs.run(deadline)
     bound, points = highs.tree()
     return bound + program.offset, points, highs.work

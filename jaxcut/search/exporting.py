@@ -4,11 +4,15 @@ import dataclasses
 import os
 from collections.abc import Iterable
 
+import numpy as np
+
 from jaxcut.formats import writing
+from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import in_sense
 from jaxcut.model.model import Model
 from jaxcut.search import keeping
 from jaxcut.search.mip import mip_bound
+from jaxcut.separation.cleaning import LARGEST_COEFFICIENT, SMALLEST_COEFFICIENT
 from jaxcut.separation.separator import Separator
 
 
@@ -40,5 +44,17 @@ def export(
     if mip and not rounds.region.is_empty:
         program, bound = mip_bound(rounds, pieces, effort, objective, budget)
     program = dataclasses.replace(program, integer=program.integer & mip)
-    writing.write(in_sense(program, model.sense), path)
+    writing.write(in_sense(_without_tiny_entries(program), model.sense), path)
     return rounds.region.sign * bound
+
+
+def _without_tiny_entries(program: LinearProgram) -> LinearProgram:
+    """A solver would drop those in the model's own rows, so powers of two scale such rows up."""
+    A, least = program.A.copy(), np.full(program.A.shape[0], SMALLEST_COEFFICIENT)
+    rows, sizes = np.repeat(np.arange(len(least)), np.diff(A.indptr)), np.abs(A.data)
+    np.minimum.at(least, rows[sizes > 0], sizes[sizes > 0])
+    room = LARGEST_COEFFICIENT / np.maximum(abs(A).sum(1), 1)
+    factors = np.exp2(np.ceil(np.log2(np.minimum(SMALLEST_COEFFICIENT / least, room).clip(1))))
+    A.data *= factors[rows]
+    sides = {end: getattr(program, end) * factors for end in ("row_lower", "row_upper")}
+    return dataclasses.replace(program, A=A, **sides)

@@ -20,7 +20,9 @@ from jaxcut.separation.region import POINTS
 
 # The most LPs before the first MIP, and the most MIPs.
 LP_ROUNDS, MIP_ROUNDS = 40, 30
-# An effort of 1 allows this many nodes for each MIP, and starts none after this much work.
+# The MIPs have stalled when this many in a row have the same bound.
+STALL_ROUNDS = 4
+# An effort of 1 allows this many nodes for each MIP, and adds no cut after this much work.
 NODES, ALLOWANCE = 500, 1e7
 # The bound gives way by this share of its size, or of 1, for HiGHS's tolerances.
 MARGIN = 1e-6
@@ -68,14 +70,21 @@ def mip_bound(
         solver.add_cuts(*new)
 
     program, mark = solver.program, budget.spent + effort * ALLOWANCE
-    for left in reversed(range(MIP_ROUNDS)):
-        found, points, work = integer_bound(program, int(effort * NODES), budget.deadline)
+    claims, is_last = [-math.inf] * STALL_ROUNDS, False
+    for seed in range(MIP_ROUNDS):
+        halfway = (time.monotonic() + budget.deadline) / 2
+        claim, points, work = integer_bound(program, int(effort * NODES), halfway, seed)
         budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
+        # HiGHS now and then claims too much, so a bound counts only once two runs have reached it.
+        found, scale = min(claim, claims[-1]), max(abs(claim), 1)
         if math.isfinite(found) and (found := found - MARGIN * max(abs(found), 1)) <= objective:
             bound = max(bound, found)
         on_bound(bound, len(program.row_upper) - rows)
-        is_last = not left or budget.is_late or budget.spent > mark or not len(points)
-        if is_last or not len((new := cuts(points))[1]):
+        claims.append(claim)
+        if is_last or budget.is_late or claim - claims[-STALL_ROUNDS] <= MARGIN * scale < math.inf:
             break
-        program = with_cuts(program, *new)
+        if len(points) and len((new := cuts(points))[1]) and budget.spent < mark:
+            program = with_cuts(program, *new)
+        else:
+            is_last = True
     return Relaxed(program, bound)

@@ -11,6 +11,7 @@ from zoo import sample
 
 import jaxcut
 from jaxcut.cli import main
+from jaxcut.search import mip
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -55,14 +56,32 @@ def test_more_pieces_bring_the_mip_to_the_optimum():
     assert 0 < fine < coarse / 4 and coarse < plain / 2
 
 
-@pytest.mark.parametrize(("name", "mip"), [("m.lp", False), ("m.mps", False), ("m.lp", True)])
-def test_highs_reaches_the_exported_bound(tmp_path, name, mip):
+@pytest.mark.parametrize(("name", "is_mip"), [("m.lp", False), ("m.mps", False), ("m.lp", True)])
+def test_highs_reaches_the_exported_bound(tmp_path, name, is_mip):
     for model, best in (whole_model("max"), (POLYNOMIAL, jaxcut.bound(POLYNOMIAL).objective)):
-        bound = jaxcut.export(model, tmp_path / name, mip=mip, effort=0)
+        bound = jaxcut.export(model, tmp_path / name, mip=is_mip, effort=0)
         found, highs = optimum_of(tmp_path / name)
         assert found == pytest.approx(bound, rel=1e-5)
         assert bound >= best if model.sense == "max" else bound <= best
         assert (*highs.getLp().col_names_[: len(model.names)],) == model.names
+
+
+def test_a_tiny_coefficient_survives_the_reader(tmp_path):
+    model = model_of(lambda x, y: y, (0, 1e3), (0, 9), rows=lambda x, y: [y + 1e-10 * x**3 >= 1])
+    bound = jaxcut.export(model, tmp_path / "m.mps", cuts=["factorable"], effort=0)
+    assert [bound, optimum_of(tmp_path / "m.mps")[0]] == pytest.approx([0.9, 0.9])
+
+
+@pytest.mark.parametrize("wrong", [0, 1])
+def test_one_wrong_claim_of_highs_does_not_count(monkeypatch, wrong):
+    (model, best), solved = whole_model("min"), mip.integer_bound
+
+    def spoiled(*arguments):
+        claim, *rest = solved(*arguments)
+        return claim + 1e4 * (arguments[-1] == wrong), *rest
+
+    monkeypatch.setattr(mip, "integer_bound", spoiled)
+    assert jaxcut.bound(model, ["factorable"], mip=True).bound <= best
 
 
 def test_an_infeasible_model_stays_so(tmp_path):
