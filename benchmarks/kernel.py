@@ -8,6 +8,7 @@ The C file exports `staircase_cuts(points, d, n, u, a, alpha, beta)` on arrays o
 
 import argparse
 import ctypes
+import functools
 import itertools
 import statistics
 import subprocess
@@ -29,6 +30,7 @@ def product(f):
     return jnp.prod(f, axis=0)
 
 
+@functools.cache
 def compile_baseline(source):
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "baseline.so"
@@ -59,15 +61,21 @@ def seconds(calls, rounds):
     return map(statistics.median, times)
 
 
-def compare(baseline, d, n, options):
+def baseline_call(source, u, a):
+    """A function that runs the C code, and returns its arrays u, a, alpha and beta."""
+    baseline, (d, points, batch) = compile_baseline(source), u.shape
+    arrays = [np.moveaxis(x, -1, 0).copy() for x in np.broadcast_arrays(u, a)]
+    arrays += [np.empty_like(arrays[0]), np.empty(batch)]
+    pointers = [ctypes.c_void_p(x.ctypes.data) for x in arrays]
+    return lambda: (baseline(ctypes.c_long(batch), d, points - 1, *pointers), arrays)[1]
+
+
+def compare(d, n, options):
     """Nanoseconds a point: in C, and in jaxcut with float64 and float32."""
     u, a = sample(d, n, options.batch)
-    rows = [np.moveaxis(x, -1, 0).copy() for x in np.broadcast_arrays(u, a)]
-    alpha, beta = np.empty_like(rows[0]), np.empty(options.batch)
-    pointers = [ctypes.c_void_p(x.ctypes.data) for x in (*rows, alpha, beta)]
-    calls = [lambda: baseline(ctypes.c_long(options.batch), d, n, *pointers)]
-    calls[0]()
-    expected = (alpha * rows[0]).sum((1, 2)) + beta
+    calls = [baseline_call(options.baseline, u, a)]
+    rows, _, alpha, beta = calls[0]()
+    expected = (alpha * rows).sum((1, 2)) + beta
     for dtype, tolerance in ((jnp.float64, 1e-9), (jnp.float32, 1e-2)):
         arrays = jnp.asarray(u, dtype), jnp.asarray(a, dtype)
         calls.append(lambda arrays=arrays: jaxcut.composite_cut(product, *arrays))
@@ -82,12 +90,11 @@ def main():
     parser.add_argument("--rounds", type=int, default=20)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    baseline = compile_baseline(options.baseline)
     print(f"Nanoseconds a point on {jax.devices()[0].device_kind}, at batch {options.batch}\n")
     print("| d | n | C | float64 | speed-up | float32 | speed-up |\n" + "|---" * 7 + "|")
     ratios = []
     for d, n in SHAPES:
-        c, double, single = compare(baseline, d, n, options)
+        c, double, single = compare(d, n, options)
         ratios.append((c / double, c / single))
         print(
             f"| {d} | {n} | {c:.0f} | {double:.1f} | {c / double:.1f} "

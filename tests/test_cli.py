@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxcut
@@ -114,6 +115,14 @@ def test_solve_shows_its_progress_and_its_point(capsys):
     assert main(["solve", "--example", "polynomial", "--branching", "widest"]) == 0
     result, output = jaxcut.solve(jaxcut.read(POLYNOMIAL), branching="widest"), capsys.readouterr()
     assert f"lower bound: {result.bound!r}" in output.out and f"= {result.x[4]}" in output.out
+
+
+def test_info(capsys):
+    assert main(["info", "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["precision"], facts["precision_inside_jit"]) == ("float64", "float32")
+    assert len(facts["devices"]) == jax.device_count() and facts["jax"] == jax.__version__
+    assert main(["info"]) == 0 and f"platform: {facts['platform']}\n" in capsys.readouterr().out
 
 
 def test_ctrl_c_gives_the_best_so_far(capsys, monkeypatch):

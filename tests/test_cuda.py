@@ -15,6 +15,7 @@ from jaxcut.envelopes.settings import enable_x64
 from jaxcut.formulations import staircases
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
+from jaxcut.relaxation import looped
 from jaxcut.relaxation.nodes.calls import method_of
 from jaxcut.search.tree import device
 from jaxcut.separation import nodes, relaxation
@@ -24,7 +25,8 @@ from jaxcut.separation.families.factorable import Products
 @pytest.fixture
 def as_on_gpu(monkeypatch):
     def switch():
-        monkeypatch.setattr(stages, "on_cpu", lambda: False)
+        for module in (stages, looped, device):
+            monkeypatch.setattr(module, "on_cpu", lambda: False)
         jax.clear_caches()
 
     yield switch
@@ -91,7 +93,9 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     rows = [lambda x: 3 - x[0] * x[1] - x[2] * x[3], lambda x: 3 - x[0] ** 2 * x[1] - 2 * x[4]]
     rows += [lambda x: x[1] + x[2] - 5, lambda x: x[0] ** 2 / x[3] - 5]
     covers = jaxcut.trace(None, np.zeros(5), 4, rows, integer=True)
-    covers = jaxcut.Separator(covers, ["covering", "split", "rlt", "signomial"])
+    covers = jaxcut.Separator(
+        covers, ["covering", "split", "rlt", "signomial"], selection="float32"
+    )
     pairs = jaxcut.examples.load("polynomial")
     products = jaxcut.Separator(small, "factorable")._engine.groups
     products = next(terms for terms, *_ in products if isinstance(terms, Products))
@@ -102,7 +106,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         cuts = separator(extended, lower, upper, max_cuts=4)
         seeds = relaxation._seeds(Interval(few[0, ..., None], few[1, ..., None]))
         bare = [bare_kernels(u, u[..., :1]) for u in (few, many)]
-        bare += [others(others.extend(x)).padded, in_variables(x).padded]
+        bare += [others(others.extend(x)[0]).padded, in_variables(x).padded]
         bare += [relaxations(x, lower, upper), hull_kernels(few), hull_kernels(many)]
         bare += [covers(covers.extend(x), lower, upper).padded]
         schedule, y = covers._engine.propagator.schedule(), jnp.zeros((256, 4), x.dtype)
@@ -125,6 +129,25 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
             text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
         assert "callback" not in text and ("f64" in text) == (dtype == np.float64)
         assert [name for name in kernels if f"jit({name})" not in text] == []
+
+
+def test_the_gpu_forms_of_a_round_a_relaxation_and_a_node(as_on_gpu, unoptimised):
+    model, rng = jaxcut.examples.load("monomial"), np.random.default_rng(0)
+    x, ends = rng.uniform(1.3, 1.7, (5, 3)), rng.uniform(0, 0.3, (2, 5, 3))
+    box = x - ends[0], x + ends[1]
+
+    def results():
+        separator = jaxcut.Separator(model)
+        points = separator.extend(x) * np.where(np.arange(len(separator.names)) < 3, 1, 0.97)
+        A, b = separator(points, *box).to_scipy()
+        relaxed = jaxcut.relax(lambda x: x[0] ** 2 * x[1] * x[2])(x, *box)
+        return A.toarray(), b, *relaxed, jaxcut.node_bound(model, *box, rounds=1).bound
+
+    on_cpu = results()
+    as_on_gpu()
+    for got, expected in zip(results(), on_cpu, strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-12)
+        assert np.isfinite(got).all() and got.any()
 
 
 def test_the_gpu_form_gives_the_same_cuts(x64, as_on_gpu):

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from jaxcut.cli import ampl, bound, export, solve, strengthen, train
+from jaxcut.cli import ampl, bound, export, info, solve, strengthen, train
 from jaxcut.model.errors import ModelError
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("-v", "--version", action="version", version=f"jaxcut {version('jaxcut')}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (bound, solve, strengthen, export, train):
+    for module in (bound, solve, strengthen, export, train, info):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.ABOUT, description=module.ABOUT)
         module.add_arguments(command)

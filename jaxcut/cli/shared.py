@@ -180,13 +180,16 @@ def and_more(names: Sequence[str]) -> str:
     return f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"
+
+
 def keep_compiled_kernels() -> None:
     """Use JAX's disk cache, unless the user has chosen a folder or ours cannot be written."""
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"
-        folder.mkdir(parents=True, exist_ok=True)
+        (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

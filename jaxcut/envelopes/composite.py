@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes import arguments, lifting
 from jaxcut.envelopes.arguments import Side
-from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, total
+from jaxcut.envelopes.arithmetic import Stack, epsilon, is_short
 from jaxcut.envelopes.multilinear import Multilinear, recognise
 from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import barrier, compiled, in_tiles
@@ -154,11 +154,9 @@ def _facets(
         [t[i, j] for j in range(len(bounds))] if is_short(bounds) else t[i]
         for i, bounds in enumerate(a)
     ]
-    weights, beta, error = facet(upper, list(map(lifting.slopes, rows, a)), a, switches, over_p)
-    value = barrier(
-        beta + error + total([dot(w, x[1:]) for w, x in zip(weights, rows, strict=True)])
-    )
-    alpha, beta = _joined(weights), beta + error
+    z = list(map(lifting.slopes, rows, a))
+    weights, beta, error, linear = facet(upper, z, a, switches, over_p, rows)
+    alpha, beta, value = _joined(weights), beta + error, barrier(beta + error + linear)
     if overestimators is not None:
         moved = jnp.where(overestimators, alpha, 0)
         alpha = (alpha - 2 * moved).at[:, -1].add(moved.sum(1))
@@ -173,7 +171,10 @@ def _facets(
 
 def _tiled_facets(*given: Any) -> CompositeCut:
     *settings, u, a = given
-    return in_tiles(lambda *x: _facets(*settings, *x), u, a) if u.ndim > 2 else _facets(*given)
+    if u.ndim == 2:
+        return _facets(*given)
+    # Its scratch memory is only about twice its input.
+    return in_tiles(lambda *x: _facets(*settings, *x), u, a, untiled=14)
 
 
 _any_cut = jax.jit(_facets, static_argnums=range(4))

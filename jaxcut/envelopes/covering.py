@@ -191,7 +191,7 @@ def _chord(
     """
     b, c, least = own.slope, other.slope, tiny(a) ** 0.25
     balanced = smaller(larger(inverse_root(a), 1 / (a * other.width)), own.width)
-    tame = larger(x / (2 * allowance) + jnp.where(own.is_integer, 0.5, 0), balanced)
+    tame = larger(x / (2 * allowance) + jnp.where(own.is_integer, x.dtype.type(0.5), 0), balanced)
     meets = jnp.where(
         gauge > 0, x / gauge, jnp.where(x > 0, jnp.inf, jnp.where(y > 0, 0, balanced))
     )

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -42,6 +43,7 @@ class Executables:
     def __init__(self, function: Callable, static: Sequence[int], options: dict[str, Any]) -> None:
         self._function, self._static, self._options = function, static, options
         self._loaded: dict[tuple, Callable] = {}
+        self._lock = threading.Lock()
 
     def __call__(self, place: Path, arguments: Sequence[Any]) -> Any:
         dynamic = [x for i, x in enumerate(arguments) if i not in self._static]
@@ -49,11 +51,13 @@ class Executables:
         static = tuple(arguments[i] for i in sorted(self._static))
         settings = tuple(map(jax.config.values.get, SETTINGS))
         key = static, structure, tuple(map(jax.typeof, leaves)), settings
-        if key not in self._loaded:
-            words = [_environment(), *map(_name, (self._function, *static)), *map(repr, key[1:])]
-            file = place / hashlib.sha256("\n".join(words).encode()).hexdigest()
-            self._loaded[key] = _read(file) or _written(file, self._compiled(static, dynamic))
-        return self._loaded[key](*leaves)
+        with self._lock:
+            if (executable := self._loaded.get(key)) is None:
+                words = _environment(), *map(_name, (self._function, *static)), *map(repr, key[1:])
+                file = place / hashlib.sha256("\n".join(words).encode()).hexdigest()
+                executable = _read(file) or _written(file, self._compiled(static, dynamic))
+                self._loaded[key] = executable
+        return executable(*leaves)
 
     def _compiled(self, static: Sequence[Any], dynamic: Sequence[Any]) -> jax.stages.Compiled:
         """It takes bare leaves, since a tree's static data may not equal its own unpickled copy.

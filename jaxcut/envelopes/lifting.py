@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arithmetic import Stack, is_short, larger, running_total, smaller
-from jaxcut.envelopes.stages import together
+from jaxcut.envelopes.stages import ONE_PASS, together
 
 
 def slopes(u: Stack, a: Float[Array, "n+1 *#batch"]) -> Stack:
@@ -51,8 +51,8 @@ def _by_chords(u: Stack, a: Array) -> list[Array]:
         chords = ((heights[j] - heights[k]) * reciprocal[k, j] for j in range(k + 1, n + 1))
         return functools.reduce(larger, chords)
 
-    out = together(map(steepest, range(n)))
-    return together(itertools.accumulate(out, smaller))
+    out = list(map(steepest, range(n)))
+    return together(itertools.accumulate(out if n <= ONE_PASS else together(out), smaller))
 
 
 def _by_graham_scan(u: Float[Array, " n+1"], a: Float[Array, " n+1"]) -> Float[Array, " n"]:

@@ -23,6 +23,8 @@ CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # On a CPU, scratch memory beyond 32 MB is mapped afresh in each call, which triples the time. So an
 # input is taken in tiles of about this many bytes, if it has more of them than the second number.
 TILE_BYTES, UNTILED = 2**20, 10
+# Up to this many steps, XLA fuses two stages of n² operations into one pass. Beyond, into many.
+ONE_PASS = 8
 
 
 # It moved to `jax.extend.core` in JAX 0.10.
@@ -126,13 +128,18 @@ def recomputed(function: Function) -> Function:
     return jax.checkpoint(function, prevent_cse=False)  # type: ignore[return-value]
 
 
-def in_tiles(kernel: Callable[..., Tree], *arrays: Array, tile_bytes: int = TILE_BYTES) -> Tree:
+def in_tiles(
+    kernel: Callable[..., Tree],
+    *arrays: Array,
+    tile_bytes: int = TILE_BYTES,
+    untiled: int = UNTILED,
+) -> Tree:
     """Apply a kernel that treats each place on the last axis alone. A length of 1 broadcasts."""
     first, batch = arrays[0], arrays[0].shape[-1]
     count = math.ceil(first.size * first.dtype.itemsize / tile_bytes)
     # A length that is no power of two keeps a tile's rows from sharing cache sets.
     size = 16 * math.ceil(batch / max(count, 1) / 16) + 8
-    if not on_cpu() or count <= UNTILED or size >= batch:
+    if not on_cpu() or count <= untiled or size >= batch:
         return kernel(*arrays)
 
     def step(index: Array, whole: Any) -> Any:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, magnitude
 from jaxcut.envelopes.multilinear import Multilinear
-from jaxcut.envelopes.stages import barrier, together
+from jaxcut.envelopes.stages import ONE_PASS, barrier, together
 
 Outer = Callable[[Array], Array]
 Switches = Sequence[Bool[Array, "*#batch"] | bool]
@@ -31,11 +31,15 @@ OUTER_ULPS = 16
 
 
 class Facet(NamedTuple):
-    """`outer(s[:, n]) <= Σ alpha[i][j] s[i, j + 1] + beta + error`, where `error` is rounding."""
+    """`outer(s[:, n]) <= Σ alpha[i][j] s[i, j + 1] + beta + error`, where `error` is rounding.
+
+    `linear` is that sum at a given point.
+    """
 
     alpha: list[Stack]
     beta: Float[Array, "*batch"]
     error: Float[Array, "*#batch"]
+    linear: Float[Array, "*batch"] | float
 
 
 def level(
@@ -72,6 +76,7 @@ def facet(
     a: Float[Array, "d n+1 *#batch"],
     switched: Switches,
     over_p: bool = True,
+    point: Sequence[Stack] | None = None,
 ) -> Facet:
     """The facet of the concave envelope over Q at the point with slopes z.
 
@@ -94,6 +99,7 @@ def facet(
 
     ends = (jnp.where(switched[i], a[i, -1], a[i, 0]) for i in range(d))
     alpha, beta, error = [], outer(jnp.stack(jnp.broadcast_arrays(*ends))), jnp.zeros((), a.dtype)
+    linear: Array | float = 0.0
     for i, key in enumerate(keys):
         if isinstance(outer, Multilinear):
             theta = _each(functools.partial(multilinear_slope, outer, i), key)
@@ -109,10 +115,11 @@ def facet(
             theta, size = _secants(outer, levels(i, time), i, before, after)
             theta = barrier(_rising(theta, switched[i]) if over_p else theta)
             error += n * (OUTER_ULPS * size + 5 * jnp.abs(theta).max(0) * reach[i])
-        weights, offset = _coefficients(theta, a[i], switched[i])
+        own = None if point is None else point[i][1:]
+        weights, offset, value = _coefficients(theta, a[i], switched[i], own)
         alpha.append(weights)
-        beta -= offset
-    return Facet(alpha, beta, epsilon(a) * error)
+        beta, linear = beta - offset, linear + value
+    return Facet(alpha, beta, epsilon(a) * error, linear)
 
 
 def _each(function: Callable[[Array], Array], rows: Stack) -> Stack:
@@ -124,15 +131,20 @@ def _keys(z: Stack, switched: Array | bool) -> Stack:
     return z if switched is False else _each(lambda x: jnp.where(switched, 1 - x, x), z)
 
 
-def _coefficients(theta: Stack, a: Array, switched: Array | bool) -> tuple[Stack, Array]:
-    """One function's part of the facet: the weights of s[1:], and what it takes off beta."""
+def _coefficients(theta: Stack, a: Array, switched: Array | bool, s: Stack | None) -> tuple:
+    """One function's weights, what it takes off beta, and any given s's value."""
     offset = theta[0] * a[0]
     if switched is not False:
         offset += jnp.where(switched, dot(theta, jnp.diff(a, axis=0)), 0)
     if isinstance(theta, jax.Array):
-        return -jnp.diff(theta, axis=0, append=0), offset
-    *weights, offset = together([*map(operator.sub, theta, theta[1:]), theta[-1], offset])
-    return weights, offset
+        whole = -jnp.diff(theta, axis=0, append=0)
+        return whole, offset, 0.0 if s is None else dot(whole, s)
+    weights = [*map(operator.sub, theta, theta[1:]), theta[-1]]
+    if s is not None and len(s) <= ONE_PASS:
+        *weights, offset, value = together([*weights, offset, dot(weights, s)])
+        return weights, offset, value
+    *weights, offset = together([*weights, offset])
+    return weights, offset, 0.0 if s is None else dot(weights, s)
 
 
 def _secants(

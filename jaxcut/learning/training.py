@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.learning.inputs import features
@@ -76,6 +78,7 @@ def train(
     time_limit: float | None = 600,
     gradients: bool = True,
     on_step: Callable[[Lesson], None] | None = None,
+    mesh: Mesh | None = None,
 ) -> Policy:
     """Learn a branching rule for models like these. They may differ in size and structure.
 
@@ -85,6 +88,8 @@ def train(
         time_limit: In seconds, compilation included. It is checked between steps.
         gradients: Without them, the policy reads no slopes of the bound, and learns no points.
         on_step: Called after each step.
+        mesh: Devices that each bound a share of a batch. With several processes, each makes the
+            same call, with `time_limit=None`, and gets the same policy.
 
     Raises:
         ModelError: A model has a variable without finite bounds, or none needs to branch.
@@ -101,6 +106,7 @@ def train(
     check_number("steps", steps, 1, is_whole=True)
     check_number("seed", seed, 0, is_whole=True)
     check_number("time_limit", 0 if time_limit is None else time_limit, 0)
+    mesh = meshes.checked(mesh, time_limit)
     start, random = time.monotonic(), np.random.default_rng(seed)
     deadline = start + (math.inf if time_limit is None else time_limit)
     weights = {name: _drawn(random, *shape) * (name != "out") for name, shape in LAYERS.items()}
@@ -111,7 +117,7 @@ def train(
         changes, state = optimiser.update(jax.grad(_loss)(weights, examples), state)
         return optax.apply_updates(weights, changes), state
 
-    forest, state, memory = _Forest(named, random, deadline), optimiser.init(weights), None
+    forest, state, memory = _Forest(named, random, deadline, mesh), optimiser.init(weights), None
     policy = Policy(weights, gradients)
     size = max((len(x.names) for x in named.values()), default=0)
     for step in range(steps):
@@ -136,9 +142,13 @@ class _Forest:
     """The batches of nodes in the latest trees, with their features."""
 
     def __init__(
-        self, models: Mapping[str, Model], random: np.random.Generator, deadline: float
+        self,
+        models: Mapping[str, Model],
+        random: np.random.Generator,
+        deadline: float,
+        mesh: Mesh | None,
     ) -> None:
-        self._models, self._random, self._deadline = models, random, deadline
+        self._models, self._random, self._deadline, self._mesh = models, random, deadline, mesh
         self._order, self.count = [[*models][k] for k in random.permutation(len(models))], 0
         self._trees: list[list[tuple[Nodes, np.ndarray]]] = []
 
@@ -151,7 +161,7 @@ class _Forest:
             return policy.decide(*tree[-1])
 
         while self._order and (seconds := self._deadline - time.monotonic()) > 0:
-            limits: Any = {"node_limit": TREE_NODES, "time_limit": seconds}
+            limits: Any = {"node_limit": TREE_NODES, "time_limit": seconds, "mesh": self._mesh}
             try:
                 result = solve(
                     self._models[self._order[0]], branching=record, bounding="device", **limits

@@ -229,7 +229,7 @@ def _staircases(
     z = jnp.asarray(np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None])
     under = (jnp.arange(2 * len(places)) < len(places))[:, None, None]
     z = jnp.broadcast_to(z, (*z.shape[:3], *a.shape[3:]))
-    alpha, beta, error = facet(multilinear.PRODUCT, list(z), a, (False, under))
+    alpha, beta, error, _ = facet(multilinear.PRODUCT, list(z), a, (False, under))
     sign = jnp.where(under, 1, -1).astype(a.dtype)
     weights = [sign * beta - error, *(sign * x for pair in alpha for x in pair)]
 

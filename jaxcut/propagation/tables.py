@@ -71,12 +71,12 @@ class Resident(Generic[Tree]):
     def __call__(self) -> Tree:
         if not jax.config.read("jax_enable_x64"):
             return jax.tree.map(jnp.asarray, _in_dtype(self.host, np.dtype(np.float32)))
-        with jax.ensure_compile_time_eval():
-            return self._on_device
+        return self._on_device
 
     @functools.cached_property
     def _on_device(self) -> Tree:
-        return jax.device_put(_in_dtype(self.host, np.dtype(np.float64)))
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(_in_dtype(self.host, np.dtype(np.float64)))
 
 
 @np.errstate(over="ignore", under="ignore")

@@ -8,9 +8,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.relaxation import tracing
@@ -32,6 +34,7 @@ def relax(
     nodes: int | None = None,
     estimators: Mapping[Function, Function] | None = None,
     bounds: Mapping[Function, tuple[float, float] | Function] | None = None,
+    mesh: Mesh | None = None,
 ) -> Callable[..., Relaxation]:
     """The function `(x, lower, upper, *args)` that relaxes `f(x, *args)` in x, over a box.
 
@@ -58,6 +61,7 @@ def relax(
         bounds: For some products `g(x, *args)` that f computes, a lower and an upper bound, or a
             function of `*args` that returns them. The result is tighter, and holds on the part of
             the box where they are met.
+        mesh: Devices that each relax a share of the batch, as for `Separator`.
 
     Raises:
         ModelError: On the first call, if f uses an unsupported primitive.
@@ -76,18 +80,19 @@ def relax(
         raise TypeError("estimators must be a dict from inner functions to their estimators")
     if not isinstance(bounds, Mapping | None):
         raise TypeError("bounds must be a dict from inner products to their bounds")
+    mesh = meshes.checked(mesh)
 
     @functools.partial(jax.jit, static_argnums=0)
     def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> Relaxation:
         with kernel_settings():
             known = dict(estimators or {}), dict(bounds or {})
             x, lower, upper = box
-            return _relaxed(f, int(n), known, x, lower, upper, fixed.joined(moving))
+            return _relaxed(f, int(n), known, mesh, x, lower, upper, fixed.joined(moving))
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:
             box = list(map(_array, ("x", "lower", "upper"), (x, lower, upper)))
-            result = kernel(fixed, box, moving)
+            result = kernel(fixed, [meshes.placed(mesh, own) for own in box], moving)
             # Bad input makes a side infinite, so one cheap pass clears most calls.
             under = result.under
             if (
@@ -136,7 +141,14 @@ class _Fixed(NamedTuple):
 
 
 def _relaxed(
-    f: Function, n: int, known: tuple[dict, dict], x: Array, lower: Array, upper: Array, args: tuple
+    f: Function,
+    n: int,
+    known: tuple[dict, dict],
+    mesh: Mesh | None,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    args: tuple,
 ) -> Relaxation:
     dtype = jnp.promote_types(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float, "f4")
     dtype = jax.dtypes.canonicalize_dtype(dtype)
@@ -151,7 +163,15 @@ def _relaxed(
         )
         return whole.astype(dtype).reshape(-1, size)
 
-    x, lower, upper = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
+    box = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
+    result = meshes.split(mesh, functools.partial(_relaxed_rows, f, n, known, args), *box)
+    return Relaxation(*(field.reshape((*batch, *field.shape[1:])) for field in result))
+
+
+def _relaxed_rows(
+    f: Function, n: int, known: tuple[dict, dict], args: tuple, x: Array, lower: Array, upper: Array
+) -> Relaxation:
+    batch, size = x.shape
     traced = tracing.traced(f, *known, x, lower, upper, args)
     leaves = Leaves(x, lower, upper)
     if traced.estimates is not None:
@@ -165,7 +185,7 @@ def _relaxed(
         weights, gradients = slopes[..., size:, None], traced.estimates.gradients[:, None]
         return slopes[..., :size] + jnp.where(weights == 0, 0, weights * gradients).sum(-2)
 
-    shape = (*batch, *traced.shape)
+    shape = (batch, *traced.shape)
     return Relaxation(
         *(side.reshape(shape) for side in result[:2]),
         *(in_variables(slopes).reshape(*shape, size) for slopes in result[2:]),

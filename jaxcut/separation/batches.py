@@ -1,22 +1,31 @@
 """Users' arrays, with the batch first, on their way to kernels, which take chunks with it last."""
 
-from collections.abc import Callable, Sequence
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes import meshes, stages, threads
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import is_traced
 from jaxcut.propagation.intervals import Interval, rounded
+from jaxcut.separation.boxes import SMALLEST_COLUMNS
 
-# Kernels are compiled for these numbers of points.
-CHUNKS = (8, 64, 512)
-# The most numbers that a chunk larger than the smallest may keep in memory: 256 MB in float64.
-CHUNK_FLOATS = 2**25
+# Kernels are compiled for these numbers of points. A CPU gains nothing from the last two.
+CHUNKS = (1, 8, 64, 512, 4096, 32768)
+LARGEST_ON_CPU = 512
+# The default bytes for the chunks that run at once on a device, unless it says how many it has.
+MEMORY = 2**29
+# NumPy transposes this many rows at a time within the cache.
+TRANSPOSED = 32
 
 Batch = Float[np.ndarray | jax.Array, "batch entries"]
 
@@ -24,11 +33,12 @@ Batch = Float[np.ndarray | jax.Array, "batch entries"]
 class Call:
     """The context of one call: on the host in float64, or traced in the user's own precision.
 
-    `size` is the padded number of columns, and `arguments` are what the user passed.
+    `size` is the padded number of columns, and `arguments` are what the user passed. `memory` is
+    in bytes.
     """
 
-    def __init__(self, size: int, *arguments: Any) -> None:
-        self._size = size
+    def __init__(self, size: int, *arguments: Any, memory: float | None = None) -> None:
+        self._size, self._memory = size, memory
         self.traced = is_traced(*(x for x in arguments if isinstance(x, jax.Array)))
         self.arrays: Any = jnp if self.traced else np
         self._settings = kernel_settings(float64=not self.traced)
@@ -78,42 +88,52 @@ class Call:
         arrays: Sequence[Batch],
         floats: int,
         lanes: int | None = None,
+        mesh: Mesh | None = None,
     ) -> Any:
         """Join the kernel's results, which have the batch first, on chunks of the arrays.
 
         The first array sets the batch, and another may have one row that all points share. `floats`
-        estimates the memory that a point needs.
+        estimates the memory that a point needs. The kernel must split its chunk over any `mesh`.
         """
-        batch = len(arrays[0])
-        fitting = [n for n in CHUNKS if n * floats <= CHUNK_FLOATS and n <= 2 * batch]
-        lanes = lanes or max(fitting, default=CHUNKS[0])
+        batch, room = len(arrays[0]), (self._memory or default_memory()) // (8 * floats)
+        devices = meshes.devices(mesh)
+        lanes = (lanes or self._lanes(-(-batch // devices), room)) * devices
         if self.traced:
             return _traced_chunks(kernel, arrays, max(min(lanes, batch), 1), batch)
-        whole = None
-        for start in range(0, max(batch, 1), lanes):
-            result = jax.device_get(
-                kernel(*(_rows_of(x, start + np.arange(lanes)) for x in arrays))
-            )
-            if whole is None:
-                whole = jax.tree.map(lambda x: np.empty((batch, *x.shape[1:]), x.dtype), result)
-            for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(result), strict=True):
-                target[start : start + lanes] = part[: batch - start]
-        return whole
+
+        def run(start: int) -> Any:
+            return jax.tree.map(np.asarray, kernel(*(_chunk(x, start, lanes) for x in arrays)))
+
+        # The processes of a mesh must run their programs in one order.
+        most = room // lanes if mesh is None else 1
+        return _joined(threads.mapped(run, range(0, max(batch, 1), lanes), most), batch)
+
+    def _lanes(self, batch: int, room: float) -> int:
+        """A small model takes as long for one point as for eight, and is spared that kernel."""
+        least = CHUNKS[1] if self._size <= SMALLEST_COLUMNS else CHUNKS[batch > 2]
+        most = max(min(2 * batch, LARGEST_ON_CPU if stages.on_cpu() else math.inf), least)
+        return max(n for n in CHUNKS if n <= most and (n == 1 or 2 * n <= room))
 
     def columns(self, rows: Batch, filler: float = 0.0) -> Float[Array, "size batch"]:
         """The transpose, padded."""
         if self.traced:
             width = [(0, self._size - rows.shape[1]), (0, 0)]
             return jnp.pad(jnp.asarray(rows).T, width, constant_values=filler)
-        result = np.full((self._size, len(rows)), filler)
-        result[: rows.shape[1]] = rows.T
-        return jax.device_put(result)
+        result = np.empty((self._size, len(rows)))
+        result[rows.shape[1] :] = filler
+        for start in range(0, len(rows), TRANSPOSED):
+            result[: rows.shape[1], start : start + TRANSPOSED] = rows[start:][:TRANSPOSED].T
+        # A kernel takes one column from the host sooner than `device_put` would move it.
+        return jax.device_put(result) if len(rows) > 1 else result  # type: ignore[return-value]
 
     def box(self, lower: Batch, upper: Batch) -> Interval:
         """Boxes as columns, unbounded where they give no bounds."""
-        if not self.traced:
-            lower, upper = rounded(Interval(lower, upper), np.dtype(float))  # type: ignore[arg-type]
+        lower, upper = self.outward(lower, upper)
         return Interval(self.columns(lower, -np.inf), self.columns(upper, np.inf))
+
+    def outward(self, *box: Any) -> Any:
+        """Without the subnormal bounds that a device would flush to zero."""
+        return box if self.traced else rounded(Interval(*box), np.dtype(float))
 
     def _rows(self, label: str, values: ArrayLike, widths: dict[str, int]) -> Batch:
         try:
@@ -127,6 +147,29 @@ class Call:
             outward = rounded(Interval(array, array), jax.dtypes.canonicalize_dtype(float))  # type: ignore[arg-type]
             array = getattr(outward, label)
         return self.arrays.atleast_2d(self.arrays.asarray(array, float))
+
+
+@functools.cache
+def default_memory() -> int:
+    """A quarter of an accelerator's."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) // 4 or MEMORY
+
+
+def _chunk(array: Batch, start: int, lanes: int) -> Batch:
+    part = array[start : start + lanes]
+    return part if len(part) == lanes else _rows_of(array, start + np.arange(lanes))
+
+
+def _joined(results: Iterator[Any], batch: int) -> Any:
+    """The first so many rows."""
+    first, structure = jax.tree.flatten(next(results))
+    if len(first[0]) >= batch:
+        return jax.tree.unflatten(structure, [x[:batch].copy() for x in first])
+    whole = [np.empty((batch, *x.shape[1:]), x.dtype) for x in first]
+    for k, parts in enumerate(itertools.chain([first], map(jax.tree.leaves, results))):
+        for target, part in zip(whole, parts, strict=True):
+            target[k * len(part) :][: len(part)] = part[: batch - k * len(part)]
+    return jax.tree.unflatten(structure, whole)
 
 
 def _refuse(wrong: np.ndarray, label: str, rows: Batch, names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """Rows that an LP solver can take as they are, and their form on the host."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -98,7 +99,8 @@ def distinct(
         return np.zeros(0, int)
     sizes, starts = np.diff(A.indptr), A.indptr[:-1]
     norm = np.sqrt(np.add.reduceat(A.data**2, starts))
-    entries = _scrambled(_coarse(A.data / np.repeat(norm, sizes)) ^ _scrambled(A.indices))
+    entries = _coarse(A.data / np.repeat(norm, sizes))
+    entries *= _multipliers(A.shape[1])[A.indices]
     keys = np.add.reduceat(entries, starts) + _scrambled(_coarse(b / norm) ^ _scrambled(~box))
     return np.sort(np.unique(keys, return_index=True)[1])
 
@@ -106,7 +108,13 @@ def distinct(
 def _coarse(values: np.ndarray) -> np.ndarray:
     """The leading bits, rounded so that round numbers are far from a change."""
     dropped = np.finfo(float).nmant - DUPLICATE_BITS
-    return (values.view(np.uint64) + np.uint64(1 << dropped - 1)) >> np.uint64(dropped)
+    words = values.view(np.uint64) + np.uint64(1 << dropped - 1)
+    return np.right_shift(words, np.uint64(dropped), out=words)
+
+
+@functools.lru_cache(maxsize=8)
+def _multipliers(columns: int) -> np.ndarray:
+    return _scrambled(np.arange(columns)) | np.uint64(1)
 
 
 def _scrambled(words: np.ndarray) -> np.ndarray:

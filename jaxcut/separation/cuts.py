@@ -1,5 +1,6 @@
 """The result of a round of separation."""
 
+import copy
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -58,7 +59,9 @@ class Cuts:
 
     def to_scipy(self) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " rows"]]:
         """A and b, in float64."""
-        return self._rows.A.copy(), self._rows.b.copy()
+        A = copy.copy(self._rows.A)  # Its own method would check it again.
+        A.data, A.indices, A.indptr = A.data.copy(), A.indices.copy(), A.indptr.copy()
+        return A, self._rows.b.copy()
 
     @property
     def point(self) -> Int[np.ndarray, " rows"]:
@@ -97,17 +100,13 @@ class Cuts:
             raise ValueError("inside jit, cuts have only `padded`: return them to get their rows")
         if self.padded.mask.ndim != 2:
             raise ValueError("these cuts come from vmap: call the separator on one flat batch")
-        (columns, coefficients, side, efficacy, mask), origins = jax.device_get(
-            (self.padded, self._origins)
-        )
-        if not origins.sound.all():
-            raise ValueError(
-                f"point {np.argmin(origins.sound)} is not finite, or its box has a NaN"
-            )
+        columns, coefficients, side, efficacy, mask = map(np.asarray, self.padded)
+        if not (sound := np.asarray(self._origins.sound)).all():
+            raise ValueError(f"point {np.argmin(sound)} is not finite, or its box has a NaN")
         point, place = np.nonzero(mask)
         order = np.argsort(-efficacy[point, place], kind="stable")
         point, place = point[order], place[order]
         A = to_matrix(columns[point, place], coefficients[point, place], self._columns)
         b = side[point, place].astype(float)
-        kept = distinct(A, b, origins.box[point])
-        return _Rows(A[kept], b[kept], point[kept], place[kept])
+        kept = distinct(A, b, np.asarray(self._origins.box)[point])
+        return _Rows(A if len(kept) == len(b) else A[kept], b[kept], point[kept], place[kept])

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcut.envelopes.stages import compiled
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, ancestry
 from jaxcut.model.model import Model
@@ -17,7 +16,7 @@ from jaxcut.propagation import values
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded, take
-from jaxcut.separation import boxes, families, relaxation, selection
+from jaxcut.separation import boxes, families, ranking, relaxation, selection
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cuts import Origins, PaddedCuts
 from jaxcut.separation.factoring import Factoring
@@ -45,6 +44,8 @@ class Engine:
     Attributes:
         root, is_empty: The bounds of the graph's columns on the host, and whether they are empty.
     """
+
+    selects_in_float32 = False
 
     def __init__(
         self,
@@ -147,10 +148,13 @@ class Engine:
     ) -> tuple[PaddedCuts, Origins]:
         if is_root:
             prepared = self.only(prepared, lambda group: group.terms.cuts_root)
+        supports, sources, places = self._sources(prepared)
+        if y.shape[1] == 1 and supports:
+            rest = sources, np.array(places, np.int32), own, y
+            return ranking.fused(supports, max_cuts, self.selects_in_float32, *rest)
         every = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
-        found, sources = zip(*every, strict=True)
-        best = selection.ranked(list(found), min(max_cuts, sum(len(each.side) for each in found)))
-        return _labelled(best, np.array(sources, np.int32), own, y)
+        found, places = zip(*every, strict=True)
+        return ranking.ranked(max_cuts, list(found), np.array(places, np.int32), own, y)
 
     def only(self, prepared: Sequence[Any], is_wanted: Callable[[Group], bool]) -> list[Any]:
         """What `candidates` takes to skip the other groups."""
@@ -161,12 +165,18 @@ class Engine:
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
     ) -> list[tuple[selection.Candidates, int]]:
         """Each separated group's best cuts, and the place of its family. None skips a group."""
-        found = []
-        for (terms, columns, family), data in zip(self.groups, prepared, strict=True):
-            if family is not None and data is not None:
-                arguments = terms.support, data, columns(), terms.count, y, own.bounds, max_cuts
-                found.append((selection.candidates(*arguments), family))
-        return found
+        supports, sources, places = self._sources(prepared)
+        rest = y, own.bounds, max_cuts, self.selects_in_float32
+        return [*zip(selection.candidates(supports, sources, *rest), places, strict=True)]
+
+    def _sources(self, prepared: Sequence[Any]) -> tuple[tuple, ...]:
+        """The separated groups' kernels, what those read, and their families."""
+        every = [
+            (terms.support, selection.Source(data, columns(), np.int32(terms.count)), family)
+            for (terms, columns, family), data in zip(self.groups, prepared, strict=True)
+            if family is not None and data is not None
+        ]
+        return tuple(zip(*every, strict=True)) or ((), (), ())
 
     @functools.cached_property
     def enclose(self) -> Subtrees:
@@ -187,20 +197,3 @@ class Engine:
     def _follows(self, group: Group) -> bool:
         """Whether the group is prepared anew for each box."""
         return self.regrid or not group.terms.on_grid
-
-
-@compiled(stored=True)
-def _labelled(
-    best: selection.Ranked, family: Array | np.ndarray, own: Boxes, y: Columns
-) -> tuple[PaddedCuts, Origins]:
-    sound = own.sound & jnp.isfinite(y).all(0)
-    mask = (best.efficacy > 0) & (sound & ~own.empty)[:, None]
-    local, key = (jnp.broadcast_to(x, sound.shape) for x in (own.local, own.key))
-    cuts = PaddedCuts(
-        jnp.where(mask[..., None] & (best.coefficients != 0), best.columns, 0),
-        jnp.where(mask[..., None], best.coefficients, 0),
-        jnp.where(mask, best.side, 0),
-        jnp.where(mask, best.efficacy, 0),
-        mask,
-    )
-    return cuts, Origins(jnp.asarray(family)[best.source], local, key, sound)

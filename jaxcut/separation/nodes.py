@@ -72,8 +72,8 @@ class NodeRows:
                     seeds.append((terms, _seeded(terms.support, prepared, own)))
                 # The seeds hold all four planes of a product.
                 if family is not None and type(terms) is not Products:
-                    arguments = terms.support, prepared, columns(), terms.count, y, box, CUTS
-                    cuts.append(selection.candidates(*arguments))
+                    source = selection.Source(prepared, columns(), np.int32(terms.count))
+                    cuts += selection.candidates([terms.support], [source], y, box, CUTS)
             lower, upper = (np.asarray(end)[:size, :count].T for end in box)
             seeded = [self._distinct(k, *each, count) for k, each in enumerate(seeds)]
             return Relaxed(lower, upper, np.asarray(empty)[:count], seeded, _best(cuts, count))

@@ -25,7 +25,7 @@ from jaxcut.separation.relaxation import affine
 from jaxcut.separation.separator import Separator
 
 # The points that are separated together, and the boxes or directions that share one sweep.
-POINTS, LANES = CHUNKS[:2]
+POINTS, LANES = CHUNKS[1:3]
 # The most cuts of one kind for one point. More would slow the LP by more than they save rounds.
 MAX_CUTS = 4096
 

@@ -1,4 +1,4 @@
-"""One round on the device: score every term, prove the best cuts, and rank those of all kinds."""
+"""One round on the device: score every term, choose the best, and prove their cuts."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -32,37 +32,37 @@ class Candidates(NamedTuple):
     efficacy: Float[Array, "terms batch"]
 
 
-class Ranked(NamedTuple):
-    """Each point's cuts, best first. `source` is the place of the candidates that each is from."""
+class Source(NamedTuple):
+    """What a group's kernel reads. The entries after the first `terms` are padding."""
 
-    columns: Int[Array, "batch cuts width"]
-    coefficients: Float[Array, "batch cuts width"]
-    side: Float[Array, "batch cuts"]
-    efficacy: Float[Array, "batch cuts"]
-    source: Int[Array, "batch cuts"]
+    prepared: Any
+    columns: Int[Array, "width terms 1"]
+    terms: Any
 
 
 def candidates(
-    support: Kernel,
-    prepared: Any,
-    columns: Int[Array, "width terms 1"],
-    count: int,
+    supports: Sequence[Kernel],
+    sources: Sequence[Source],
     y: Float[Array, "columns batch"],
     box: Interval,
     max_cuts: int,
-) -> Candidates:
-    """At least the best `max_cuts` of the cuts of the first `count` terms, at each point."""
-    keep = bucket(max_cuts)
-    if columns.shape[1] <= keep:
-        y, box = take((y, box), columns)
-    else:
-        best = _best(support, prepared, columns, count, y, keep)
-        prepared, columns, y, box = _chosen(prepared, columns, y, box, best)
-    return Candidates(columns, *proven(support, prepared, y, box, count))
+    float32: bool = False,
+) -> list[Candidates]:
+    """At least each group's best `max_cuts` cuts at each point. `float32` chooses them in that."""
+    found, keep, rough = [], bucket(max_cuts), in_float32 if float32 else lambda x: x
+    rough_y = rough(y)
+    for support, (prepared, columns, count) in zip(supports, sources, strict=True):
+        if columns.shape[1] <= keep:
+            own_y, own_box = take((y, box), columns)
+        else:
+            scores = scored(support, rough(prepared), columns, count, rough_y)
+            prepared, columns, own_y, own_box = chosen(keep, scores, prepared, columns, y, box)
+        found.append(Candidates(columns, *proven(support, prepared, own_y, own_box, count)))
+    return found
 
 
 def best_of(found: Candidates, keep: int) -> Candidates:
-    return found if len(found.side) <= keep else _pick(found, _top(found.efficacy, keep))
+    return found if len(found.side) <= keep else pick(found, top(found.efficacy, keep))
 
 
 def nothing(y: Float[Array, "columns batch"]) -> Candidates:
@@ -93,31 +93,17 @@ def measured(
     return coefficients, side, jnp.where(is_cut, violation / norm, 0)
 
 
-@compiled(1, stored=True)
-def ranked(every: Sequence[Candidates], max_cuts: int) -> Ranked:
-    width = max(len(each.columns) for each in every)
-
-    def joined(arrays: list[Array]) -> Array:
-        whole = [
-            jnp.broadcast_to(x, e.coefficients.shape) for x, e in zip(arrays, every, strict=True)
-        ]
-        return jnp.concatenate(
-            [jnp.pad(x, [(0, width - len(x)), (0, 0), (0, 0)]) for x in whole], 1
-        )
-
-    columns, coefficients = (joined([each[field] for each in every]) for field in (0, 1))
-    side, efficacy = (jnp.concatenate([each[field] for each in every]) for field in (2, 3))
-    source = jnp.concatenate([jnp.full(len(e.side), i, jnp.int32) for i, e in enumerate(every)])
-    best = _top(efficacy, max_cuts)
-    picked = _pick((columns, coefficients, side, efficacy, source[:, None]), best)
-    return Ranked(*(x.T for x in picked))
+@compiled(stored=True)
+def in_float32(arrays: Any) -> Any:
+    """Rounded to the nearest, since a score need not be safe."""
+    return jax.tree.map(lambda x: x.astype("f4") if x.dtype == "f8" else x, arrays)
 
 
-@compiled(0, 5, stored=True)
-def _best(
-    support: Kernel, prepared: Any, columns: Array, count: int, y: Array, keep: int
-) -> Int[Array, "keep batch"]:
-    """The terms with the best cuts. Padding scores lowest, so it comes after all `count` terms."""
+@compiled(0, stored=True)
+def scored(
+    support: Kernel, prepared: Any, columns: Array, count: int, y: Array
+) -> Float[Array, "terms batch"]:
+    """Each term's efficacy in float32. Padding scores lowest, so it comes after all terms."""
     terms, batch = columns.shape[1], y.shape[1]
     size = min(terms, 2 ** max(TILE_LANES // batch, 2).bit_length() // 2)
 
@@ -134,26 +120,29 @@ def _best(
         )
 
     scores = jnp.full((terms, batch), -1, jnp.float32)
-    return _top(jax.lax.fori_loop(0, (count + size - 1) // size, score, scores), keep)
+    return jax.lax.fori_loop(0, (count + size - 1) // size, score, scores)
 
 
-@compiled(stored=True)
-def _chosen(prepared: Any, columns: Array, y: Array, box: Interval, best: Array) -> tuple:
-    prepared, columns = _pick((prepared, columns), best)
-    return prepared, columns, *_pick((y, box), columns)
+@compiled(0, stored=True)
+def chosen(
+    keep: int, scores: Array, prepared: Any, columns: Array, y: Array, box: Interval
+) -> tuple[Any, Array, Array, Interval]:
+    """The other arguments, for each point's best terms."""
+    prepared, columns = pick((prepared, columns), barrier(top(scores, keep)))
+    return prepared, columns, *pick((y, box), columns)
 
 
-def _top(scores: Float[Array, "entries batch"], count: int) -> Int[Array, "count batch"]:
+def top(scores: Float[Array, "entries batch"], count: int) -> Int[Array, "count batch"]:
     """XLA has a fast selection only for float32."""
     return jax.lax.top_k(scores.T.astype(jnp.float32), count)[1].T
 
 
-def _pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
+def pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
     """Each point's own entries of arrays of shape (..., entries, batch or 1)."""
 
-    def pick(x: Array) -> Array:
+    def entries_of(x: Array) -> Array:
         lanes = x.shape[-1]
         flat = entries * lanes + (jnp.arange(lanes, dtype=entries.dtype) if lanes > 1 else 0)
         return take(x.reshape(*x.shape[:-2], -1, 1), flat[..., None])[..., 0]
 
-    return jax.tree.map(pick, arrays)
+    return jax.tree.map(entries_of, arrays)

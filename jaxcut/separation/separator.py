@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
@@ -57,6 +59,12 @@ class Separator:
         nodes: The number of estimators of each factor in a transport cut.
         regrid: Whether the grid divides each box anew. Its columns then mean something else in
             each box, so no row passes from one to another, and `extend` needs the box too.
+        selection: The precision in which all terms are scored. The best ones' cuts are still made
+            in float64. "float32" is faster, and may miss a cut whose violation it cannot resolve.
+        memory: About the most bytes that a call uses on a device, beside its points and results.
+            The default is 512 MB on a CPU, and a quarter of an accelerator's memory.
+        mesh: Devices that each separate a share of the batch. If they belong to several
+            processes, each makes the same calls, and gets all cuts.
 
     Attributes:
         names: The name of each column.
@@ -74,8 +82,16 @@ class Separator:
         pieces: int = 8,
         nodes: int = NODES["transport"],
         regrid: bool = False,
+        selection: Literal["float64", "float32"] = "float64",
+        memory: float | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         check_model(model)
+        if selection not in ("float64", "float32"):
+            raise ValueError(f"selection must be 'float64' or 'float32', not {selection!r}")
+        check_number("memory", 1 if memory is None else memory, 1, 1e300)
+        self._memory, self._mesh = memory, meshes.checked(mesh)
+        self._spread = None if self._mesh is None else meshes.spread(self._mesh, self._round)
         self.families = families.choose(cuts, columns)
         pieces = _positive("pieces", pieces, families.MAX_PIECES)
         nodes = _positive("nodes", nodes, MAX_NODES)
@@ -87,6 +103,7 @@ class Separator:
             else:
                 graph = families.lifted(model, self.families if columns == "all" else ())
                 self._engine = Engine(model, graph, self.families, pieces, nodes, regrid)
+        self._engine.selects_in_float32 = selection == "float32"
         self.names = self._engine.names
         self.missing_bounds = self._engine.missing_bounds()
         self._variables = {"variables": len(model.names)}
@@ -106,27 +123,20 @@ class Separator:
         function of fixed shapes: inside `jit` it works in float32 unless JAX's x64 setting is on.
         """
         engine, max_cuts = self._engine, _positive("max_cuts", max_cuts)
-        with Call(engine.size, points, lower, upper) as call:
+        with self._call(points, lower, upper) as call:
             y = call.points("points", points, self.names, self._columns)
             box = self._box(call, lower, upper, len(y))
-
-            is_root = lower is None and upper is None
-
-            def prepare(*box: Batch) -> tuple:
-                return engine.prepare(call.box(*box), call.traced)
-
-            def separate(prepared: tuple, y: Batch) -> tuple:
-                return engine.separate(prepared[0], prepared[1], call.columns(y), max_cuts, is_root)
-
-            if len(box[0]) == 1:
-                prepared = engine.at_root if is_root and not call.traced else prepare(*box)
-                kernel = functools.partial(separate, prepared)
-                result = call.in_chunks(kernel, [y], engine.floats(max_cuts))
-            else:
-                floats = engine.floats(max_cuts, own_box=True)
-                result = call.in_chunks(
-                    lambda y, *box: separate(prepare(*box), y), [y, *box], floats
-                )
+            is_root, is_shared = lower is None and upper is None, len(box[0]) == 1
+            prepared = engine.at_root if is_root and not call.traced else None
+            if is_shared and prepared is None:
+                prepared = engine.prepare(call.box(*box), call.traced)
+            settings, kernel = (max_cuts, is_root), self._spread or self._round
+            result = call.in_chunks(
+                functools.partial(kernel, settings, prepared),
+                [y] if is_shared else [y, *(call.outward(*box) if self._spread else box)],
+                engine.floats(max_cuts, own_box=not is_shared),
+                mesh=self._mesh,
+            )
         return Cuts(result[0], result[1], self.families, len(self.names))
 
     def relaxation(
@@ -136,7 +146,7 @@ class Separator:
 
         The model's rows come first, in order. Each term has a few rows, which cuts complete.
         """
-        with Call(self._engine.size, lower, upper) as call:
+        with self._call(lower, upper) as call:
             if call.traced:
                 raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
             engine = self._engine
@@ -150,7 +160,7 @@ class Separator:
     ) -> ColumnBounds:
         """The bounds of all columns in one box or a batch of them, and which are proven empty."""
         engine = self._engine
-        with Call(engine.size, lower, upper) as call:
+        with self._call(lower, upper) as call:
 
             def kernel(*box: Batch) -> tuple:
                 boxes = engine.boxes(call.box(*box))
@@ -174,7 +184,7 @@ class Separator:
             ValueError: A term is undefined or overflows at one of the points.
         """
         engine = self._engine
-        with Call(engine.size, x, lower, upper) as call:
+        with self._call(x, lower, upper) as call:
             y = self._per_point(call, engine.extend, "x", x, self._variables, lower, upper)
         if not call.traced and not (finite := np.isfinite(y)).all():
             point, column = np.argwhere(~finite)[0]
@@ -189,11 +199,20 @@ class Separator:
         It is zero for a variable, and infinite at a pole. The box matters only with `regrid`.
         """
         engine = self._engine
-        with Call(engine.size, points, lower, upper) as call:
+        with self._call(points, lower, upper) as call:
             y = self._per_point(
                 call, engine.violations, "points", points, self._columns, lower, upper
             )
         return y if np.ndim(points) == 2 else y[0]
+
+    def _call(self, *arguments: Any) -> Call:
+        return Call(self._engine.size, *arguments, memory=self._memory)
+
+    def _round(self, settings: tuple, prepared: Any, y: Batch, *box: Batch) -> tuple:
+        """One chunk, whose points have their own boxes unless one is `prepared` for all."""
+        (max_cuts, is_root), engine, call = settings, self._engine, self._call(y)
+        own, prepared = prepared or engine.prepare(call.box(*box), call.traced)
+        return engine.separate(own, prepared, call.columns(y), max_cuts, is_root)
 
     def _per_point(
         self,

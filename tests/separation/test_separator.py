@@ -1,5 +1,7 @@
 """The separator's contract, on small polynomials."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ import scipy.optimize
 from zoo import lp_points, polynomial, sub_boxes
 
 import jaxcut
+from jaxcut.envelopes import threads
 from jaxcut.envelopes.settings import enable_x64
+from jaxcut.separation import batches, selection
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -172,10 +176,41 @@ def test_strict_jax_settings_change_nothing():
     assert np.allclose(cut.value, 2, atol=1e-4)
 
 
-def test_selection_keeps_the_most_violated_cuts():
-    model = polynomial(20, 100)
-    separator = jaxcut.Separator(model)
-    y = lp_points(np.random.default_rng(0), separator, model.lower, model.upper, 11)
+@pytest.fixture(scope="module")
+def large():
+    separator = jaxcut.Separator(model := polynomial(20, 100))
+    y = lp_points(np.random.default_rng(0), separator, model.lower, model.upper, 27)
+    return model, separator, y
+
+
+def test_one_point_a_small_budget_and_threads_give_the_same_cuts(large, monkeypatch):
+    model, separator, y = large
+    monkeypatch.setattr(threads, "count", lambda: 3)
+    together = separator(y, max_cuts=16).padded
+    sizes, columns = [], batches.Call.columns
+    monkeypatch.setattr(batches.Call, "columns", lambda *x: sizes.append(len(x[1])) or columns(*x))
+    apart = jaxcut.Separator(model, memory=1e5)(y, max_cuts=16).padded
+    assert sizes == [1] * len(y)
+    for got, expected in zip(apart, together, strict=True):
+        np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-12)
+
+
+def test_float32_selects_and_float64_cuts(large, monkeypatch):
+    (model, separator, y), scored, programs = large, selection.scored, []
+
+    def recorded(support, *arrays):
+        programs.append(str(jax.make_jaxpr(scored, static_argnums=0)(support, *arrays)))
+        return scored(support, *arrays)
+
+    exact = separator(y[:8], max_cuts=16).padded
+    monkeypatch.setattr(selection, "scored", recorded)
+    rough = jaxcut.Separator(model, selection="float32")(y[:8], max_cuts=16).padded
+    assert programs and not re.search(r"f64\[\d", "".join(programs))
+    assert (rough.coefficients == exact.coefficients).all() and (rough.side == exact.side).all()
+
+
+def test_selection_keeps_the_most_violated_cuts(large):
+    separator, y = large[1], large[2][:11]
     every, best = (separator(y, max_cuts=k).padded for k in (4096, 16))
     assert best.mask.shape == (11, 16) and every.mask.sum(1).min() > 16
     np.testing.assert_allclose(best.efficacy, every.efficacy[:, :16], rtol=1e-6)
@@ -251,6 +286,8 @@ def test_names_stay_short_and_distinct_in_a_deep_graph():
         (lambda _: jaxcut.Separator(small_model(), ["grid"], columns="factorable"), "adds columns"),
         (lambda _: jaxcut.Separator(small_model(), columns="few"), "columns must be"),
         (lambda _: jaxcut.Separator(small_model(), pieces=0), "pieces must be"),
+        (lambda _: jaxcut.Separator(small_model(), memory=-1), "memory must be"),
+        (lambda _: jaxcut.Separator(small_model(), selection="half"), "selection must be"),
     ],
 )
 def test_bad_input_is_named(separator, call, message):

@@ -1,14 +1,17 @@
 """Nodes bounded and narrowed by the kernels of `node_bound`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxcut.envelopes import meshes, threads
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import compiled, on_cpu
 from jaxcut.model.model import Model
@@ -32,11 +35,14 @@ class OnDevice(Bounding):
 
     name = "device"
 
-    def __init__(self, region: Region, budget: Budget, batch: int) -> None:
+    def __init__(
+        self, region: Region, budget: Budget, batch: int, mesh: Mesh | None = None
+    ) -> None:
         super().__init__(region, len(region.model.names))
         model, self._budget = _with_domains(region), budget
         kind = calls.method_of(model)
-        self._lanes = min(batch, calls.lanes_for(model, kind)) if on_cpu() else batch
+        self._mesh, share = mesh, -(-batch // meshes.devices(mesh))
+        self._lanes = min(share, calls.lanes_for(model, kind)) if on_cpu() else share
         self._cost = costs.DEVICE_EDGE * len(model.graph.operands)
         with kernel_settings(float64=True):
             self._method = jax.device_put(kind.of(model, self._lanes, np.float64))
@@ -61,10 +67,26 @@ class OnDevice(Bounding):
         count, lanes = len(arrays[0]), self._lanes
         if kernel is _slopes and on_cpu():
             lanes = min(lanes, max(lanes // SLOPES_MEMORY, 8))
+        lanes *= meshes.devices(self._mesh)
         rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
         with kernel_settings(float64=True):
-            tiles = [kernel(self._method, *(x[own].T.copy() for x in arrays)) for own in rows]
+            if self._mesh is not None:
+                spread = _spread(self._mesh)
+                tiles = [spread(kernel, self._method, *(x[own] for x in arrays)) for own in rows]
+                return [np.concatenate(x)[:count] for x in zip(*tiles, strict=True)]
+            chunks = [[x[own].T.copy() for x in arrays] for own in rows]
+            tiles = [*threads.mapped(lambda own: kernel(self._method, *own), chunks, np.inf)]
         return [np.concatenate(x, -1).T[:count] for x in zip(*tiles, strict=True)]
+
+
+@functools.lru_cache(maxsize=4)
+def _spread(mesh: Mesh) -> Callable[..., list[Array]]:
+    def batch_first(
+        kernel: Callable[..., Any], method: calls.Method, *arrays: Array
+    ) -> list[Array]:
+        return [x.T for x in kernel(method, *(x.T for x in arrays))]
+
+    return meshes.spread(mesh, batch_first)
 
 
 def _with_domains(region: Region) -> Model:

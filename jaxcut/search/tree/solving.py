@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
 import numpy as np
+from jax.sharding import Mesh
 
+from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, check_model
@@ -52,6 +54,7 @@ def solve(
     batch: int | None = None,
     cuts: Iterable[str] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
+    mesh: Mesh | None = None,
 ) -> SolveResult:
     """Find a global optimum by branch and bound. Ctrl-C returns the best point and bound so far.
 
@@ -70,6 +73,7 @@ def solve(
         batch: The nodes of one step. The default is 64 with HiGHS, and 1,024 on the device.
         cuts: The families to separate with HiGHS, which choosing them selects. Any but "grid".
         on_progress: Called after each step, and after each round of cuts before the first.
+        mesh: Devices that each bound a share of a batch, where bounding is on the device.
 
     Raises:
         ModelError: `bounding` is "device", and a variable has no finite bounds.
@@ -90,7 +94,8 @@ def solve(
     names = tree_families(usual if cuts is None else cuts)
 
     budget = Budget(math.inf if time_limit is None else time_limit)
-    search, status = _Search(model, gap, budget, on_progress), Status.INTERRUPTED
+    search = _Search(model, gap, budget, on_progress, meshes.checked(mesh, time_limit))
+    status = Status.INTERRUPTED
     with contextlib.suppress(KeyboardInterrupt):
         status = search.run(rule, bounding, names, batch, node_limit or math.inf)
     return search.result(status)
@@ -118,8 +123,9 @@ class _Search:
         gap: float,
         budget: Budget,
         on_progress: Callable[[Progress], None] | None,
+        mesh: Mesh | None,
     ) -> None:
-        self._model, self._gap, self._budget = model, gap, budget
+        self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
         self._on_progress, self._steps = on_progress, Steps()
         self._missing: tuple[str, ...] = ()
         self._incumbents: Incumbents | None = None
@@ -194,7 +200,7 @@ class _Search:
             raise ModelError(
                 f"the device needs finite bounds on all variables, and {name!r} has none"
             )
-        method = OnDevice(root, self._budget, batch)
+        method = OnDevice(root, self._budget, batch, self._mesh)
         first = Open.of(*method.box[:, None])
         return method if is_required or method(first, math.inf).bound[0] > -math.inf else None
 

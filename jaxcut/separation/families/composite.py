@@ -39,7 +39,9 @@ class Products(Compositions):
         a, z = prepared.lifted(y)
         under = barrier(y[0] < y[1] * y[2])
         by_factor = [z[:, i] if isinstance(z, Array) else [row[i] for row in z] for i in range(2)]
-        alpha, beta, error = facet(multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under))
+        alpha, beta, error, _ = facet(
+            multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under)
+        )
 
         sign = jnp.where(under, 1, -1).astype(y.dtype)
         is_first = (jnp.arange(2) == 0)[:, None, None]

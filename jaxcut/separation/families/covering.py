@@ -111,7 +111,7 @@ def _signed(table: _Table, own: Interval) -> tuple[Slots, Slots]:
 def _support(rows: _Rows, y: Array, kernel: Callable[[Slots], Sequence[Array] | Array]) -> Support:
     """Slopes may only rise. So tiny ones do, where no upper bound would let cleaning drop them."""
     slopes = jnp.asarray(kernel(rows.signs * y.reshape(*rows.signs.shape[:2], *y.shape[1:])))
-    least = jnp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, 0)
+    least = jnp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, jnp.zeros_like(slopes))
     # The margin covers the sums over a column's slots.
     slopes = barrier(larger(least, slopes) * (1 + len(y) * epsilon(y)))
     flat, corners, signs, first = (

@@ -78,7 +78,9 @@ class _OfSums(Compositions):
 
         a, z = inner.lifted(y)
         by_function = [[row[i] for row in z] for i in range(MAX_SUMMANDS)]
-        alpha, beta, own = staircases.facet(outer, by_function, a.swapaxes(0, 1), list(weights < 0))
+        alpha, beta, own, _ = staircases.facet(
+            outer, by_function, a.swapaxes(0, 1), list(weights < 0)
+        )
         slopes, offset = inner.projected(list(barrier(-jnp.array(alpha).swapaxes(0, 1))))
         constant = offset - beta - 2 * own - len(z) * MAX_SUMMANDS * error
         return Support(jnp.broadcast_to(sign, constant.shape), *barrier((slopes, constant)))

@@ -1,0 +1,43 @@
+"""`jaxcut info`."""
+
+import argparse
+import importlib.metadata
+
+import jax
+
+from jaxcut.cli import shared
+from jaxcut.separation.batches import default_memory
+
+ABOUT = "Show the devices that jaxcut would use, their precision, and what is installed."
+PACKAGES = ("jaxcut", "jax", "jaxlib", "highspy", "pyscipopt", "pyomo", "matplotlib")
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(options: argparse.Namespace) -> None:
+    try:
+        devices = [f"{device.device_kind} ({device})" for device in jax.devices()]
+    except (RuntimeError, AssertionError) as error:
+        text = f"JAX found no device for {jax.config.values['jax_platforms']!r}. {error}"
+        raise argparse.ArgumentTypeError(text.strip()) from None
+    facts = {
+        "platform": jax.default_backend(),
+        "devices": devices,
+        "precision": "float64",
+        "precision_inside_jit": jax.dtypes.canonicalize_dtype(float).name,
+        "memory_budget": default_memory(),
+        "kernel_cache": jax.config.values["jax_compilation_cache_dir"]
+        or str(shared.cache_folder()),
+    } | {name: _version(name) for name in PACKAGES}
+    shown = facts | {"devices": ", ".join(devices), "memory_budget": f"{default_memory() >> 20} MB"}
+    lines = (f"{name.replace('_', ' ')}: {value or 'none'}" for name, value in shown.items())
+    print(shared.strict_json(facts) if options.json else "\n".join(lines))
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
