@@ -155,7 +155,7 @@ def exact_columns(separator, x, frame):
     """The columns at one point to 50 digits. `frame` has the bounds that the grid divides."""
     graph, names = separator._engine.graph, separator.names
     values = evaluate(graph.nodes[: graph.columns], x, mpmath)
-    bases = separator._engine.grid._bases
+    bases = separator._engine.grid.bases
     pieces = (len(names) - graph.columns) // max(len(bases), 1)
     for base in bases:
         lower, upper = frame[0][base], frame[1][base]

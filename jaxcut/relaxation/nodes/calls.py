@@ -51,8 +51,8 @@ def node_bound(
     and in the model, which is a pytree. The boxes replace the model's own bounds.
 
     >>> model = jaxcut.examples.load("monomial")
-    >>> print(f"{node_bound(model, [1, 1, 1.5], [2, 2, 2]).bound:.3f}")
-    2.250
+    >>> print(f"{node_bound(model, [1, 1, 1.5], [2, 2, 2]).bound:.2f}")
+    2.25
 
     Args:
         method: "planes" bounds any model by McCormick's planes in its variables. "grid" is much

@@ -26,6 +26,8 @@ from jaxcut.relaxation.tangents import Leaves
 
 # The next point to relax at is this share of the way from the last one to the LP's optimum.
 STEP = 0.7
+# At the centre McCormick's planes tie, and rounding would make the bound jump between them.
+OFF_CENTRE = 0.005
 # A violated row without a multiplier is priced at this share of the objective's range over its own.
 IDLE_PRICE = 0.1
 
@@ -73,7 +75,8 @@ class Planes(NamedTuple):
             return (z, rows, vertex, units), None
 
         zero = jnp.zeros_like(lower)
-        start = zero + 0.5, rows, pivots.corner(zero, zero[0]), jnp.stack([zero[0]] * 2)
+        centre = (0.5 + OFF_CENTRE * np.arange(1, n + 1)[:, None] / n).astype(zero.dtype)
+        start = zero + centre, rows, pivots.corner(zero, zero[0]), jnp.stack([zero[0]] * 2)
         _, rows, vertex, (shift, unit) = jax.lax.scan(round_, start, jnp.arange(rounds))[0]
 
         y, duals = _solved(rows, vertex)
