@@ -2,7 +2,7 @@
 
     python benchmarks/families.py FAMILY SIZE COUNT FOLDER
 
-writes .nl files for `jaxcut train`, which needs Pyomo.
+writes .nl files for `jaxcut train`.
 """
 
 import argparse
@@ -80,8 +80,6 @@ def model(family, size, seed):
 
 
 def main():
-    import pyomo.environ as pyo
-
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("family", choices=FAMILIES)
     parser.add_argument("size", type=int)
@@ -90,14 +88,8 @@ def main():
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     for seed in range(options.count):
-        stated = pyo.ConcreteModel()
-        stated.x = pyo.Var(range(options.size), bounds=(1, 2))
-        rng = np.random.default_rng([options.size, seed])
-        objective, rows = FAMILIES[options.family]([*stated.x.values()], rng)
-        stated.cost, stated.rows = pyo.Objective(expr=objective), pyo.ConstraintList()
-        for row in rows:
-            stated.rows.add(row)
-        stated.write(str(options.folder / f"{options.family}_{options.size}_{seed}.nl"))
+        file = options.folder / f"{options.family}_{options.size}_{seed}.nl"
+        jaxcut.write(model(options.family, options.size, seed), file)
 
 
 if __name__ == "__main__":

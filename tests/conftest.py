@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -20,6 +21,13 @@ def pytest_collection_modifyitems(items):
     items.sort(
         key=lambda item: (item.path.name not in SLOWEST, item.path.parent.name != "separation")
     )
+
+
+def pytest_configure():
+    """Tracing makes many objects that last, and a traceback for each operation."""
+    gc.set_threshold(100_000, 20, 100)
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 @pytest.fixture

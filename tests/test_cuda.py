@@ -1,5 +1,6 @@
 """Every jitted kernel lowers for CUDA, in the form that a GPU gets, with no host callback."""
 
+import os
 import re
 from pathlib import Path
 
@@ -84,7 +85,7 @@ def node_kernels(model, lower, upper):
 
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
-    separator = jaxcut.Separator(model)
+    separator = jaxcut.Separator(model, selection="float32")
     small = jaxcut.trace(
         None, model.lower, model.upper, [lambda x: (x[0] + x[1]) ** 2 * x[2] * x[3]]
     )
@@ -93,9 +94,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     rows = [lambda x: 3 - x[0] * x[1] - x[2] * x[3], lambda x: 3 - x[0] ** 2 * x[1] - 2 * x[4]]
     rows += [lambda x: x[1] + x[2] - 5, lambda x: x[0] ** 2 / x[3] - 5]
     covers = jaxcut.trace(None, np.zeros(5), 4, rows, integer=True)
-    covers = jaxcut.Separator(
-        covers, ["covering", "split", "rlt", "signomial"], selection="float32"
-    )
+    covers = jaxcut.Separator(covers, ["covering", "split", "rlt", "signomial"])
     pairs = jaxcut.examples.load("polynomial")
     products = jaxcut.Separator(small, "factorable")._engine.groups
     products = next(terms for terms, *_ in products if isinstance(terms, Products))
@@ -128,19 +127,23 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
             export = jax.export.export(jax.jit(everything), platforms=["cuda"])
             text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
         assert "callback" not in text and ("f64" in text) == (dtype == np.float64)
-        assert [name for name in kernels if f"jit({name})" not in text] == []
+        missing = [name for name in kernels if f"jit({name})" not in text]
+        assert missing == ["in_float32"] * (dtype == np.float32)
 
 
 def test_the_gpu_forms_of_a_round_a_relaxation_and_a_node(as_on_gpu, unoptimised):
+    """JAXCUT_SEEDS adds a box for each point, and the composite rules."""
     model, rng = jaxcut.examples.load("monomial"), np.random.default_rng(0)
+    is_long = "JAXCUT_SEEDS" in os.environ
     x, ends = rng.uniform(1.3, 1.7, (5, 3)), rng.uniform(0, 0.3, (2, 5, 3))
     box = x - ends[0], x + ends[1]
 
     def results():
         separator = jaxcut.Separator(model)
         points = separator.extend(x) * np.where(np.arange(len(separator.names)) < 3, 1, 0.97)
-        A, b = separator(points, *box).to_scipy()
-        relaxed = jaxcut.relax(lambda x: x[0] ** 2 * x[1] * x[2])(x, *box)
+        A, b = separator(points, *(box if is_long else ())).to_scipy()
+        method = "composite" if is_long else "mccormick"
+        relaxed = jaxcut.relax(lambda x: x[0] ** 2 * x[1] * x[2], method)(x, *box)
         return A.toarray(), b, *relaxed, jaxcut.node_bound(model, *box, rounds=1).bound
 
     on_cpu = results()

@@ -1,5 +1,8 @@
 """SCIP with the separator attached, against SCIP alone."""
 
+import dataclasses
+import os
+
 import numpy as np
 import pytest
 from zoo import polynomial
@@ -65,12 +68,25 @@ def test_scip_solves_a_strengthened_file(tmp_path):
     assert values == pytest.approx([values[0]] * 3, rel=3e-5)
 
 
+@pytest.mark.skipif("JAXCUT_SEEDS" not in os.environ, reason="it compiles many kernels")
 @pytest.mark.parametrize(("name", "optimum"), [("nvs20", 230.92217), ("nvs09", -43.134337)])
 def test_scip_finds_the_optimum_with_general_integers(data, tmp_path, name, optimum):
     """With cuts in an integer and one more column in the file, SCIP 10.0 misses these."""
     strong = jaxcut.strengthen(jaxcut.read(data / "minlplib" / f"{name}.nl"))
     jaxcut.write(strong, tmp_path / "m.nl")
     assert solved(problem(tmp_path / "m.nl")).getObjVal() == pytest.approx(optimum)
+
+
+def test_no_cut_is_in_a_general_integer_and_one_more_column():
+    model = jaxcut.examples.load("polynomial")
+    model = dataclasses.replace(
+        model, upper=model.upper + (np.arange(5) < 2), integer=np.arange(5) < 2
+    )
+    strong = jaxcut.strengthen(model, effort=0)
+    is_general = strong.integer & (strong.upper - strong.lower > 1)
+    rows = zip(strong.rows, strong.row_names, strict=True)
+    cuts = [[*strong.graph.nodes[i].operands] for i, name in rows if name.startswith("cut_")]
+    assert cuts and not any(len(own) == 2 and is_general[own].any() for own in cuts)
 
 
 def test_bad_calls_are_named():
