@@ -22,8 +22,10 @@ from jaxcut.separation.boxes import SMALLEST_COLUMNS
 # Kernels are compiled for these numbers of points. A CPU gains nothing from the last two.
 CHUNKS = (1, 8, 64, 512, 4096, 32768)
 LARGEST_ON_CPU = 512
+# Where 64 points do not fit, this many still run half again as fast as 8.
+TIGHT = 16
 # The default bytes for the chunks that run at once on a device, unless it says how many it has.
-MEMORY = 2**29
+MEMORY = 768 * 2**20
 # NumPy transposes this many rows at a time within the cache.
 TRANSPOSED = 32
 
@@ -112,7 +114,8 @@ class Call:
         """A small model takes as long for one point as for eight, and is spared that kernel."""
         least = CHUNKS[1] if self._size <= SMALLEST_COLUMNS else CHUNKS[batch > 2]
         most = max(min(2 * batch, LARGEST_ON_CPU if stages.on_cpu() else math.inf), least)
-        return max(n for n in CHUNKS if n <= most and (n == 1 or 2 * n <= room))
+        sizes = [n for n in CHUNKS if n <= most] + [TIGHT] * (most >= CHUNKS[2])
+        return max(n for n in sizes if n == 1 or 2 * n <= room)
 
     def columns(self, rows: Batch, filler: float = 0.0) -> Float[Array, "size batch"]:
         """The transpose, padded."""

@@ -62,7 +62,7 @@ class Separator:
         selection: The precision in which all terms are scored. The best ones' cuts are still made
             in float64. "float32" is faster, and may miss a cut whose violation it cannot resolve.
         memory: About the most bytes that a call uses on a device, beside its points and results.
-            The default is 512 MB on a CPU, and a quarter of an accelerator's memory.
+            The default is 768 MB on a CPU, and a quarter of an accelerator's memory.
         mesh: Devices that each separate a share of the batch. If they belong to several
             processes, each makes the same calls, and gets all cuts.
 
