@@ -127,8 +127,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
             export = jax.export.export(jax.jit(everything), platforms=["cuda"])
             text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
         assert "callback" not in text and ("f64" in text) == (dtype == np.float64)
-        missing = [name for name in kernels if f"jit({name})" not in text]
-        assert missing == ["in_float32"] * (dtype == np.float32)
+        assert [name for name in kernels if f"jit({name})" not in text] == []
 
 
 def test_the_gpu_forms_of_a_round_a_relaxation_and_a_node(as_on_gpu, unoptimised):

@@ -1,5 +1,7 @@
 """Every operator's own rule, on ordinary and extreme intervals."""
 
+import os
+
 import curves
 import jax
 import mpmath
@@ -14,6 +16,9 @@ from jaxcut.model.operators import CODES
 from jaxcut.relaxation import mccormick
 from jaxcut.relaxation.formulas import Curve
 
+IN_FLOAT32 = curves.KINDS[:: 1 if "JAXCUT_SEEDS" in os.environ else 3]
+CASES = [(kind, np.float64) for kind in curves.KINDS] + [(kind, np.float32) for kind in IN_FLOAT32]
+
 
 def rule(kind, x, lower, upper):
     key = Curve.of(CODES[kind[0]], kind[1])
@@ -27,8 +32,7 @@ def rule(kind, x, lower, upper):
         return jax.device_get(jax.jit(apply)(x, lower, upper))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("kind", curves.KINDS, ids=str)
+@pytest.mark.parametrize(("kind", "dtype"), CASES, ids=str)
 def test_floors_and_lines_hold(kind, dtype):
     case, i = curves.cases(dtype), curves.KINDS.index(kind)
     x, f, defined = (each[:, i] for each in (case.x, case.f, case.defined))

@@ -25,8 +25,8 @@ def few_rules(x, weights):
     return (x[0] ** 2 - weights[0]) * (weights[1] * x[1] - x[2] ** 2 * x[0]) ** 2
 
 
-METHODS = {"mccormick": (every_rule, None), "composite": (few_rules, None)}
-# Transport differs from composite only in its number of rows.
+METHODS = {"mccormick": (every_rule, None)}
+# Other runs check the composite rules' derivative in the point alone.
 if os.environ.get("JAXCUT_SEEDS"):
     METHODS |= {"composite": (every_rule, None), "transport": (few_rules, 5)}
 

@@ -14,7 +14,7 @@ import jaxcut
 
 SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 2)))
 # Each operator makes the largest kernels slower to compile.
-COSTLY = UNARY if "JAXCUT_SEEDS" in os.environ else UNARY[:5]
+COSTLY = UNARY if "JAXCUT_SEEDS" in os.environ else UNARY[:3]
 
 
 def all_rows(lp):
