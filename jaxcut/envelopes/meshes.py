@@ -56,11 +56,11 @@ def split(
     return jax.tree.map(lambda x: x[:batch], result)
 
 
-def placed(mesh: Mesh | None, array: Any, is_split: bool = True) -> Any:
+def placed(mesh: Mesh | None, array: Any) -> Any:
     """An array that each process has whole, with only its own rows sent to each device."""
     if mesh is None or is_traced(array):
         return array
-    is_split = is_split and array.ndim > 1 and len(array) % mesh.size == 0
+    is_split = array.ndim > 1 and len(array) % mesh.size == 0
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names if is_split else None))
     if isinstance(array, np.ndarray):
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)

@@ -46,7 +46,7 @@ def in_sense(program: LinearProgram, sense: Literal["min", "max"]) -> LinearProg
 
 
 def widened(A: scipy.sparse.csr_array, columns: int) -> scipy.sparse.csr_array:
-    """With empty columns at its end."""
+    """With this many columns. Any that it gains or loses are empty, and at its end."""
     A = scipy.sparse.csr_array(A)
     return scipy.sparse.csr_array((A.data, A.indices, A.indptr), (A.shape[0], columns))
 

@@ -148,10 +148,11 @@ class Engine:
     ) -> tuple[PaddedCuts, Origins]:
         if is_root:
             prepared = self.only(prepared, lambda group: group.terms.cuts_root)
-        supports, sources, places = self._sources(prepared)
-        if y.shape[1] == 1 and supports:
-            rest = sources, np.array(places, np.int32), own, y
-            return ranking.fused(supports, max_cuts, self.selects_in_float32, *rest)
+        if y.shape[1] == 1:
+            supports, sources, places = self._sources(prepared)
+            if supports:
+                rest = sources, np.array(places, np.int32), own, y
+                return ranking.fused(supports, max_cuts, self.selects_in_float32, *rest)
         every = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
         found, places = zip(*every, strict=True)
         return ranking.ranked(max_cuts, list(found), np.array(places, np.int32), own, y)

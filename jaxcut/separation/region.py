@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
-from jaxcut.lp.variants import minimisation
+from jaxcut.lp.variants import minimisation, widened
 from jaxcut.propagation import values
 from jaxcut.propagation.enclosures import piece_width
 from jaxcut.propagation.intervals import Interval
@@ -140,8 +140,7 @@ class Region:
         """Those cuts of a larger region that use only lasting columns, as rows of this one."""
         A = cuts.A[:, self.lasting :]
         A, *rest = cuts.only(np.flatnonzero(np.diff(A.indptr) == 0))
-        shape = A.shape[0], len(self.engine.names)
-        return Found(scipy.sparse.csr_array((A.data, A.indices, A.indptr), shape), *rest)
+        return Found(widened(A, len(self.engine.names)), *rest)
 
     def propagate(
         self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]

@@ -60,7 +60,7 @@ class Separator:
         regrid: Whether the grid divides each box anew. Its columns then mean something else in
             each box, so no row passes from one to another, and `extend` needs the box too.
         selection: The precision in which all terms are scored. The best ones' cuts are still made
-            in float64. "float32" is faster, and may miss a cut whose violation it cannot resolve.
+            in float64. "float32" is meant for GPUs, and may miss a violation it cannot resolve.
         memory: About the most bytes that a call uses on a device, beside its points and results.
             The default is 768 MB on a CPU, and a quarter of an accelerator's memory.
         mesh: Devices that each separate a share of the batch. If they belong to several
