@@ -11,7 +11,7 @@ from jaxcut.relaxation.nodes.calls import NodeBound, node_bound
 from jaxcut.relaxation.tangents import Relaxation
 from jaxcut.search.exporting import export
 from jaxcut.search.loop import bound
-from jaxcut.search.results import BoundResult, Progress, Round, SolveResult, Status
+from jaxcut.search.results import BoundResult, Progress, Round, SolveResult, Status, Verification
 from jaxcut.search.strengthening import strengthen
 from jaxcut.search.tree.solving import solve
 from jaxcut.separation.cuts import Cuts
@@ -32,6 +32,7 @@ __all__ = [
     "Separator",
     "SolveResult",
     "Status",
+    "Verification",
     "bound",
     "branching",
     "composite_cut",

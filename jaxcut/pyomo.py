@@ -10,7 +10,6 @@ from jaxcut.search import keeping
 from jaxcut.search.results import Status
 from jaxcut.search.strengthening import additions
 from jaxcut.search.tree.solving import solve
-from jaxcut.separation.separator import Separator
 
 try:
     import pyomo.environ as pyo
@@ -50,7 +49,7 @@ def add_cuts(
     if earlier is not None and getattr(earlier, "doc", None) != _MARK:
         raise ValueError("the model has a component named jaxcut, which add_cuts did not make")
     own, variables = translated(model, without=earlier)
-    found = additions(keeping.searched(Separator(own), keep, effort, budget).rounds)
+    found = additions(own, keep, effort, budget)
     if earlier is not None:
         model.del_component(earlier)
     model.jaxcut = block = pyo.Block(doc=_MARK)

@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import sys
+import time
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -46,10 +47,11 @@ def parsed(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def run(options: argparse.Namespace) -> None:
-    stub = options.stub
+    stub, start = options.stub, time.monotonic()
     path = Path(stub if stub.lower().endswith((".nl", ".nl.gz")) else f"{stub}.nl")
     header, tokens = reader.opened(path)
     model, answer = reader.parsed(path, header, tokens), shared.writable(beside(path, ".sol"))
+    shared.charge(options, start)
     shared.keep_compiled_kernels()
     result = solve.solved(model, options, sys.stdout)
     message = f"jaxcut {version('jaxcut')}: {shared.MEANINGS[result.status]}\n"

@@ -6,9 +6,14 @@ import sys
 from jaxcut.cli import shared
 from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.search.loop import bound
-from jaxcut.search.results import Round
+from jaxcut.search.results import Round, Verification
 
 ABOUT = "Prove a bound on a model's optimum, by cuts and without branching."
+OUTCOMES = {
+    "confirmed": "the duals prove the bound, and no test failed",
+    "weaker": "no test failed, but part of the bound rests on floating-point intervals alone",
+    "refuted": "do not use this bound: it is a fault in jaxcut",
+}
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -28,9 +33,14 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         metavar="V",
         help="the objective of a known point",
     )
+    command.add_argument(
+        "--verify",
+        action="store_true",
+        help="derive the bound again in exact arithmetic, and test its cuts at exact points",
+    )
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace) -> int:
     model, progress = shared.begin(options)
     print(f"{'round':>5} {'bound':>18} {'cuts':>8} {'seconds':>8}", file=progress, flush=True)
 
@@ -48,6 +58,7 @@ def run(options: argparse.Namespace) -> None:
         time_limit=options.time_limit,
         on_round=show,
         mip=options.mip,
+        verify=options.verify,
     )
     lines = [f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}"]
     for name, each in result.contributions.items():
@@ -56,4 +67,18 @@ def run(options: argparse.Namespace) -> None:
         lines.append(f"{f'narrowing, {result.passes} passes':<32} {result.narrowing_gain:12.5g}")
     if options.mip:
         lines.insert(0, f"proven without the MIP: {result.proven_bound!r}")
+    if (found := result.verification) is not None:
+        lines += _verification(found)
     print(shared.json(result) if options.json else shared.report(result, lines), flush=True)
+    return int(found is not None and found.outcome == "refuted")
+
+
+def _verification(found: Verification) -> list[str]:
+    lines = [
+        f"\nverification: {found.outcome} ({OUTCOMES[found.outcome]})",
+        f"  proven: {found.bound!r}, from the duals in exact arithmetic, if the LP's rows hold",
+        f"  only tested: {found.tested} rows and bounds, in {found.evaluations} exact evaluations",
+    ]
+    if found.untested:
+        lines.append(f"  not tested: {found.untested}, for lack of a point at which they must hold")
+    return lines + [f"  FAILED: {failure}" for failure in found.failures[: shared.MAX_NAMES]]

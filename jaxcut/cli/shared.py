@@ -6,6 +6,7 @@ import dataclasses
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from json import dumps
 from pathlib import Path
@@ -138,12 +139,20 @@ def saving(file: Path) -> Iterator[None]:
 
 def begin(options: argparse.Namespace) -> tuple[Model, TextIO]:
     """Read the model and describe it on the stream for progress, which is also returned."""
+    start = time.monotonic()
     model = examples.load(options.example) if options.example else read(options.file)
+    charge(options, start)
     keep_compiled_kernels()
     progress = sys.stderr if options.json else sys.stdout
     sizes = f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
     print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
     return model, progress
+
+
+def charge(options: argparse.Namespace, start: float) -> None:
+    """Take the time since `start` off the time limit."""
+    if options.time_limit is not None:
+        options.time_limit = max(options.time_limit - (time.monotonic() - start), 0)
 
 
 def json(result: BoundResult | SolveResult) -> str:
@@ -154,8 +163,13 @@ def json(result: BoundResult | SolveResult) -> str:
 
 
 def strict_json(fields: dict[str, Any]) -> str:
-    infinite = (k for k, x in fields.items() if isinstance(x, float) and not math.isfinite(x))
-    return dumps(fields | dict.fromkeys(infinite), allow_nan=False)
+    return dumps(_finite(fields), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite(each) for name, each in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def report(result: BoundResult | SolveResult, details: Sequence[str]) -> str:

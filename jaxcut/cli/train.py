@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import statistics
+import time
 from pathlib import Path
 
 from jaxcut.cli import shared
@@ -35,7 +36,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    folder, output = options.folder, options.output
+    folder, output, start = options.folder, options.output, time.monotonic()
     try:
         files = sorted(x for x in folder.iterdir() if x.name.lower().endswith((".nl", ".nl.gz")))
     except OSError as error:
@@ -44,6 +45,7 @@ def run(options: argparse.Namespace) -> None:
         raise ModelError(f"{folder} holds no .nl file")
     shared.writable(output)
     models = {file.name: read(file) for file in files}
+    shared.charge(options, start)
     shared.keep_compiled_kernels()
     print(f"{folder}: {len(models)} models\n")
     print(f"{'step':>6} {'trees':>6} {'work left':>10} {'seconds':>8}", flush=True)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxcut.envelopes import executables
+from jaxcut.envelopes import executables, stopping
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -63,6 +63,7 @@ def compiled(*static: int, stored: bool = False) -> Callable[[Function], Functio
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
+            stopping.check()
             if not on_cpu() or is_traced(arguments):
                 return nested(*arguments)
             folder = executables.folder() if stored else None

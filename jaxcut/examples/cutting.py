@@ -8,12 +8,15 @@ import os
 import re
 from pathlib import Path
 
+from jaxcut.formats import limits
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
 
 NUMBER = r"(\d{1,15}(?:\.\d*)?)"
 # A piece fits if it is too long by less than this share, as 3 * 0.1 is for 0.3.
 FITS = 1e-12
+# The limits on a file, and on the patterns times the lengths.
+MAX_BYTES, MAX_PIECES = 2**20, 10**6
 
 
 def cutting_stock(file: str | os.PathLike[str], patterns: int | None = None) -> Model:
@@ -23,12 +26,17 @@ def cutting_stock(file: str | os.PathLike[str], patterns: int | None = None) -> 
     `<length> <demand>` for each. The variables are `x[i,j]` by pattern, and then `y[i]`.
 
     Raises:
-        ModelError: The file cannot be read, or a line is wrong.
+        ModelError: The file cannot be read, a line is wrong, or the model is too large.
     """
     roll, lengths, demands = read_orders(file)
     if patterns is not None and (not isinstance(patterns, int) or patterns < 1):
         raise ValueError(f"patterns must be a whole number, at least 1, not {patterns!r}")
-    builder, each = ModelBuilder(), range(patterns or len(lengths))
+    builder, each = ModelBuilder(), range(patterns := patterns or len(lengths))
+    if patterns * len(lengths) > MAX_PIECES:
+        raise ModelError(
+            f"{file}: {patterns} patterns of {len(lengths)} lengths are more than the limit of "
+            f"{MAX_PIECES:,} variables: ask for fewer patterns"
+        )
     x = [
         [
             builder.variable(f"x[{i},{j}]", 0, roll * (1 + FITS) // size, integer=True)
@@ -49,13 +57,9 @@ def cutting_stock(file: str | os.PathLike[str], patterns: int | None = None) -> 
 def read_orders(file: str | os.PathLike[str]) -> tuple[float, list[float], list[float]]:
     """The length of a roll, and the lengths that are ordered with their demands."""
     path = Path(file)
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise ModelError(
-            f"{path}: {getattr(error, 'strerror', 'this is not UTF-8 text')}"
-        ) from None
-    lines = [(k, line.strip()) for k, line in enumerate(text.splitlines(), 1) if line.strip()]
+    text = limits.load(path, MAX_BYTES).decode(errors="replace")
+    records = enumerate((line.partition("#")[0].strip() for line in text.splitlines()), 1)
+    lines = [(number, line) for number, line in records if line]
 
     def numbers(place: int, pattern: str, wanted: str) -> list[float]:
         if place >= len(lines):
@@ -66,7 +70,7 @@ def read_orders(file: str | os.PathLike[str]) -> tuple[float, list[float], list[
         return [float(group) for group in match.groups()]
 
     (roll,) = numbers(0, rf"L\s*=\s*{NUMBER}", "`L= <length of a roll>`")
-    (count,) = numbers(1, r"m\s*=\s*(0*[1-9]\d*)", "`m= <number of lengths>`")
+    (count,) = numbers(1, r"m\s*=\s*0*([1-9]\d{0,14})", "`m= <number of lengths>`")
     if len(lines) > 2 + count:
         raise ModelError(
             f"{path}, line {lines[2 + int(count)][0]}: there are more than {count:.0f} lengths"

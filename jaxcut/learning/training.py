@@ -5,9 +5,8 @@ scores learn which pair leaves the least to do. The points follow the derivative
 the children's relaxations.
 """
 
-import math
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +22,13 @@ from jaxcut.learning.inputs import features
 from jaxcut.learning.policy import LAYERS, Policy, Weights, network
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, check_model
+from jaxcut.search.budget import Budget
 from jaxcut.search.results import Status
 from jaxcut.search.tree import rules
 from jaxcut.search.tree.bounding import Rows
 from jaxcut.search.tree.nodes import Nodes
 from jaxcut.search.tree.solving import solve
+from jaxcut.search.watch import Watch
 
 STEPS = 400
 # A step bounds about this many children, of each node's so many leading candidates.
@@ -85,7 +86,7 @@ def train(
     Args:
         models: A list, or a dict whose keys name them in errors.
         steps, seed: The same ones give the same policy, unless time runs out.
-        time_limit: In seconds, compilation included. It is checked between steps.
+        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
         gradients: Without them, the policy reads no slopes of the bound, and learns no points.
         on_step: Called after each step.
         mesh: Devices that each bound a share of a batch. With several processes, each makes the
@@ -94,8 +95,7 @@ def train(
     Raises:
         ModelError: A model has a variable without finite bounds, or none needs to branch.
     """
-    import optax  # It is slow to import, and only training needs it.
-
+    budget = Budget(time_limit)
     if not isinstance(models, Iterable):
         raise TypeError(f"expected a list of models, not {type(models).__name__}")
     named = (
@@ -105,11 +105,27 @@ def train(
         check_model(model)
     check_number("steps", steps, 1, is_whole=True)
     check_number("seed", seed, 0, is_whole=True)
-    check_number("time_limit", 0 if time_limit is None else time_limit, 0)
-    mesh = meshes.checked(mesh, time_limit)
-    start, random = time.monotonic(), np.random.default_rng(seed)
-    deadline = start + (math.inf if time_limit is None else time_limit)
+    random = np.random.default_rng(seed)
+    forest = _Forest(named, random, budget.deadline, meshes.checked(mesh, time_limit))
     weights = {name: _drawn(random, *shape) * (name != "out") for name, shape in LAYERS.items()}
+    watch = Watch(budget.deadline, Policy(weights, gradients))
+    report = watch.relayed(on_step)
+
+    def run() -> Policy:
+        for lesson in _lessons(watch.latest, forest, steps, random, budget):
+            watch.publish(lesson.policy)
+            if report is not None:
+                report(lesson)
+        return watch.latest
+
+    return watch.run(run)
+
+
+def _lessons(
+    policy: Policy, forest: "_Forest", steps: int, random: np.random.Generator, budget: Budget
+) -> Iterator[Lesson]:
+    import optax  # It is slow to import, and only training needs it.
+
     optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps * UPDATES))
 
     @jax.jit
@@ -117,25 +133,21 @@ def train(
         changes, state = optimiser.update(jax.grad(_loss)(weights, examples), state)
         return optax.apply_updates(weights, changes), state
 
-    forest, state, memory = _Forest(named, random, deadline, mesh), optimiser.init(weights), None
-    policy = Policy(weights, gradients)
-    size = max((len(x.names) for x in named.values()), default=0)
+    weights, state, memory = policy.weights, optimiser.init(policy.weights), None
     for step in range(steps):
         if step % TREE_STEPS == 0:
             forest.grow(policy)
-        if time.monotonic() >= deadline:
-            break
-        new, left = _examples(policy, *forest.sample(), size)
+        if budget.is_late:
+            return
+        new, left = _examples(policy, *forest.sample(), forest.columns)
         memory = (
             new if memory is None else jax.tree.map(lambda *x: np.vstack(x)[:MEMORY], new, memory)
         )
         for rows in random.integers(len(memory.mask), size=(UPDATES, BATCH)):
             with kernel_settings():
                 weights, state = update(weights, state, _Examples._make(x[rows] for x in memory))
-        policy = Policy(jax.device_get(weights), gradients)
-        if on_step is not None:
-            on_step(Lesson(step + 1, steps, forest.count, left, time.monotonic() - start, policy))
-    return policy
+        policy = Policy(jax.device_get(weights), policy.gradients)
+        yield Lesson(step + 1, steps, forest.count, left, budget.seconds, policy)
 
 
 class _Forest:
@@ -150,6 +162,7 @@ class _Forest:
     ) -> None:
         self._models, self._random, self._deadline, self._mesh = models, random, deadline, mesh
         self._order, self.count = [[*models][k] for k in random.permutation(len(models))], 0
+        self.columns = max((len(x.names) for x in models.values()), default=0)
         self._trees: list[list[tuple[Nodes, np.ndarray]]] = []
 
     def grow(self, policy: Policy) -> None:

@@ -42,6 +42,7 @@ class Attempt:
 
     `status` is still HiGHS's word, except that OPTIMAL needs a feasible point. `gap` is the
     relative distance from `value` to `bound`, and is infinite unless the status is OPTIMAL.
+    `proofs` holds the multipliers, or the ray, from which the bound was sought.
     """
 
     highs: Highs
@@ -51,6 +52,7 @@ class Attempt:
     bound: float
     value: float = -np.inf
     gap: float = np.inf
+    proofs: tuple[Float[np.ndarray, " rows"], ...] = ()
 
 
 def best_attempt(
@@ -67,7 +69,8 @@ def best_attempt(
     best = strongest if strongest.bound == np.inf else min(attempts, key=_rank)
     if best.status is Outcome.OPTIMAL and _out_of_reach(best):
         best = next((each for each in attempts if each.status is Outcome.UNBOUNDED), best)
-    return dataclasses.replace(best, bound=strongest.bound)
+    proofs = (*strongest.proofs, strongest.duals)
+    return dataclasses.replace(best, bound=strongest.bound, proofs=proofs)
 
 
 def _instances(program: LinearProgram, warm: Highs | None, past: list[Attempt]) -> Iterator[Highs]:
@@ -97,7 +100,7 @@ def _attempt(program: LinearProgram, highs: Highs, deadline: float) -> Attempt:
     status, point, duals = highs.run(deadline)
     if status is Outcome.INFEASIBLE:
         bound = np.inf if proves_infeasible(program, duals) else -np.inf
-        return Attempt(highs, status, None, np.zeros_like(duals), bound)
+        return Attempt(highs, status, None, np.zeros_like(duals), bound, proofs=(duals,))
     if status is Outcome.UNBOUNDED:
         return Attempt(highs, status, point, duals, -np.inf)
     if point is not None:
@@ -117,6 +120,7 @@ def _attempt(program: LinearProgram, highs: Highs, deadline: float) -> Attempt:
     bound = lower_bound(program, duals, point, enough)
     if status is not Outcome.OPTIMAL or not _is_feasible(program, point):
         return Attempt(highs, Outcome.FAILED, point, duals, bound, value)
+    proofs = []
     for nudge in NUDGES:
         if bound < value - GAP * scale and (shift := _shift(program, highs, point, duals)).any():
             highs.set_cost(program.cost + nudge * shift)
@@ -124,7 +128,10 @@ def _attempt(program: LinearProgram, highs: Highs, deadline: float) -> Attempt:
             highs.set_cost(program.cost)
             if nudged.status is not Outcome.TIME_LIMIT:
                 bound = max(bound, lower_bound(program, nudged.duals, point, enough))
-    return Attempt(highs, status, point, duals, bound, value, abs(value - bound) / scale)
+                proofs.append(nudged.duals)
+    return Attempt(
+        highs, status, point, duals, bound, value, abs(value - bound) / scale, (*proofs,)
+    )
 
 
 def _is_feasible(program: LinearProgram, point: np.ndarray) -> bool:

@@ -1,7 +1,8 @@
 """Bounds and infeasibility proven from any multipliers, however inexact."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 from jaxtyping import Float
@@ -9,8 +10,11 @@ from jaxtyping import Float
 from jaxcut.lp.duality import TINY, Interval, dual_value, reduced_costs, unbounded
 from jaxcut.lp.enclosure import repair_by_enclosure
 from jaxcut.lp.program import LinearProgram
-from jaxcut.lp.repair import repair_exactly
+from jaxcut.lp.repair import BUDGET, repair_exactly, repaired_multipliers
 from jaxcut.lp.variants import near_origin, without_far_sides
+
+# A checker cannot fall back on an enclosure, so its repairs may take this much longer.
+PATIENT_BUDGET = 30 * BUDGET
 
 
 def lower_bound(
@@ -43,6 +47,18 @@ def proves_infeasible(program: LinearProgram, ray: Float[np.ndarray, " rows"]) -
     """Whether `ray` proves that zero is positive at every feasible point (Farkas's lemma)."""
     feasibility = replace(program, cost=np.zeros_like(program.cost), offset=0.0)
     return lower_bound(feasibility, ray, enough=TINY) > 0
+
+
+def exact_candidates(
+    program: LinearProgram, multipliers: np.ndarray, point: np.ndarray | None
+) -> Iterator[Mapping[int, float | Fraction]]:
+    """For a checker: the nonzero multipliers, and then the repairs that `lower_bound` may make."""
+    start = usable(program, multipliers)
+    yield {i: start[i] for i in np.flatnonzero(start).tolist()}
+    relaxed = without_far_sides(program, near_origin(program) if point is None else point)
+    for each in (relaxed, program):
+        if repaired := repaired_multipliers(each, usable(each, start), PATIENT_BUDGET):
+            yield repaired
 
 
 def has_crossed_sides(program: LinearProgram) -> bool:

@@ -32,15 +32,26 @@ class _OverBudget(ArithmeticError):
 def repair_exactly(program: LinearProgram, start: np.ndarray) -> tuple[Interval, Interval] | None:
     """Enclose multipliers near `start` and their reduced costs, with all signs safe, or fail."""
     try:
-        return _Repair(program, start).run()
+        return _Repair(program, start, BUDGET).run()
     except (_OverBudget, OverflowError):
         return None
+
+
+def repaired_multipliers(program: LinearProgram, start: np.ndarray, budget: int) -> Sparse | None:
+    """The same multipliers as rationals, without their zeros."""
+    repair = _Repair(program, start, budget)
+    try:
+        if repair.run() is None:
+            return None
+    except (_OverBudget, OverflowError):
+        return None
+    return {i: repair.multiplier(i) for i in {*np.flatnonzero(start).tolist(), *repair.moved}}
 
 
 class _Repair:
     """Rational multipliers, and the columns whose reduced costs they are to cancel."""
 
-    def __init__(self, program: LinearProgram, start: np.ndarray) -> None:
+    def __init__(self, program: LinearProgram, start: np.ndarray, budget: int) -> None:
         self.program = program
         self.by_column = program.A.tocsc()
         self.enclosure = Interval(start.copy(), start.copy())
@@ -48,7 +59,7 @@ class _Repair:
         self.may_rise = np.isfinite(program.row_lower)
         self.may_fall = np.isfinite(program.row_upper)
         self.movable = (start != 0) | (self.may_rise & self.may_fall)
-        self.budget = BUDGET
+        self.budget = budget
 
     def run(self) -> tuple[Interval, Interval] | None:
         lower, upper = self.program.lower, self.program.upper

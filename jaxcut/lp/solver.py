@@ -31,7 +31,8 @@ class Solution:
     `bound` is proven whatever the status, and so is INFEASIBLE. `value` is the objective at
     HiGHS's point, or the trivial infinite bound, and is not proven. UNBOUNDED comes with a far-out
     `point` to separate. It also covers optima that only sides beyond 1e20 hold in place, and then
-    `bound` is finite. `cut_duals` are the cuts' nonnegative multipliers.
+    `bound` is finite. `cut_duals` are the cuts' nonnegative multipliers. `proofs` are those of all
+    rows of the minimisation, from one of which the bound follows, if need be after a repair.
     """
 
     status: Outcome
@@ -39,6 +40,7 @@ class Solution:
     bound: float
     value: float
     cut_duals: Float[np.ndarray, " cuts"]
+    proofs: tuple[Float[np.ndarray, " rows"], ...] = ()
 
 
 class Solver:
@@ -112,14 +114,14 @@ class Solver:
             raise ValueError("seconds is NaN")
         program, deadline = self._program, time.monotonic() + seconds
         if has_crossed_sides(program):
-            return self._infeasible()
+            return self._infeasible(())
         before = 0 if self._highs is None else self._highs.work
         attempt = best_attempt(program, deadline, self._highs, self._gap)
         self.work += attempt.highs.work - (before if attempt.highs is self._highs else 0)
         status, point, duals = attempt.status, attempt.point, attempt.duals
         self._highs = attempt.highs
         if attempt.bound == np.inf:
-            return self._infeasible()
+            return self._infeasible(attempt.proofs)
 
         if status is Outcome.OPTIMAL:
             excused = max(GAP, GAP_SLACK * attempt.gap)
@@ -131,19 +133,20 @@ class Solver:
             elif far.status is Outcome.TIME_LIMIT or point is None:
                 status = Outcome.FAILED
         if status in (Outcome.INFEASIBLE, Outcome.FAILED):
-            if best_attempt(elastic(program), deadline).bound > 0:
-                return self._infeasible()
+            if (violation := best_attempt(elastic(program), deadline)).bound > 0:
+                return self._infeasible(violation.proofs)
             status = Outcome.FAILED if time.monotonic() < deadline else Outcome.TIME_LIMIT
         if status is not Outcome.UNBOUNDED:
             self._reach = FIRST_REACH
         bound = max(attempt.bound, box_bound(program))
         cut_duals = np.maximum(-duals[self._rows :], 0.0)
-        return Solution(status, point, self._sign * bound, self._sign * attempt.value, cut_duals)
+        bound, value = self._sign * bound, self._sign * attempt.value
+        return Solution(status, point, bound, value, cut_duals, attempt.proofs)
 
-    def _infeasible(self) -> Solution:
+    def _infeasible(self, proofs: tuple[np.ndarray, ...]) -> Solution:
         cut_duals = np.zeros(len(self._program.row_lower) - self._rows)
         infinity = self._sign * math.inf
-        return Solution(Outcome.INFEASIBLE, None, infinity, infinity, cut_duals)
+        return Solution(Outcome.INFEASIBLE, None, infinity, infinity, cut_duals, proofs)
 
     def _far_attempt(self, feasible: np.ndarray | None, deadline: float) -> Attempt:
         """Solve in the next artificial box that is not empty, or else in one around `feasible`."""

@@ -72,6 +72,7 @@ class Expression:
             _, newest = heapq.heappop(pending)
             scale = weights[newest._serial]
             constants.append(_finite(scale * newest._constant))
+            self.registry.room -= len(newest._parts)
             for part, weight in newest._parts:
                 if isinstance(part, Expression):
                     if part._serial not in weights:
@@ -79,6 +80,8 @@ class Expression:
                     weights[part._serial] = weights.get(part._serial, 0.0) + scale * weight
                 else:
                     terms[part] = terms.get(part, 0.0) + scale * weight
+        if self.registry.room < 0:
+            raise ModelError("its sums pass the limit on their length, once written out where used")
         terms = {node: _finite(weight) for node, weight in terms.items() if weight != 0}
         self._parts, self._constant = tuple(terms.items()), _fold("sum", math.fsum, constants)
         return terms, self._constant

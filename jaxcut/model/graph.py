@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -100,7 +101,13 @@ class Graph:
 
 
 class Registry:
-    """A growing list of nodes, keyed by expression so that equal subexpressions are shared."""
+    """A growing list of nodes, keyed by expression so that equal subexpressions are shared.
+
+    Attributes:
+        room: How many more terms its sums may write out. A reader of files limits that.
+    """
+
+    room = math.inf
 
     def __init__(self, nodes: Iterable[Node] = ()) -> None:
         self.nodes = list(nodes)

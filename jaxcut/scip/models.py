@@ -27,7 +27,7 @@ def translated(scip: Any) -> tuple[Model, list[Any]]:
         scip.writeProblem(str(path := Path(scratch, "scip.nl")), verbose=False)
         path.with_suffix(".row").unlink(missing_ok=True)
         header, tokens = reader.opened(path)
-        # SCIP counts the nonlinear rows' entries in its header, but does not list them.
+        # The file is whole, even if it has no objective to show that its short count is no cut.
         model = reader.parsed(path, dataclasses.replace(header, jacobian_nonzeros=None), tokens)
     return model, [variables[name] for name in model.names]
 

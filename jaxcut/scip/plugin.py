@@ -40,7 +40,7 @@ def attach(scip: Any, *, effort: float = 1, time_limit: float | None = None) -> 
     if source is None:
         # The grid's columns would not follow SCIP's boxes.
         separator = Separator(model, [x for x in families.choose(None, "all") if x != "grid"])
-        found = additions(keeping.searched(separator, "feasible", effort, budget).rounds)
+        found = additions(model, "feasible", effort, budget, separator)
         for variable, (lower, upper) in zip(variables, found.box.T.tolist(), strict=False):
             if variable.getLbOriginal() < lower:
                 scip.chgVarLb(variable, lower)

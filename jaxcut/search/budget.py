@@ -3,6 +3,7 @@
 import math
 import time
 
+from jaxcut.envelopes.arguments import check_number
 from jaxcut.separation.region import Region
 
 # Costs, in about microseconds of one core. First those of one solve, call or set-up.
@@ -24,7 +25,9 @@ ALLOWANCE, MULTIPLE = 1.5e6, 3
 class Budget:
     """Unlimited but for its deadline, until `allow` sets the work that is left."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, time_limit: float | None) -> None:
+        seconds = math.inf if time_limit is None else time_limit
+        check_number("time_limit", seconds, 0)
         self.start = time.monotonic()
         self.deadline, self.spent, self.limit = self.start + seconds, 0.0, math.inf
 

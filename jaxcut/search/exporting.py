@@ -1,6 +1,7 @@
 """`export`: the relaxation that a search ends with, as a file for any LP or MIP solver."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Iterable
 
@@ -11,8 +12,11 @@ from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import in_sense
 from jaxcut.model.model import Model
 from jaxcut.search import keeping
-from jaxcut.search.mip import mip_bound
+from jaxcut.search.mip import Relaxed, mip_bound
+from jaxcut.search.rounds import Evidence
+from jaxcut.search.watch import Watch
 from jaxcut.separation.cleaning import LARGEST_COEFFICIENT, SMALLEST_COEFFICIENT
+from jaxcut.separation.relaxation import uncut_program
 from jaxcut.separation.separator import Separator
 
 
@@ -33,19 +37,30 @@ def export(
         mip: Whether it has the model's integers and binaries of its own, or is an LP.
         keep: "feasible" relaxes the whole model. "optimal" is tighter, and holds only for the
             points that are about as good as the best one found.
-        cuts, pieces, effort, time_limit: As for `bound`.
+        cuts, pieces, effort, time_limit: As for `bound`. If time runs out before the first LP, the
+            file has the model's rows, and nothing that ties a term to its operands.
     """
     writing.checked_suffix(path, writing.PROGRAM_TEXTS)
     budget = keeping.budget_for(keep, effort, time_limit)
-    rounds, objective = keeping.searched(
-        Separator(model, cuts, pieces=pieces), keep, effort, budget
-    )
-    program, bound = rounds.pool.solver.program, rounds.pool.solver.solve().bound
-    if mip and not rounds.region.is_empty:
-        program, bound = mip_bound(rounds, pieces, effort, objective, budget)
+    watch = Watch[Relaxed | None](budget.deadline, None)
+
+    def search() -> Relaxed:
+        separator = Separator(model, cuts, pieces=pieces)
+        rounds, objective = keeping.searched(
+            separator, keep, effort, budget, lambda lp: watch.publish(_relaxed(lp))
+        )
+        if mip and not rounds.region.is_empty:
+            return mip_bound(rounds, pieces, effort, objective, budget)
+        return _relaxed(rounds.last)
+
+    program, bound = watch.run(search) or Relaxed(uncut_program(model), -math.inf)
     program = dataclasses.replace(program, integer=program.integer & mip)
     writing.write(in_sense(_without_tiny_entries(program), model.sense), path)
-    return rounds.region.sign * bound
+    return bound if model.sense == "min" else -bound
+
+
+def _relaxed(lp: Evidence) -> Relaxed:
+    return Relaxed(lp.program, lp.solution.bound)
 
 
 def _without_tiny_entries(program: LinearProgram) -> LinearProgram:

@@ -1,13 +1,14 @@
 """The search of `bound`, for results that outlive it: they keep all points, or all optimal ones."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.search.budget import Budget
 from jaxcut.search.passes import Passes
-from jaxcut.search.results import Status
-from jaxcut.search.rounds import Rounds
+from jaxcut.search.results import Round, Status
+from jaxcut.search.rounds import Evidence, Rounds
 from jaxcut.search.steps import Steps
 from jaxcut.separation.region import Region
 from jaxcut.separation.separator import Separator
@@ -33,17 +34,25 @@ def budget_for(keep: str, effort: float, time_limit: float | None) -> Budget:
     if keep not in ("feasible", "optimal"):
         raise ValueError(f"keep must be 'feasible' or 'optimal', not {keep!r}")
     check_number("effort", effort, 0, 1e300)
-    check_number("time_limit", 0 if time_limit is None else time_limit, 0)
-    return Budget(math.inf if time_limit is None else time_limit)
+    return Budget(time_limit)
 
 
-def searched(separator: Separator, keep: Keep, effort: float, budget: Budget) -> Kept:
-    rounds = Rounds(Region.of(separator), separator.families, budget, Steps(), None)
+def searched(
+    separator: Separator,
+    keep: Keep,
+    effort: float,
+    budget: Budget,
+    on_lp: Callable[[Evidence], None],
+) -> Kept:
+    """`on_lp` gets each LP that could serve as the result, should time run out."""
+
+    def on_round(_: Round) -> None:
+        if rounds.last.solution.bound < rounds.region.cutoff:
+            on_lp(rounds.last)
+
+    rounds: Rounds = Rounds(Region.of(separator), separator.families, budget, Steps(), on_round)
     passes = Passes(rounds, budget, lenient if keep == "optimal" else lambda _: math.inf)
-    status = rounds.run()
-    if effort:
-        budget.allow(effort)
-        status, budget.limit = passes.run(status), math.inf
+    status = passes.run(rounds.run(), effort)
     if status is Status.INFEASIBLE and passes.incumbents.x is not None and keep == "optimal":
-        return searched(separator, "feasible", effort, budget)
+        return searched(separator, "feasible", effort, budget, on_lp)
     return Kept(rounds, passes.incumbents.objective)

@@ -1,21 +1,29 @@
 """`bound`: rounds of cuts at the root, and then passes that narrow the box."""
 
+import dataclasses
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from jaxcut.model.model import Model
+import numpy as np
+
+from jaxcut.envelopes.arguments import check_number
+from jaxcut.model.model import Model, check_model
 from jaxcut.relaxation.functions import NODES
 from jaxcut.search.budget import Budget
 from jaxcut.search.keeping import lenient
 from jaxcut.search.mip import MARGIN, mip_bound
 from jaxcut.search.passes import Passes
 from jaxcut.search.results import BoundResult, Round, Status
-from jaxcut.search.rounds import Rounds
+from jaxcut.search.rounds import Evidence, Rounds
 from jaxcut.search.steps import Steps
+from jaxcut.search.watch import Watch
 from jaxcut.separation.region import Region
 from jaxcut.separation.separator import Separator
+
+_Found = tuple[BoundResult, list[Evidence]]
 
 
 def bound(
@@ -30,6 +38,7 @@ def bound(
     time_limit: float | None = None,
     on_round: Callable[[Round], None] | None = None,
     mip: bool = False,
+    verify: bool = False,
 ) -> BoundResult:
     """Bound a model's optimum without branching. The bound is proven from the LPs' duals.
 
@@ -43,59 +52,105 @@ def bound(
             is that of the cuts alone. The default is 1, or 0 if `cuts` or `columns` is chosen.
         cutoff: The objective of a known point. Only points that are as good are then looked
             at. The bound is valid even if there is none, and the status then says so.
-        time_limit: In seconds, compilation included. It is checked between steps.
+        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
         on_round: Called after each LP for the objective, and each MIP.
         mip: Go on to a mixed-integer relaxation, with `pieces` pieces for each variable. HiGHS
             solves it, and what that adds to `proven_bound` holds only within its tolerances.
+        verify: Check `proven_bound` afterwards in exact arithmetic, beyond any time limit.
     """
+    budget = Budget(time_limit)
+    check_model(model)
     if effort is None:
         effort = int(cuts is None and columns == "all")
-    if not (isinstance(effort, numbers.Real) and 0 <= effort < math.inf):
-        raise ValueError(f"effort must be a number, at least 0, not {effort!r}")
+    check_number("effort", effort, 0, sys.float_info.max)
     if cutoff is not None and not (isinstance(cutoff, numbers.Real) and math.isfinite(cutoff)):
         raise ValueError(f"cutoff must be a finite number, not {cutoff!r}")
-    if time_limit is not None and not time_limit >= 0:
-        raise ValueError(f"time_limit must be a number of seconds, not {time_limit!r}")
     if mip and columns == "variables":
         raise ValueError("mip needs the terms' columns, and columns='variables' has none")
-    budget = Budget(math.inf if time_limit is None else time_limit)
-    separator = Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes)
-    root = region = Region.of(separator)
-    sign, given = root.sign, math.inf if cutoff is None else root.sign * float(cutoff)
-    if cutoff is not None and not root.is_empty:
-        region = root.narrowed(root.box, given)
-    steps = Steps.of(root) if effort else Steps()
 
-    rounds = Rounds(region, separator.families, budget, steps, on_round)
-    status, passes = rounds.run(), Passes(rounds, budget, lenient if mip else steps.cutoff)
-    if effort:
-        budget.allow(effort)
-        status = passes.run(status)
-
-    best, point, proven = passes.incumbents, rounds.point, rounds.bound
-    is_open = status is not Status.INFEASIBLE and not passes.is_closed()
-    if mip and is_open and not budget.is_late:
-        mip_bound(rounds, pieces, effort, best.objective, budget, rounds.record)
-        status = Status.TIME_LIMIT if budget.is_late else Status.STALLED
-        status = Status.CONVERGED if passes.is_closed(2 * MARGIN) else status
-    if status is Status.INFEASIBLE and rounds.bound < math.inf:
-        status = Status.CUTOFF if given < best.objective else Status.CONVERGED
-    if rounds.bound == -math.inf and status in (Status.CONVERGED, Status.STALLED):
-        status = Status.UNBOUNDED
-    if point is not None and rounds.point_region is not root:
-        point = root.own_columns(point)
-    return BoundResult(
-        status=status,
-        sense=model.sense,
-        bound=sign * rounds.bound,
-        rounds=rounds.count,
-        seconds=budget.seconds,
-        point=point,
-        contributions=rounds.pool.contributions(),
-        missing_bounds=separator.missing_bounds,
-        passes=passes.count,
-        narrowing_gain=rounds.narrowing_gain,
-        objective=None if best.x is None else sign * best.objective,
-        x=best.x,
-        proven_bound=sign * proven,
+    search = _Search(model, effort, cutoff, budget, on_round)
+    result, evidence = search.watch.run(
+        lambda: search.run(
+            Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes),
+            pieces if mip else None,
+        )
     )
+    result = dataclasses.replace(result, seconds=budget.seconds)
+    if not verify:
+        return result
+    from jaxcut.search.verifying import verified  # Only this needs FLINT, which is slow to import.
+
+    return dataclasses.replace(result, verification=verified(model, result, evidence, search.steps))
+
+
+class _Search:
+    """Publishes its result after each round, with the LPs that it rests on."""
+
+    def __init__(
+        self,
+        model: Model,
+        effort: float,
+        cutoff: float | None,
+        budget: Budget,
+        on_round: Callable[[Round], None] | None,
+    ) -> None:
+        self._sign = sign = 1 if model.sense == "min" else -1
+        self._effort, self._budget, self.steps = effort, budget, Steps()
+        self._given = math.inf if cutoff is None else sign * float(cutoff)
+        none = -sign * math.inf
+        start = BoundResult(
+            Status.TIME_LIMIT, model.sense, none, 0, 0, None, {}, (), proven_bound=none
+        )
+        self.watch = Watch[_Found](budget.deadline, (start, []))
+        self._on_round = self.watch.relayed(on_round)
+        self._proven = math.inf
+
+    def run(self, separator: Separator, mip_pieces: int | None) -> _Found:
+        budget, root = self._budget, Region.of(separator)
+        has_cutoff = self._given < math.inf and not root.is_empty
+        region = root.narrowed(root.box, self._given) if has_cutoff else root
+        self.steps, self._missing = (
+            Steps.of(root) if self._effort else Steps(),
+            separator.missing_bounds,
+        )
+        self._rounds = rounds = Rounds(region, separator.families, budget, self.steps, self._report)
+        self._passes = passes = Passes(rounds, budget, lenient if mip_pieces else self.steps.cutoff)
+        status = passes.run(rounds.run(), self._effort)
+
+        best, point, self._proven = passes.incumbents.objective, rounds.point, rounds.bound
+        is_open = status is not Status.INFEASIBLE and not passes.is_closed()
+        if mip_pieces and is_open and not budget.is_late:
+            mip_bound(rounds, mip_pieces, self._effort, best, budget, rounds.record)
+            status = Status.TIME_LIMIT if budget.is_late else Status.STALLED
+            status = Status.CONVERGED if passes.is_closed(2 * MARGIN) else status
+        if status is Status.INFEASIBLE and rounds.bound < math.inf:
+            status = Status.CUTOFF if self._given < best else Status.CONVERGED
+        if rounds.bound == -math.inf and status in (Status.CONVERGED, Status.STALLED):
+            status = Status.UNBOUNDED
+        self.watch.publish(self._found(status))
+        if point is not None and rounds.point_region is not root:
+            point = root.own_columns(point)
+        return self._found(status, point)
+
+    def _report(self, each: Round) -> None:
+        self.watch.publish(self._found(Status.TIME_LIMIT))
+        if self._on_round is not None:
+            self._on_round(each)
+
+    def _found(self, status: Status, point: np.ndarray | None = None) -> _Found:
+        rounds, best, sign = self._rounds, self._passes.incumbents, self._sign
+        result = dataclasses.replace(
+            self.watch.latest[0],
+            status=status,
+            bound=sign * rounds.bound,
+            rounds=rounds.count,
+            point=point,
+            contributions=rounds.pool.contributions(),
+            missing_bounds=self._missing,
+            passes=self._passes.count,
+            narrowing_gain=rounds.narrowing_gain,
+            objective=None if best.x is None else sign * best.objective,
+            x=best.x,
+            proven_bound=sign * min(self._proven, rounds.bound),
+        )
+        return result, rounds.evidence

@@ -46,8 +46,14 @@ class Passes:
         self._columns = np.array(sorted(operands | {*np.flatnonzero(region.model.integer)}), int)
         self._sweeps, self._probing = Sweeps(region, self._columns), Probing(self._columns)
 
-    def run(self, status: Status) -> Status:
+    def run(self, status: Status, effort: float) -> Status:
         """Go on from rounds that ended with this status."""
+        if effort:
+            self._budget.allow(effort)
+            status, self._budget.limit = self._passes(status), math.inf
+        return status
+
+    def _passes(self, status: Status) -> Status:
         rounds, budget, idle = self._rounds, self._budget, 0
         rounds.enrol("envelope", Curves().cuts)
         rounds.enrol("gomory", tableau.cuts)

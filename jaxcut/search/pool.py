@@ -100,6 +100,10 @@ class Pool:
         """The cuts that were tight when they were last aged, or are newer."""
         return self.cuts.only(np.flatnonzero(self._age == 0))
 
+    def family_names(self) -> list[str]:
+        """That of each cut."""
+        return [self._families[place] for place in self.cuts.family.tolist()]
+
     def contributions(self) -> dict[str, Contribution]:
         every = zip(self._families, self._added, self._active, self._gain, strict=True)
         return {name: Contribution(int(n), int(k), float(gain)) for name, n, k, gain in every}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -35,6 +36,28 @@ class Round:
     seconds: float
 
 
+@dataclasses.dataclass(frozen=True)
+class Verification:
+    """What the independent checker found.
+
+    Attributes:
+        outcome: "confirmed" if `bound` reaches the result's `proven_bound`, and "weaker" if the
+            rest is due to floating-point intervals alone. "refuted" if there are `failures`.
+        bound: Proven from an LP's duals in rationals, given that LP's rows and column bounds.
+        tested, untested: How many of those rows and bounds were evaluated exactly at some point,
+            and for how many no point was found at which they must hold.
+        evaluations: Those of all rows at all points.
+        failures: Each row that removes a point, in words.
+    """
+
+    outcome: Literal["confirmed", "weaker", "refuted"]
+    bound: float
+    tested: int
+    untested: int
+    evaluations: int
+    failures: tuple[str, ...]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class BoundResult:
     """A proven bound on a model's optimum.
@@ -51,6 +74,7 @@ class BoundResult:
         objective, x: The best point that was found, if any. It meets each row within 1e-6, relative
             to the row's side where that exceeds 1.
         proven_bound: The same as `bound`, but without what a mixed-integer relaxation added.
+        verification: The checker's report, if one was asked for.
     """
 
     status: Status
@@ -66,6 +90,7 @@ class BoundResult:
     objective: float | None = None
     x: Float[np.ndarray, " variables"] | None = dataclasses.field(default=None, repr=False)
     proven_bound: float | None = None
+    verification: Verification | None = None
 
 
 @dataclasses.dataclass(frozen=True)

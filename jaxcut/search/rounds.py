@@ -3,10 +3,12 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.solver import Outcome, Solution, Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
@@ -37,12 +39,27 @@ _ENDINGS = {
 }
 
 
+class Evidence(NamedTuple):
+    """A solved LP of a region, and the family of each of its cuts, which are its last rows."""
+
+    region: Region
+    program: LinearProgram
+    families: Sequence[str]
+    solution: Solution
+
+    @property
+    def bound(self) -> float:
+        return min(self.solution.bound, self.region.cutoff)
+
+
 class Rounds:
     """The bound of a minimisation, over all rounds so far.
 
     Attributes:
         point: The last optimum, in the columns of the region `point_region`.
         narrowing_gain: The progress that the first LPs of later regions made.
+        evidence: The best LP of the first region, and the best of all, in regions not yet empty.
+        last: The latest LP, unless time ran out in it and there is a better one.
     """
 
     def __init__(
@@ -58,6 +75,8 @@ class Rounds:
         self.bound, self.count, self.narrowing_gain = -math.inf, 0, 0.0
         self.point: np.ndarray | None = None
         self.point_region = region
+        self.evidence: list[Evidence] = []
+        self.last: Evidence
         self._sources: dict[int, Source] = {}
 
     def enrol(self, family: str, source: Source) -> None:
@@ -126,6 +145,7 @@ class Rounds:
         left, work = budget.deadline - time.monotonic(), solver.work
         solution = solver.solve(left if self.count else max(left, FIRST_LP_SECONDS))
         budget.spend(costs.LP, solver.work - work)
+        self._keep(Evidence(self.region, solver.program, self.pool.family_names(), solution))
         self.record(solution.bound, len(self.pool))
         gain = self.bound - previous
         if solution.status in (Outcome.OPTIMAL, Outcome.UNBOUNDED):
@@ -133,6 +153,12 @@ class Rounds:
         if is_first and math.isfinite(gain):
             self.narrowing_gain += gain
         return solution
+
+    def _keep(self, new: Evidence) -> None:
+        if not new.region.is_empty and all(new.bound >= old.bound for old in self.evidence):
+            self.evidence = [x for x in self.evidence[:1] if x.region is not new.region] + [new]
+        is_unfinished = new.solution.status is Outcome.TIME_LIMIT and self.evidence
+        self.last = self.evidence[-1] if is_unfinished else new
 
 
 def _has_stalled(bounds: list[float]) -> bool:

@@ -12,9 +12,12 @@ from jaxcut.model.folding import Language, folded, own_language
 from jaxcut.model.graph import Node
 from jaxcut.model.model import Model, ModelBuilder
 from jaxcut.search import keeping
+from jaxcut.search.budget import Budget
 from jaxcut.search.pool import SLACK
-from jaxcut.search.rounds import Rounds
+from jaxcut.search.rounds import Evidence
+from jaxcut.search.watch import Watch
 from jaxcut.separation.cleaning import Rows
+from jaxcut.separation.families import FAMILIES
 from jaxcut.separation.region import Region
 from jaxcut.separation.separator import Separator
 
@@ -79,7 +82,7 @@ def strengthen(
         effort, time_limit: As for `bound`.
     """
     budget = keeping.budget_for(keep, effort, time_limit)
-    found = additions(keeping.searched(Separator(model), keep, effort, budget).rounds)
+    found = additions(model, keep, effort, budget)
     builder = ModelBuilder()
     variables = [
         builder.variable(name, *found.box[:, i], integer=model.integer[i])
@@ -95,10 +98,30 @@ def strengthen(
     return builder.build()
 
 
-def additions(rounds: Rounds) -> Additions:
+def additions(
+    model: Model,
+    keep: keeping.Keep,
+    effort: float,
+    budget: Budget,
+    separator: Separator | None = None,
+) -> Additions:
+    """There are none if time runs out before the first LP."""
+    watch = Watch[Evidence | None](budget.deadline, None)
+
+    def search() -> Evidence:
+        own = separator or Separator(model)
+        return keeping.searched(own, keep, effort, budget, watch.publish).rounds.last
+
+    if (lp := watch.run(search)) is not None:
+        return _additions(lp)
+    box, none = np.array([model.lower, model.upper]), np.zeros(0, int)
+    rows = Rows(scipy.sparse.csr_array((0, len(model.names))), none, none)
+    return Additions(model.graph.nodes, model.names, box, none, 0, rows)
+
+
+def _additions(lp: Evidence) -> Additions:
     """Those of an infeasible model are one row that no point meets."""
-    region, solver, size = rounds.region, rounds.pool.solver, len(rounds.region.model.names)
-    solution, program = solver.solve(), solver.program
+    (region, program, families, solution), size = lp, len(lp.region.model.names)
     box, A = np.array([program.lower, program.upper]), program.A
     rows = Rows(A, program.row_lower, program.row_upper)
     is_kept = np.zeros(A.shape[0], bool)
@@ -109,9 +132,8 @@ def additions(rounds: Rounds) -> Additions:
     elif (y := solution.point) is not None:
         distance = np.minimum(rows.upper - A @ y, A @ y - rows.lower)
         is_kept = (distance <= SLACK * (1 + abs(A) @ np.abs(y))) & ~_is_known(region, A)
-        is_kept[len(is_kept) - len(rounds.pool) :] = (solution.cut_duals > 0) & (
-            rounds.pool.cuts.family > 0
-        )
+        is_new = np.array([name != FAMILIES[0].name for name in families], bool)
+        is_kept[len(is_kept) - len(families) :] = (solution.cut_duals > 0) & is_new
         is_large = np.abs(box).max(0) > LARGEST_COLUMN
         is_kept &= abs(A[:, size:]) @ is_large[size:] == 0
         is_kept = _with_grids(region, A, is_kept & ~_is_variable_bound(region, A))
@@ -141,7 +163,7 @@ def _with_grids(region: Region, A: scipy.sparse.csr_array, is_kept: np.ndarray) 
     """A grid's rows are kept only if a kept row uses it together with another grid."""
     if not (bases := region.engine.grid.bases).size:
         return is_kept
-    pieces = region.engine.grid.count // len(bases)
+    pieces = region.engine.grid.pieces
     on_grid = A[:, region.lasting :].tocoo()
     row, grid = on_grid.row, on_grid.col // pieces
     others = np.diff(A[:, : region.lasting].indptr)[row]

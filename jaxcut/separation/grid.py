@@ -28,7 +28,7 @@ class Grid:
     """
 
     def __init__(self, bases: list[int], pieces: int, first: int, size: int) -> None:
-        self.bases, self._pieces = np.array(bases, int), pieces
+        self.bases, self.pieces = np.array(bases, int), pieces
         self.count = len(bases) * pieces
         self._columns = first + np.arange(self.count).reshape(-1, pieces)
         is_grid, base, piece = np.zeros(size, bool), np.zeros(size, int), np.zeros(size)
@@ -38,18 +38,18 @@ class Grid:
 
     def fill(self, y: Float[Array, "size batch"], frame: Interval) -> Float[Array, "size batch"]:
         """Set the grid's columns from their bases."""
-        return _filled(self._table(), y, frame, self._pieces, 0.0) if self.bases.size else y
+        return _filled(self._table(), y, frame, self.pieces, 0.0) if self.bases.size else y
 
     def bounds(self, box: Interval, frame: Interval) -> Interval:
         """Narrow the grid's columns to what the bounds of their bases allow."""
-        return _bounded(self._table(), box, frame, self._pieces) if self.bases.size else box
+        return _bounded(self._table(), box, frame, self.pieces) if self.bases.size else box
 
     def rows(self, frame: Interval, columns: int) -> list[Rows]:
         """Each base is its lower bound plus the filled pieces, and pieces fill in order."""
         lower, upper = (np.asarray(end)[self.bases, 0] for end in frame)
-        width = np.asarray(_widths(frame, self._pieces))[self.bases, 0]
+        width = np.asarray(_widths(frame, self.pieces))[self.bases, 0]
         narrow = width < SMALLEST_COEFFICIENT
-        steps = np.repeat(np.where(narrow, 0, -width)[:, None], self._pieces, axis=1)
+        steps = np.repeat(np.where(narrow, 0, -width)[:, None], self.pieces, axis=1)
         total = to_matrix(
             np.c_[self.bases, self._columns], np.c_[np.ones(len(steps)), steps], columns
         )

@@ -19,7 +19,8 @@ from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cleaning import Rows, distinct, to_matrix
-from jaxcut.separation.factoring import Identity
+from jaxcut.separation.factoring import Factoring, Identity
+from jaxcut.separation.names import column_names
 from jaxcut.separation.selection import proven
 from jaxcut.separation.terms import Terms
 
@@ -52,6 +53,17 @@ def linear_program(engine: "Engine", boxes: Boxes, prepared: Sequence[Any]) -> L
     return assembled(engine, boxes, every, cost, offset[0])
 
 
+def uncut_program(model: Model) -> LinearProgram:
+    """The model's rows on free columns for its terms, which takes no kernel."""
+    graph = Factoring(model)
+    size, terms = graph.columns, graph.columns - len(model.names)
+    rows = model_rows(model, *affine(graph.nodes, size, graph.rows, size))
+    cost, offset = affine(graph.nodes, size, [graph.objective], size)
+    box = np.c_[[model.lower, model.upper], np.tile([[-np.inf], [np.inf]], terms)]
+    names = column_names(model.names, graph.nodes[:size], (), 0)
+    return _program(model, names, box, [rows], cost, offset[0])
+
+
 def model_rows(model: Model, A: scipy.sparse.csr_array, constants: np.ndarray) -> Rows:
     lower = _difference(model.row_lower, constants, -np.inf)
     return Rows(A, lower, _difference(model.row_upper, constants, np.inf))
@@ -61,9 +73,21 @@ def assembled(
     engine: "Engine", boxes: Boxes, every: list[Rows], cost: scipy.sparse.csr_array, offset: float
 ) -> LinearProgram:
     """The LP of these rows, with one more that makes it infeasible if the box is empty."""
-    model, names, box, size = engine.model, engine.names, boxes.bounds, len(engine.names)
+    size = len(engine.names)
     if np.asarray(boxes.empty)[0]:
         every = [*every, Rows(scipy.sparse.csr_array((1, size)), np.ones(1), np.full(1, np.inf))]
+    box = np.array(boxes.bounds)[:, :size, 0]
+    return _program(engine.model, engine.names, box, every, cost, offset)
+
+
+def _program(
+    model: Model,
+    names: tuple[str, ...],
+    box: Float[np.ndarray, "2 columns"],
+    every: list[Rows],
+    cost: scipy.sparse.csr_array,
+    offset: float,
+) -> LinearProgram:
     matrix = scipy.sparse.vstack([rows.A for rows in every], format="csr")
     return LinearProgram(
         cost=cost.toarray()[0],
@@ -72,9 +96,9 @@ def assembled(
         A=scipy.sparse.csr_array(matrix),
         row_lower=np.concatenate([rows.lower for rows in every]),
         row_upper=np.concatenate([rows.upper for rows in every]),
-        lower=np.array(box.lower)[:size, 0],
-        upper=np.array(box.upper)[:size, 0],
-        integer=np.r_[model.integer, np.zeros(size - len(model.names), bool)],
+        lower=box[0],
+        upper=box[1],
+        integer=np.r_[model.integer, np.zeros(len(names) - len(model.names), bool)],
         names=names,
         row_names=model.row_names,
     )

@@ -114,7 +114,8 @@ class Family(NamedTuple):
     """A named way to find terms. `find` returns no group that is empty.
 
     `lift` may add nodes to the graph beforehand, where all columns are allowed, and other families
-    cut those too. A family that `adds_columns` is nothing without them.
+    cut those too. A family that `adds_columns` is nothing without them. The cuts of one that
+    `uses_rows` hold only where the model's rows do.
     """
 
     name: str
@@ -122,3 +123,4 @@ class Family(NamedTuple):
     adds_columns: bool = False
     is_default: bool = True
     lift: Callable[[Lifting], None] | None = None
+    uses_rows: bool = False

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from jaxcut.formats import limits
 from jaxcut.formats.nl.opcodes import operation
 from jaxcut.formats.nl.tokens import Tokens, count
 from jaxcut.model.errors import ModelError
@@ -54,6 +55,8 @@ class ExpressionReader:
             key = self._tokens.key()
             if key == "o":
                 calls.append(self._call())
+                if len(calls) > limits.MAX_NESTING:
+                    raise ModelError(f"operators nest beyond the limit of {limits.MAX_NESTING:,}")
                 continue
             value = self._leaf(key)
             end = self._tokens.mark

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxcut.formats import limits
 from jaxcut.formats.nl.tokens import TextTokens, count, parse_integer
 from jaxcut.model.errors import ModelError
 
@@ -16,6 +17,7 @@ class Header:
     """What a header declares.
 
     Attributes:
+        size: The bytes of the whole file.
         byte_order: "<" or ">" if the segments are binary, and None if they are text.
         options: Those for the solver, after their count.
         defined: The number of defined variables, which are numbered after the true ones.
@@ -23,6 +25,7 @@ class Header:
         binaries, integers: The positions of the linear binary variables and of all integer ones.
     """
 
+    size: int
     byte_order: str | None
     options: tuple[str, ...]
     variables: int
@@ -35,18 +38,21 @@ class Header:
     integers: frozenset[int]
 
 
-def read_header(tokens: TextTokens, file_size: int) -> Header:
-    """Read the header. The file's size in bytes limits what it may declare."""
+def read_header(tokens: TextTokens, file: bytes) -> Header:
+    """Read the header, which may not declare more than the whole file could hold."""
     is_binary = tokens.key().lower() == "b"
     options = tuple(word.decode(errors="replace") for word in tokens.words())
 
     variables, rows, objectives, _, _, logical = _counts(tokens, 3, 6)
     if not variables:
         raise ModelError("the model has no variables")
-    if variables + rows + objectives > file_size:
+    _check_limit({"variables": variables, "constraints": rows, "objectives": objectives})
+    # In either form, the bounds of each variable and row start with one of these digits.
+    has_bounds = variables + rows <= sum(map(file.count, b"01234"))
+    if not has_bounds or rows > file.count(b"C") or objectives > file.count(b"O"):
         raise ModelError(
-            f"{file_size} bytes cannot hold {variables} variables, {rows} constraints and "
-            f"{objectives} objectives: the file is probably truncated"
+            f"the file cannot hold {variables} variables, {rows} constraints and "
+            f"{objectives} objectives, and is probably truncated"
         )
     if logical:
         raise ModelError("logical constraints are not supported")
@@ -64,18 +70,27 @@ def read_header(tokens: TextTokens, file_size: int) -> Header:
     binaries, integers = _discrete(variables, nonlinear, _counts(tokens, 2, 5))
     jacobian_nonzeros, gradient_nonzeros = _counts(tokens, 2, 2)
     _counts(tokens, 2, 2)  # The lengths of the longest names.
+    defined = sum(_counts(tokens, 3, 5))
+    _check_limit({"defined variables": defined})
     return Header(
+        size=len(file),
         byte_order=_BYTE_ORDERS[arithmetic] if is_binary else None,
         options=options,
         variables=variables,
         rows=rows,
         objectives=objectives,
-        defined=sum(_counts(tokens, 3, 5)),
+        defined=defined,
         jacobian_nonzeros=jacobian_nonzeros,
         gradient_nonzeros=gradient_nonzeros,
         binaries=binaries,
         integers=integers,
     )
+
+
+def _check_limit(counts: dict[str, int]) -> None:
+    for name, declared in counts.items():
+        if declared > limits.MAX_COUNT:
+            raise ModelError(f"it declares more than the limit of {limits.MAX_COUNT:,} {name}")
 
 
 def _counts(tokens: TextTokens, required: int, wanted: int) -> list[int]:

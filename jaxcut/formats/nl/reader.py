@@ -12,15 +12,16 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcut.formats.nl.files import load, read_names
+from jaxcut.formats import limits
+from jaxcut.formats.nl.files import read_names
 from jaxcut.formats.nl.header import HEADER_LINES, Header, read_header
 from jaxcut.formats.nl.segments import SegmentReader
-from jaxcut.formats.nl.tokens import BinaryTokens, TextTokens, Tokens
+from jaxcut.formats.nl.tokens import SKIPPED, BinaryTokens, TextTokens, Tokens
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
 
 # Blank lines and comments, then the letter of the form (g is text) and a number.
-_SIGNATURE = re.compile(rb"(?:\s|#[^\r\n]*+)*+(?:(g)|b)[ \t]*+[\d#\r\n]", re.IGNORECASE)
+_SIGNATURE = re.compile(SKIPPED + rb"(?:(g)|b)[ \t]*+[\d#\r\n]", re.IGNORECASE)
 
 
 def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model:
@@ -34,8 +35,8 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model
             first, or the constant zero if there is none.
 
     Raises:
-        ModelError: The file is unreadable or malformed, or uses an unsupported feature. The
-            message names the file and the line, or the byte offset in binary data.
+        ModelError: The file is unreadable, malformed or too large, or uses an unsupported feature.
+            The message names the file and the line, or the byte offset in binary data.
     """
     return parsed(Path(path), *opened(Path(path)), objective)
 
@@ -49,6 +50,7 @@ def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = N
     variables = [
         builder.variable(name, integer=index in header.integers) for index, name in enumerate(names)
     ]
+    variables[0].registry.room = limits.MAX_GROWTH + header.size
     with _located(path, tokens):
         contents = SegmentReader(tokens, header, variables).read()
         for row, bounds, name in zip(contents.rows, contents.row_bounds, row_names, strict=True):
@@ -68,8 +70,8 @@ def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = N
 
 def opened(path: Path) -> tuple[Header, Tokens]:
     """The file's header, and the records that follow it."""
-    data = load(path)
-    if not data.strip():
+    data = limits.load(path)
+    if not data or data.isspace():
         raise ModelError(f"{path}: the file is empty")
     signature = _SIGNATURE.match(data)
     if signature is None:
@@ -78,7 +80,7 @@ def opened(path: Path) -> tuple[Header, Tokens]:
     text = data if is_text else b"".join(itertools.islice(io.BytesIO(data), HEADER_LINES))
     tokens = TextTokens(text)
     with _located(path, tokens):
-        header = read_header(tokens, len(data))
+        header = read_header(tokens, data)
     if header.byte_order is None:
         return header, tokens
     return header, BinaryTokens(data, len(text), header.byte_order)

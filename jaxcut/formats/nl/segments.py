@@ -47,12 +47,13 @@ class SegmentReader:
             rows=[Function() for _ in range(header.rows)],
             objectives=[Function() for _ in range(header.objectives)],
         )
-        self._seen: set[str] = set()
+        self._seen, self._last = set[str](), ""
         self._nonzeros: collections.Counter[str] = collections.Counter()
 
     def read(self) -> Contents:
         while not self._tokens.finished():
-            self._segment(self._tokens.key())
+            self._last = self._tokens.key()
+            self._segment(self._last)
         self._check_complete()
         return self._contents
 
@@ -144,6 +145,9 @@ class SegmentReader:
             if label not in self._seen:
                 raise ModelError(f"the file ends without segment {label}, and may be truncated")
         for key, declared in (("J", header.jacobian_nonzeros), ("G", header.gradient_nonzeros)):
+            # SCIP counts the nonlinear rows' entries, but lists neither them nor the columns.
+            if key == "J" and self._last == "G" and not self._seen & {"k", "K"}:
+                continue
             if declared is not None and (found := self._nonzeros[key]) != declared:
                 raise ModelError(
                     f"the header declares {declared} term(s) in {key} segments, and the file has "

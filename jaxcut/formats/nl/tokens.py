@@ -2,19 +2,25 @@
 
 import abc
 import math
+import re
 import struct
 from typing import Any
 
+from jaxcut.formats.limits import line_of
 from jaxcut.model.errors import ModelError
 
 TRUNCATED = "the file ends too soon, and is probably truncated"
+MAX_WORDS = 64
+# Blank lines and comments, and then a record, which is empty at the end of the file.
+SKIPPED = rb"(?:\s++|#[^\r\n]*+)*+"
+_RECORD = re.compile(SKIPPED + rb"([^#\r\n]*+)")
 
 
 class Tokens(abc.ABC):
     """A stream of records. A record is an optional one-character key, then fields.
 
     Attributes:
-        mark: The position that an error is blamed on. Reading moves it to what was read.
+        mark: The offset that an error is blamed on. Reading moves it to what was read.
     """
 
     mark: int
@@ -42,21 +48,18 @@ class Tokens(abc.ABC):
 class TextTokens(Tokens):
     """One record on each line. Comments and blank lines are skipped."""
 
+    _after_key: bytes | None
+
     def __init__(self, data: bytes) -> None:
-        lines = data.splitlines()
-        records = enumerate((line.partition(b"#")[0].strip() for line in lines), 1)
-        self._lines = [(number, record) for number, record in records if record][::-1]
-        self._after_key: bytes | None = None
-        # A field that touches the end of the file may have lost its last digits.
-        is_open = lines and not data[-1:].isspace() and b"#" not in lines[-1]
-        self._open_line = len(lines) if is_open else None
-        self.mark = 1
+        self._data, self._after_key, self.mark = data, None, 0
+        self._records = _RECORD.finditer(data)
+        self._next = next(self._records)
 
     def place(self) -> str:
-        return f"line {self.mark}"
+        return f"line {line_of(self._data, self.mark)}"
 
     def finished(self) -> bool:
-        return not self._lines
+        return not self._next[1]
 
     def key(self) -> str:
         line = self._line()
@@ -66,20 +69,23 @@ class TextTokens(Tokens):
     def fields(self, layout: str) -> list[Any]:
         words = self.words()
         if len(words) != len(layout):
-            raise ModelError(f"expected {len(layout)} field(s), found {len(words)}")
+            found = len(words) if len(words) <= MAX_WORDS else "many more"
+            raise ModelError(f"expected {len(layout)} field(s), found {found}")
         return [_PARSERS[kind](word) for kind, word in zip(layout, words, strict=True)]
 
     def words(self) -> list[bytes]:
-        """Like `fields`, but unparsed and however many there are."""
+        """Like `fields`, but unparsed and however many there are, up to `MAX_WORDS`."""
         line = self._line() if self._after_key is None else self._after_key
         self._after_key = None
-        return line.split()
+        return line.split(maxsplit=MAX_WORDS)
 
     def _line(self) -> bytes:
-        if not self._lines:
+        if not (line := self._next[1]):
             raise ModelError(TRUNCATED)
-        self.mark, line = self._lines.pop()
-        if self.mark == self._open_line:
+        self.mark, end = self._next.span(1)
+        self._next = next(self._records)
+        # A field that touches the end of the file may have lost its last digits.
+        if end == len(self._data) and not line[-1:].isspace():
             raise ModelError(
                 "the last line has no line break, so the file may be truncated: "
                 "add one if it is complete"

@@ -1,6 +1,7 @@
 """`solve`: choose how to bound nodes, do the first node's work, and step the tree to a limit."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
@@ -26,6 +27,7 @@ from jaxcut.search.tree.highs import ByHighs
 from jaxcut.search.tree.nodes import Rule
 from jaxcut.search.tree.queue import Open
 from jaxcut.search.tree.tree import ONE_SEARCH, Tree
+from jaxcut.search.watch import Watch
 from jaxcut.separation import families
 from jaxcut.separation.region import LANES, Region
 from jaxcut.separation.separator import Separator
@@ -65,7 +67,7 @@ def solve(
     Args:
         gap: It stops once the bound is within this share of the best objective, whose size counts
             as at least 0.01.
-        time_limit: In seconds, compilation included. It is checked between steps.
+        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
         node_limit: The most nodes to bound.
         branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
         bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
@@ -80,7 +82,7 @@ def solve(
     """
     check_model(model)
     check_number("gap", gap, 0, 1)
-    check_number("time_limit", 0 if time_limit is None else time_limit, 0)
+    budget = Budget(time_limit)
     for name, count in (("node_limit", node_limit), ("batch", batch)):
         check_number(name, 1 if count is None else count, 1, is_whole=True)
     if bounding not in ("auto", *BATCHES):
@@ -93,12 +95,22 @@ def solve(
     usual = (*CUTS, "product") if rule is rules.volume else CUTS
     names = tree_families(usual if cuts is None else cuts)
 
-    budget = Budget(math.inf if time_limit is None else time_limit)
     search = _Search(model, gap, budget, on_progress, meshes.checked(mesh, time_limit))
-    status = Status.INTERRUPTED
-    with contextlib.suppress(KeyboardInterrupt):
-        status = search.run(rule, bounding, names, batch, node_limit or math.inf)
-    return search.result(status)
+    # Our own rules may compile, so they stay in the search's thread.
+    is_ours = str(getattr(rule, "__module__", "")).startswith("jaxcut.")
+    rule = rule if is_ours else search.watch.relayed(rule)
+
+    def run() -> SolveResult:
+        status = Status.INTERRUPTED
+        with contextlib.suppress(KeyboardInterrupt):
+            status = search.run(rule, bounding, names, batch, node_limit or math.inf)
+        return search.result(status)
+
+    try:
+        result = search.watch.run(run)
+    except KeyboardInterrupt:
+        result = dataclasses.replace(search.watch.latest, status=Status.INTERRUPTED)
+    return dataclasses.replace(result, seconds=budget.seconds)
 
 
 def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
@@ -126,11 +138,13 @@ class _Search:
         mesh: Mesh | None,
     ) -> None:
         self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
-        self._on_progress, self._steps = on_progress, Steps()
+        self._steps = Steps()
         self._missing: tuple[str, ...] = ()
         self._incumbents: Incumbents | None = None
         self._rounds: Rounds | None = None
         self._trees: list[Tree] = []
+        self.watch = Watch(budget.deadline, self.result(Status.TIME_LIMIT))
+        self._on_progress = self.watch.relayed(on_progress)
 
     def run(
         self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
@@ -193,6 +207,7 @@ class _Search:
             return None
         self._incumbents = incumbents = Incumbents(root, self._budget)
         incumbents.multistart(root.box[:, :size], POLISHED, math.inf)
+        self._publish()
         if not np.isfinite(root.box[:, :size]).all():
             root = root.narrowed(root.box, incumbents.objective + 1 + abs(incumbents.objective))
         if len(free := np.flatnonzero(~np.isfinite(root.box[:, :size]).all(0))):
@@ -217,9 +232,8 @@ class _Search:
             if earlier is None:
                 mark = budget.spent + ONE_SEARCH
                 passes.incumbents.multistart(root.box[:, : len(self._model.names)], POLISHED, mark)
-            budget.allow(EFFORT)
-            passes.run(status)
-            budget.limit = math.inf
+                self._publish()
+            passes.run(status, EFFORT)
         if self._is_closed or budget.is_late:
             return None
         return ByHighs(rounds.region, rounds.pool.tight(), budget)
@@ -268,6 +282,10 @@ class _Search:
             seconds=self._budget.seconds,
         )
 
+    def _publish(self) -> None:
+        self.watch.publish(self.result(Status.TIME_LIMIT))
+
     def _report(self) -> None:
+        self._publish()
         if self._on_progress is not None:
             self._on_progress(self._progress())

@@ -1,0 +1,94 @@
+"""Time limits that also hold while XLA compiles, which nothing can interrupt.
+
+A search with a deadline checks it between steps. It also runs in a thread of its own, so that its
+caller can leave if one step takes too long, with the last result that the search published.
+"""
+
+import concurrent.futures
+import contextvars
+import functools
+import math
+import queue
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxcut.envelopes import stopping
+
+Result = TypeVar("Result")
+Callback = TypeVar("Callback", bound=Callable[..., Any] | None)
+
+# The seconds beyond the deadline for which a search is waited for.
+GRACE = 2.5
+# The caller looks up this often, which lets Ctrl-C through on every system.
+GLANCE = 0.25
+THREAD = "jaxcut search"
+
+
+class Watch(Generic[Result]):
+    """Runs one search.
+
+    Attributes:
+        latest: What `run` returns if the search overruns. The search must never change it in place.
+    """
+
+    def __init__(self, deadline: float, latest: Result) -> None:
+        self.latest, self._deadline = latest, deadline
+        self._calls: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._is_left = threading.Event()
+
+    def publish(self, result: Result) -> None:
+        self.latest = result
+
+    def relayed(self, callback: Callback) -> Callback:
+        """A user's function, which the search can call, and which runs in the caller's thread."""
+        if callback is None or self._deadline == math.inf:
+            return callback
+
+        def call(*arguments: Any) -> Any:
+            answer: concurrent.futures.Future = concurrent.futures.Future()
+            self._calls.put(lambda: answer.set_result(callback(*arguments)))
+            while not concurrent.futures.wait([answer], GLANCE).done:
+                stopping.check()
+            return answer.result()
+
+        return call  # type: ignore[return-value]
+
+    def run(self, search: Callable[[], Result]) -> Result:
+        if self._deadline == math.inf:
+            return search()
+        outcome: concurrent.futures.Future[Result] = concurrent.futures.Future()
+        outcome.add_done_callback(lambda _: self._calls.put(lambda: None))
+        work = functools.partial(self._work, search, jax.default_device.value, outcome)
+        thread = threading.Thread(target=contextvars.copy_context().run, args=[work], name=THREAD)
+        try:
+            thread.start()
+            while not outcome.done():
+                try:
+                    self._calls.get(timeout=GLANCE)()
+                except queue.Empty:
+                    stopping.check()
+                    if time.monotonic() > self._deadline + GRACE:
+                        return self.latest
+            thread.join()
+            return outcome.result()
+        finally:
+            self._is_left.set()
+
+    def _work(
+        self, search: Callable[[], Result], device: Any, outcome: concurrent.futures.Future
+    ) -> None:
+        stopping.signals.set((*stopping.signals.get(), self._is_left))
+        try:
+            with jax.default_device(device):
+                outcome.set_result(search())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+
+def is_any_left() -> bool:
+    """Whether a search that overran is still at its step. Python would wait for it to exit."""
+    return any(thread.name == THREAD for thread in threading.enumerate())
