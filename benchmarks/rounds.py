@@ -105,8 +105,7 @@ def peak_gigabytes(call):
     if (device := jax.local_devices()[0]).memory_stats():
         call()
         return device.memory_stats()["peak_bytes_in_use"] / 1e9
-    Path("/proc/self/clear_refs").write_text("5")
-    before = scaling.gigabytes("VmRSS")
+    before = scaling.reset_peak()
     call()
     return scaling.gigabytes("VmHWM") - before
 

@@ -35,6 +35,12 @@ def gigabytes(field):
     return int(lines[field].split()[0]) * 1024 / 1e9
 
 
+def reset_peak():
+    """Returns the memory in use."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return gigabytes("VmRSS")
+
+
 def timed(call):
     start = time.perf_counter()
     return call(), time.perf_counter() - start
@@ -54,8 +60,7 @@ def measure(terms, batch, own_boxes):
     points[:, [name.startswith("product") for name in separator.names]] *= 0.8
     lower, upper = (x.min(0), x.max(0)) if own_boxes else (model.lower, model.upper)
 
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before = gigabytes("VmRSS")
+    before = reset_peak()
     _, first = timed(lambda: separator(points, lower, upper).to_scipy())
     compile_seconds, events = sum(compiling), len(compiling)
     _, second = timed(lambda: separator(points, lower, upper - 1e-3).to_scipy())

@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import jax
 import pytest
 
 from jaxcut.envelopes.settings import enable_x64
+from jaxcut.search import watch
 
 # Workers take whole files in order, so these go first, and none is left to run alone at the end.
 SLOWEST = (
@@ -13,7 +15,7 @@ SLOWEST = (
     "test_instances.py",
     "test_derivatives.py",
     "test_random.py",
-    "test_validity.py",
+    "test_properties.py",
 )
 
 
@@ -37,6 +39,12 @@ def unoptimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
+def patience(monkeypatch):
+    """A search that overruns its time limit is waited for, however long it compiles."""
+    monkeypatch.setattr(watch, "GRACE", math.inf)
 
 
 @pytest.fixture(scope="session")

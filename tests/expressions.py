@@ -1,4 +1,4 @@
-"""Seeded random expressions, written once for `jax.numpy`, mpmath and MC++."""
+"""Seeded random expressions, written once for `jax.numpy`, Arb and MC++."""
 
 import types
 
@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+from flint import arb
+
+from jaxcut.verification import numbers
 
 NAMES = ["exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "sinh", "cosh", "asin", "acos", "atan"]
 
@@ -22,8 +25,14 @@ JAX = _library(
     erf=jax.lax.erf,
     xlogx=lambda e: jax.scipy.special.xlogy(e, e),
 )
+# Arb's intervals. Outside a domain they are NaN, which passes every test.
 EXACT = _library(
-    mpmath, abs=abs, max=max, min=min, erf=mpmath.erf, xlogx=lambda e: e * mpmath.log(e)
+    arb,
+    abs=abs,
+    max=numbers.larger,
+    min=lambda p, q: -numbers.larger(-p, -q),
+    erf=arb.erf,
+    xlogx=lambda e: e if e == 0 else e * e.log(),
 )
 
 
@@ -54,6 +63,16 @@ BINARY = [
     lambda m, p, q: m.max(p, q),
     lambda m, p, q: m.min(p, q + 0.5),
 ]
+# These have poles, domains or vertical tangents.
+RISKY = [
+    lambda m, e: m.log(e),
+    lambda m, e: m.sqrt(e),
+    lambda m, e: 1 / e,
+    lambda m, e: e**-2,
+    lambda m, e: m.tan(e),
+    lambda m, e: m.asin(e),
+    lambda m, e: m.xlogx(e),
+]
 VARIABLES = 3
 
 
@@ -73,6 +92,18 @@ def expression(rng, depth):
 def expressions(seed, count):
     rng = np.random.default_rng(seed)
     return [expression(rng, rng.integers(2, 5)) for _ in range(count)]
+
+
+def risky_expressions(seed):
+    """Each risky operator on a variable or an expression, and joined with another."""
+    rng = np.random.default_rng(seed)
+
+    def around(unary):
+        binary = BINARY[rng.integers(len(BINARY))]
+        p, q = (expression(rng, depth) for depth in rng.integers(2, size=2))
+        return lambda m, x: binary(m, unary(m, p(m, x)), q(m, x))
+
+    return list(map(around, RISKY * 2))
 
 
 def as_vector(functions):
@@ -98,14 +129,18 @@ def boxes(seed, count, points, dtype=float, reach=2.0, variables=VARIABLES):
 exact = np.frompyfunc(lambda x: mpmath.mpf(float(x)), 1, 1)
 
 
+_ball = np.frompyfunc(lambda x: arb(float(x)), 1, 1)
+
+
+@np.errstate(invalid="ignore")
 def crossings(functions, x, out):
-    """Where a tangent crosses a function at some point of the same box, to 40 digits."""
-    with mpmath.workdps(40):
-        y = exact(x)
+    """Where a tangent certainly crosses a function at some point of the same box."""
+    with numbers.precision():
+        y = _ball(x)
         truth = np.array([[[f(EXACT, p) for f in functions] for p in box] for box in y])
         steps, wrong = y[:, None] - y[:, :, None], []
         for sign, value, slopes in ((1, *out[::2]), (-1, *out[1::2])):
-            value, slopes = exact(np.asarray(value)), exact(np.asarray(slopes))
+            value, slopes = _ball(np.asarray(value)), _ball(np.asarray(slopes))
             planes = value[:, :, None] + (slopes[:, :, None] * steps[:, :, :, None]).sum(-1)
-            wrong += np.argwhere(~(sign * (truth[:, None] - planes) >= 0)).tolist()
+            wrong += np.argwhere(sign * (truth[:, None] - planes) < 0).tolist()
     return wrong

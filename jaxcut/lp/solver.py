@@ -182,9 +182,9 @@ def _vector(name: str, values: np.ndarray, size: int, finite: bool = False) -> n
 
 def _matrix(name: str, A: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """A checked float64 copy without repeated entries, which HiGHS refuses."""
+    if len(shape := np.shape(A)) != 2:
+        raise ValueError(f"{name} has shape {shape}, not (rows, columns)")
     A = scipy.sparse.csr_array(A).astype(np.float64, copy=True)
-    if A.ndim != 2:
-        raise ValueError(f"{name} has shape {A.shape}, not (rows, columns)")
     A.sum_duplicates()
     A.eliminate_zeros()
     _vector(name, A.data, A.nnz, finite=True)

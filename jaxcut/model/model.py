@@ -59,6 +59,11 @@ class Model:
         return f"Model({self.sense}, {len(self.names)} variables, {len(self.row_names)} rows)"
 
 
+def sign_of(sense: Sense) -> int:
+    """The factor that turns an objective into one to minimise."""
+    return 1 if sense == "min" else -1
+
+
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcut.formats import writing
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import in_sense
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, sign_of
 from jaxcut.search import keeping
 from jaxcut.search.mip import Relaxed, mip_bound
 from jaxcut.search.rounds import Evidence
@@ -56,7 +56,7 @@ def export(
     program, bound = watch.run(search) or Relaxed(uncut_program(model), -math.inf)
     program = dataclasses.replace(program, integer=program.integer & mip)
     writing.write(in_sense(_without_tiny_entries(program), model.sense), path)
-    return bound if model.sense == "min" else -bound
+    return sign_of(model.sense) * bound
 
 
 def _relaxed(lp: Evidence) -> Relaxed:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from jaxcut.envelopes.arguments import check_number
-from jaxcut.model.model import Model, check_model
+from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.functions import NODES
 from jaxcut.search.budget import Budget
 from jaxcut.search.keeping import lenient
@@ -94,7 +94,7 @@ class _Search:
         budget: Budget,
         on_round: Callable[[Round], None] | None,
     ) -> None:
-        self._sign = sign = 1 if model.sense == "min" else -1
+        self._sign = sign = sign_of(model.sense)
         self._effort, self._budget, self.steps = effort, budget, Steps()
         self._given = math.inf if cutoff is None else sign * float(cutoff)
         none = -sign * math.inf

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.proof import exact_candidates
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, sign_of
 from jaxcut.search.results import BoundResult, Verification
 from jaxcut.search.rounds import Evidence
 from jaxcut.search.steps import Steps
@@ -35,7 +35,7 @@ def verified(
     model: Model, result: BoundResult, evidence: Sequence[Evidence], steps: Steps
 ) -> Verification:
     """The last of the LPs is the one that gave the bound."""
-    size, sign = len(model.names), 1 if model.sense == "min" else -1
+    size, sign = len(model.names), sign_of(model.sense)
     bound = sign * (result.bound if result.proven_bound is None else result.proven_bound)
     points = [result.x, *(each.solution.point for each in evidence)]
     hints = np.reshape([point[:size] for point in points if point is not None], (-1, size))
@@ -126,10 +126,7 @@ def _test_of_bound(model: Model, bound: float, hints: np.ndarray) -> tuple[Findi
     """No feasible point passes the bound. One that says there is none is the row 0 <= -1."""
     if bound == -math.inf:
         return Findings(np.zeros(0, int), []), []
-    sides, sign = (
-        _sides(model, len(model.graph.nodes), model.rows),
-        1 if model.sense == "min" else -1,
-    )
+    sides, sign = _sides(model, len(model.graph.nodes), model.rows), sign_of(model.sense)
     space = Space(
         model.graph.nodes, np.array([model.objective]), model.integer, sides.copy(), sides
     )

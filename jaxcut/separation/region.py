@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import minimisation, widened
+from jaxcut.model.model import sign_of
 from jaxcut.propagation import values
 from jaxcut.propagation.enclosures import piece_width
 from jaxcut.propagation.intervals import Interval
@@ -71,7 +72,7 @@ class Region:
         self.lower, self.upper = map(np.asarray, engine.root)
         schedule = engine.propagator.schedule.host
         self.lasting = min(self.graph.columns, len(engine.names))
-        self.sign = 1 if self.model.sense == "min" else -1
+        self.sign = sign_of(self.model.sense)
         self.whole = engine.propagator.whole
         self.steps = int(schedule.length) * len(schedule.lanes) // NARROW_STEP
 

@@ -133,13 +133,13 @@ class _Test:
                 best = search.climbed(self._random, heights, tried[..., 0], box, integer)
                 tried = np.dstack([best, tried])
             for row, points in zip(part.tolist(), tried.transpose(1, 2, 0).tolist(), strict=True):
-                failures += self._judged(row, own, variables, {*map(tuple, points)})
+                failures += self._judged(row, own, variables, points)
         return failures
 
-    def _judged(self, row: int, own: "_Scope", variables: list[int], points: set) -> list[Failure]:
+    def _judged(self, row: int, own: "_Scope", variables: list[int], points: list) -> list[Failure]:
         span = slice(*self._A.indptr[row : row + 2])
         terms = [*zip(self.nodes_of(row), map(exact, self._A.data[span].tolist()), strict=True)]
-        for point in sorted(points):
+        for point in dict.fromkeys(map(tuple, points)):
             if (y := own.exactly(point)) is not None:
                 self.points[row] += 1
                 excess = sum((weight * y[i] for i, weight in terms), -exact(self._b[row]))

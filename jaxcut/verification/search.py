@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 # The steps of a climb, the moves that each tries, and how their reach shrinks from step to step.
 STEPS, MOVES, SHRINKING = 32, 12, 0.55
+ONWARD = np.resize([0, 1, 0, 2], MOVES)
 
 Box = Float[np.ndarray, "2 variables"]
 
@@ -50,7 +51,10 @@ def climbed(
     moves = random.standard_cauchy((STEPS, len(x), 1, MOVES))
     moves *= random.random(moves.shape) < max(1 / max(len(x), 1), 0.4)
     moves[..., 0] = 0
+    behind = x
     for step, move in enumerate(moves):
-        tried = inside(x[..., None] + SHRINKING**step * reach * move, box, integer)
+        # Some moves also go on in the direction of late progress, as along a curved boundary.
+        drift, behind = (x - behind)[..., None] * ONWARD, (x + behind) / 2
+        tried = inside(x[..., None] + drift + SHRINKING**step * reach * move, box, integer)
         x = tried[:, rows, heights(tried).argmax(1)]
     return x

@@ -1,83 +1,18 @@
 """The .nl reader on files made here, record by record."""
 
+import dataclasses
+import gzip
 import math
-import random
 import re
-import struct
 
 import jax
 import numpy as np
 import pytest
-from reference import evaluate_nodes
+from nl_samples import FORMS, INF, RECORDS, TEXT, binary, is_the_sample, objective_file, value
 
+import jaxcut
 from jaxcut import ModelError
 from jaxcut.formats import read
-
-INF = math.inf
-
-# max x² + d + 7 - z, where d = 2y + sin(x), with -1 <= d y + 1.5 z <= 4.25 and exp(d) - 3 = 2.
-# A record is a key and its fields, whose Python types give their binary form.
-COUNTS = "3 2 1 1 1|2 1|0 0|2 2 2|0 0 {arithmetic} 1|0 1 0 0 0|5 3|0 0|1 0 0 0 0"
-# fmt: off
-RECORDS = [
-    ("S", 0, 1, "priority"), ("", 2, 5), ("S", 5, 1, "scale"), ("", 0, 0.5),
-    ("V", 3, 1, 0), ("", 1, 2.0), ("o", 41), ("v", 0),
-    ("C", 0), ("o", 2), ("v", 3), ("v", 1),
-    ("C", 1), ("o", 0), ("o", 44), ("v", 3), ("s", -3),
-    ("O", 0, 1), ("o", 54), ("", 3), ("o", 5), ("v", 0), ("n", 2.0), ("v", 3), ("l", 7),
-    ("d", 1), ("", 0, 1.0), ("x", 1), ("", 1, 0.25),
-    ("r",), ("0", -1.0, 4.25), ("4", 2.0),
-    ("b",), ("1", 2.5), ("3",), ("2", -4.0),
-    ("k", 2), ("", 2), ("", 4),
-    ("J", 0, 3), ("", 0, 0.0), ("", 1, 0.0), ("", 2, 1.5), ("J", 1, 2), ("", 0, 0.0), ("", 1, 0.0),
-    ("G", 0, 3), ("", 0, 0.0), ("", 1, 0.0), ("", 2, -1.0),
-]
-# fmt: on
-
-
-def lines(compact):
-    return compact.replace("|", "\n") + "\n"
-
-
-def binary(order, records=RECORDS):
-    data = lines("b3 1 1 0|" + COUNTS.format(arithmetic=1 + (order == ">"))).encode()
-    for key, *fields in records:
-        data += key.encode()
-        for field in fields:
-            if isinstance(field, str):
-                data += struct.pack(order + "i", len(field)) + field.encode()
-            else:
-                kind = "d" if isinstance(field, float) else "h" if key == "s" else "i"
-                data += struct.pack(order + kind, field)
-    return data
-
-
-TEXT = lines("g3 1 1 0|" + COUNTS.format(arithmetic=0)) + "".join(
-    key + " ".join(map(str, fields)) + "\n"
-    for key, *fields in ((k + " " * k.isdigit(), *rest) for k, *rest in RECORDS)
-).replace(" \n", "\n")
-FORMS = {"text": TEXT.encode(), "little-endian": binary("<"), "big-endian": binary(">")}
-
-
-def objective_file(body, variables=2, objectives=1, nonlinear="0 0 0", discrete="0 0 0 0 0"):
-    """A file with free variables and no rows. Its objective begins on line 12."""
-    header = f"g3 1 1 0|{variables} 0 {objectives} 0 0|0 1|0 0|{nonlinear}|0 0 0 1|{discrete}"
-    return lines(f"{header}|0 0|0 0|0 0 0 0 0|O0 0|{body}|b" + "|3" * variables)
-
-
-def value(model, *point):
-    return evaluate_nodes(model, point)[model.objective]
-
-
-def is_the_sample(model):
-    x, y, z = 0.3, -0.7, 2
-    d = 2 * y + math.sin(x)
-    values = np.array(evaluate_nodes(model, [x, y, z]))
-    assert values[model.rows] == pytest.approx([d * y + 1.5 * z, math.exp(d) - 3])
-    assert values[model.objective] == pytest.approx(x**2 + d + 7 - z)
-    assert (model.lower.tolist(), model.upper.tolist()) == ([-INF, -INF, -4], [2.5, INF, INF])
-    assert (model.row_lower.tolist(), model.row_upper.tolist()) == ([-1, 2], [4.25, 2])
-    return model.sense == "max" and model.integer.tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -133,10 +68,12 @@ def test_a_quotient_of_constants_is_exact(load, numerator):
     assert value(load(objective_file(f"o5|v0|o3|{numerator}|n49")), -3, 0) == 9
 
 
-def test_a_sum_100_000_deep(load):
+def test_a_sum_100_000_deep(load, unoptimised):
     half = 50_000
     model = load(objective_file("o0|" * half + "o0|v0|" * half + "n1" + "|v1" * half))
     assert value(model, 1, 2) == 150_001
+    boxed = dataclasses.replace(model, lower=np.array([1.0, 2.0]), upper=np.array([3.0, 3.0]))
+    assert jaxcut.bound(boxed, effort=0).bound == pytest.approx(150_001)
 
 
 def test_functions_nested_deeper_than_the_recursion_limit(load):
@@ -183,6 +120,27 @@ def test_names_are_kept_as_text(load, tmp_path, encoding):
     assert (model.names, model.row_names) == (("007", "1e3", "x['é #1', 2]"), ("NaN", "None"))
 
 
+@pytest.mark.parametrize(
+    "suffixes", [(".NL", ".COL"), (".Nl", ".Col"), (".NL.GZ", ".col"), ("", ".col")]
+)
+def test_paths_with_accents_spaces_and_capitals(tmp_path, suffixes):
+    (folder := tmp_path / "Año 2, Müller & Søn").mkdir()
+    model, names = (folder / f"réseau v1.2{suffix}" for suffix in suffixes)
+    model.write_bytes((gzip.compress if "GZ" in suffixes[0] else bytes)(FORMS["text"]))
+    names.write_text("débit d'eau\n温度\nn 1\n", encoding="utf-8")
+    assert is_the_sample(read(model)) and read(str(model)).names == ("débit d'eau", "温度", "n 1")
+
+
+def test_a_file_that_scip_wrote(tmp_path):
+    scip = pytest.importorskip("pyscipopt").Model()
+    x, y = scip.addVar("x", lb=1, ub=2), scip.addVar("y", lb=0, ub=3)
+    scip.addCons(x * y >= 2)
+    scip.setObjective(x + 2 * y)
+    scip.writeProblem(str(tmp_path / "m.nl"), verbose=False)
+    model = read(tmp_path / "m.nl")
+    assert model.names == ("x", "y") and value(model, 2, 1) == 4 and model.row_lower == [2]
+
+
 def test_names_of_another_model(load, tmp_path):
     (tmp_path / "model.col").write_text("a\nb\n")
     with pytest.raises(ModelError, match=r"model.col: has 2 name.*model.nl needs 3"):
@@ -226,7 +184,7 @@ def test_unreadable_paths(tmp_path):
         (objective_file("v0", discrete="3 0 0 0 0"), ", line 7: the counts .* do not fit"),
         (objective_file("n0", variables=0), ", line 2: the model has no variables"),
         (objective_file("o0|v0|v1").partition("b")[0], ", line 14: .* without segment b"),
-        (TEXT.replace("3 2 1 1 1", "3000000000 2 1 1 1"), ", line 2: .* cannot hold"),
+        (TEXT.replace("3 2 1 1 1", "3000000 2 1 1 1"), ", line 2: .* cannot hold"),
         (TEXT.replace("o41\nv0", "o41\nv3"), ", line 18: defined variable 3 is used before"),
         (TEXT.replace("O0 1", "O0 2"), ", line 28: an objective's sense"),
         (TEXT.replace("4 2.0", "5 1 2"), ", line 42: complementarity"),
@@ -247,7 +205,7 @@ def test_bad_text(load, content, message):
 def test_bad_binary(load, order, record, message):
     field = len(binary(order, [("C", 0)])) + 1
     with pytest.raises(ModelError, match=f"model.nl, byte {field}: .*{message}"):
-        load(binary(order, [("C", 0), record]))
+        load(binary(order, [("C", 0), record, *RECORDS]))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -255,17 +213,3 @@ def test_truncation_at_every_length(load, form):
     for length in range(1, len(FORMS[form])):
         with pytest.raises(ModelError, match=r"model.nl, (line|byte) \d+: "):
             load(FORMS[form][:length])
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_damaged_byte_gives_a_model_or_a_model_error(load, form):
-    rng = random.Random(0)
-    for _ in range(400):
-        data = bytearray(FORMS[form])
-        data[rng.randrange(len(data))] = rng.choice(b"0123459-.e \n#onvCJV\0\x7f\xff")
-        try:
-            graph = load(data).graph
-        except ModelError as error:
-            assert re.search(r"model.nl, (line|byte) \d+: ", str(error))
-        else:
-            assert np.isfinite([*graph.parameter, *graph.weights]).all()

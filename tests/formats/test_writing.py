@@ -13,7 +13,6 @@ from reference import evaluate_nodes
 from zoo import lattice_model, random_model
 
 import jaxcut
-from jaxcut.formats.nl import files
 
 ODD = ["007", "1e5", "e1", "inf", "free", "End", "x[1, 'a b']", "débit", "*", "$", "a%20", "RHS"]
 ODD += ["MARKER", "a:b", "-x+", "\\c", "<=", "objective", "nan", ".5", "two\nlines", "x" * 255]
@@ -157,7 +156,7 @@ def test_an_error_leaves_older_files_whole(tmp_path):
     assert {x: x.read_bytes() for x in tmp_path.iterdir()} == before
 
 
-def test_gzip(tmp_path, monkeypatch):
+def test_gzip(tmp_path):
     jaxcut.write(model := mixed_model(), tmp_path / "m.nl")
     packed = gzip.compress((tmp_path / "m.nl").read_bytes())
     (file := tmp_path / "m.nl.gz").write_bytes(packed)
@@ -167,6 +166,3 @@ def test_gzip(tmp_path, monkeypatch):
         (tmp_path / "bad.nl.gz").write_bytes(damaged)
         with pytest.raises(jaxcut.ModelError, match=r"bad.nl.gz: its gzip data is damaged"):
             jaxcut.read(tmp_path / "bad.nl.gz")
-    monkeypatch.setattr(files, "MAX_UNPACKED", 100)
-    with pytest.raises(jaxcut.ModelError, match="more than 100 bytes"):
-        jaxcut.read(file)

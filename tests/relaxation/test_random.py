@@ -5,22 +5,41 @@ import os
 
 import numpy as np
 import pytest
-from expressions import as_vector, boxes, crossings, expressions, mcpp_library
+from drawing import IS_LONG, examples, intervals, seeds
+from expressions import (
+    VARIABLES,
+    as_vector,
+    boxes,
+    crossings,
+    expressions,
+    mcpp_library,
+    risky_expressions,
+)
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxcut
 
 SEED = int(os.environ.get("JAXCUT_SEED", 0))
-FUNCTIONS = expressions(SEED, 24)
-METHODS = {"mccormick": {}, "composite": {}}
-# Transport differs from composite only in its number of rows.
-if "JAXCUT_SEED" in os.environ:
-    METHODS["transport"] = {"nodes": 7}
+FUNCTIONS, RISKY = expressions(SEED, 24), risky_expressions(SEED)
+# Each operator makes the larger kernels slower to compile, so in quick runs some get only these.
+FEW = [lambda m, x: x[0] ** 2 * (x[1] * x[2]), lambda m, x: 1 / (x[0] * x[1] - 0.5)]
+METHODS = ["mccormick", "composite", "transport"][: 3 if IS_LONG else 2]
 X, LOWER, UPPER = boxes(SEED, 48, 6)
 
 
 @functools.cache
+def relaxed(method, dtype):
+    is_cheap = method == "mccormick" or (method, dtype) == ("composite", np.float64)
+    functions = FUNCTIONS + RISKY if is_cheap or IS_LONG else FEW
+    nodes = 7 if method == "transport" else None
+    return functions, jaxcut.relax(as_vector(functions), method, nodes=nodes)
+
+
+@functools.cache
 def result(method):
-    return jaxcut.relax(as_vector(FUNCTIONS), method, **METHODS[method])(X, LOWER, UPPER)
+    out = relaxed(method, np.float64)[1](X, LOWER, UPPER)
+    return type(out)(*(field[:, :, : len(FUNCTIONS)] for field in out))
 
 
 def size(out):
@@ -33,13 +52,28 @@ def test_tangents_hold_on_the_whole_box(method):
     assert crossings(FUNCTIONS, X, result(method)) == []
 
 
-@pytest.mark.parametrize("method", ["mccormick", "composite"])
-def test_tangents_hold_in_float32(method):
-    x, lower, upper = boxes(SEED + 1, 24, 6, np.float32)
-    functions = FUNCTIONS if method == "mccormick" or "JAXCUT_SEED" in os.environ else FUNCTIONS[:3]
-    out = jaxcut.relax(as_vector(functions), method)(x, lower, upper)
-    assert {field.dtype for field in out} == {np.dtype(np.float32)}
-    assert crossings(functions, x, out) == []
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("method", ["mccormick", "composite", "transport"])
+def test_tangents_hold_on_any_box(method, dtype):
+    (functions, relaxation), finite = relaxed(method, dtype), []
+    box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
+
+    @examples(12)
+    @given(st.tuples(*[box] * 4), seeds)
+    def holds(ends, seed):
+        lower, point, upper = np.moveaxis(np.array(ends, dtype), -1, 0)[:, :, None]
+        rng, shape = np.random.default_rng(seed), (len(ends), *X.shape[1:])
+        choices = lower, point, upper, lower + rng.random(shape) * (upper - lower)
+        x = np.choose(rng.integers(4, size=shape), choices).astype(dtype).clip(lower, upper)
+        # A batch of the other tests' size takes the same kernel.
+        out = relaxation(*(np.resize(y, (len(X), *y.shape[1:])) for y in (x, lower, upper)))
+        out = [np.asarray(field)[: len(ends)] for field in out]
+        assert all(field.dtype == dtype and not np.isnan(field).any() for field in out)
+        assert np.isfinite(out[2:]).all() and crossings(functions, x, out) == []
+        finite.append(np.isfinite(out[:2]).mean())
+
+    holds()
+    assert np.mean(finite) > 0.4
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -51,7 +85,7 @@ def test_sides_are_convex_and_concave(method):
         assert (sign * (planes - side[:, None]) / size(out)[:, None]).max() < 1e-9
 
 
-@pytest.mark.parametrize("method", [*METHODS][1:])
+@pytest.mark.parametrize("method", METHODS[1:])
 def test_estimators_never_weaken_and_often_help(method):
     out, plain = result(method), result("mccormick")
     gains = np.stack([out.under - plain.under, plain.over - out.over]) / size(plain)

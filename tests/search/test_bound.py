@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import scipy.optimize
-from hard import FREE, HARD, INF, INFEASIBLE, UNBOUNDED, model_of
+from hard import FREE, HARD, INF, INFEASIBLE, STATED, UNBOUNDED, model_of
 from reference import evaluate_nodes
 
 import jaxcut
@@ -20,6 +20,15 @@ def test_hard_cases(name):
     plain, narrowed = (jaxcut.bound(model, effort=effort).bound for effort in (0, 1))
     assert optimum - tolerance <= plain <= narrowed <= optimum + 1e-15 * abs(optimum)
     assert narrowed == pytest.approx(optimum, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", STATED)
+def test_hard_cases_with_a_sense_or_a_row(name):
+    model, optimum = STATED[name]
+    result = jaxcut.bound(model)
+    assert 0 <= (optimum - result.bound) * (1 if model.sense == "min" else -1) < 1e-3
+    solved = jaxcut.solve(model, bounding="highs")
+    assert solved.status == "optimal" and solved.objective == pytest.approx(optimum, 2e-4, 1e-6)
 
 
 def test_a_maximisation_gets_an_upper_bound():
@@ -69,7 +78,7 @@ def test_rounds_rise_to_a_bound_below_the_optimum(name):
     assert gains == pytest.approx(bounds[-1] - bounds[0], rel=0.01)
 
 
-def test_a_time_limit_still_gives_a_bound():
+def test_a_time_limit_still_gives_a_bound(patience):
     model = jaxcut.examples.load("polynomial")
     result = jaxcut.bound(model, time_limit=0)
     assert result.status == "time_limit" and -INF < result.bound < jaxcut.bound(model).bound

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 import scipy.optimize
-from hard import FREE, HARD, INF, INFEASIBLE, UNBOUNDED, model_of
+from hard import FREE, HARD, INF, INFEASIBLE, STATED, UNBOUNDED, model_of
 from reference import evaluate_nodes
 from zoo import lattice_model, wild_model
 
@@ -102,8 +102,8 @@ def test_no_point_and_no_bound_are_statuses(bounding):
 
 
 def test_free_variables_are_split_with_highs_and_named_on_the_device():
-    model = model_of(lambda x, y: x**2 + y**2, FREE, FREE, rows=lambda x, y: [x * y >= 1])
-    assert_solved(model, jaxcut.solve(model), 2)
+    model, optimum = STATED["free in a hyperbola"]
+    assert_solved(model, jaxcut.solve(model), optimum)
     with pytest.raises(jaxcut.ModelError, match="'y' has none"):
         jaxcut.solve(model_of(lambda x, y: x * y, (0, 1), FREE), bounding="device")
 
@@ -148,7 +148,7 @@ def test_after_its_trial_the_device_goes_on_only_if_its_bound_is_better(monkeypa
     assert [x.bound for x in steps] == sorted(x.bound for x in steps)
 
 
-def test_progress_and_limits():
+def test_progress_and_limits(patience):
     optimum = scipy.optimize.differential_evolution(
         lambda x: evaluate_nodes(POLYNOMIAL, x)[POLYNOMIAL.objective],
         np.c_[POLYNOMIAL.lower, POLYNOMIAL.upper],

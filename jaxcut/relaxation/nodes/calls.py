@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.envelopes.stages import compiled, is_traced, recomputed
-from jaxcut.model.model import Model, check_model
+from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.nodes.boxes import Ends
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.relaxation.nodes.planes import Planes
@@ -67,7 +67,7 @@ def node_bound(
     if np.ndim(model.lower) != 1:
         raise ValueError("the model is a stack of models: map over it with jax.vmap")
     check_number("rounds", rounds, 1, MAX_ROUNDS, is_whole=True)
-    kind, sign = method_of(model, method), 1 if model.sense == "min" else -1
+    kind, sign = method_of(model, method), sign_of(model.sense)
 
     def call() -> NodeBound:
         ends = checked_box(model, lower, upper, jnp)

@@ -20,7 +20,7 @@ from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, least, smaller, tiny, total
 from jaxcut.envelopes.stages import barrier, recomputed
 from jaxcut.model.graph import PRODUCT, SUM, Structure, bases
-from jaxcut.model.model import Model
+from jaxcut.model.model import Model, sign_of
 from jaxcut.relaxation.nodes import boxes
 from jaxcut.relaxation.nodes.boxes import Bounded, Ends
 from jaxcut.relaxation.nodes.sweeps import Parametrised, Sweep, coefficients, rounded_up
@@ -71,7 +71,7 @@ class Pairs(NamedTuple):
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
         own: Any = _tabulated(model.graph.structure, model.objective, len(model.names), batch)
         values = coefficients(model.graph, dtype)
-        signed = jnp.append(values * (1 if model.sense == "min" else -1), 0)
+        signed = jnp.append(values * sign_of(model.sense), 0)
         singles, products = (x._replace(weight=signed[x.weight]) for x in own[3:5])
         sweep, constant = own.sweep.filled(values), signed[own.constant]
         return cls(sweep, own.variables, own.ends, singles, products, constant)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.model.errors import ModelError
-from jaxcut.model.model import Model, check_model
+from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.search.budget import Budget
 from jaxcut.search.incumbents import Incumbents
@@ -270,7 +270,7 @@ class _Search:
         return self._bound >= self._cutoff_of(self._objective)
 
     def _progress(self) -> Progress:
-        sign = 1 if self._model.sense == "min" else -1
+        sign = sign_of(self._model.sense)
         objective, bound = self._objective, self._bound
         gap = (objective - bound) / max(abs(objective), SMALL_OBJECTIVE)
         return Progress(

@@ -1,0 +1,55 @@
+"""The hard cases through `relax`: no NaN, and no tangent that passes the optimum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from drawing import IS_LONG
+from hard import HARD, INF
+
+import jaxcut
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+CASES = [case[:3] for case in HARD.values()] + [
+    (lambda x, y: 1 / (x * y), [(-1, 1), (1, 2)], -INF),
+    (jnp.tan, [(1, 2)], -INF),
+    (jnp.log, [(-1, 1)], -INF),
+    (lambda x: x**2, [(-1, 1)], 0),
+]
+# `relax` needs a finite box. This one still holds each optimum.
+BOXES = np.clip([(2 * box)[:2] for _, box, _ in CASES], -1e6, 1e6)
+LOWER, UPPER = BOXES.reshape(-1, 2).T
+SHARES = np.array([[0, 0], [1, 1], [0, 1], [0.5, 0.5], [1e-9, 0.3], [0.9, 1e-300]])
+X = (LOWER + np.tile(SHARES, len(CASES)) * (UPPER - LOWER)).clip(LOWER, UPPER)
+
+
+def all_cases(x):
+    """Each has two variables of its own, so that one kernel serves all."""
+    return jnp.stack([f(*x[2 * k : 2 * k + len(box)]) for k, (f, box, _) in enumerate(CASES)])
+
+
+@pytest.mark.parametrize("method", ["mccormick", "composite", "transport"][: 3 if IS_LONG else 2])
+def test_hard_cases(method):
+    out = jaxcut.relax(all_cases, method)(X, LOWER, UPPER)
+    assert not np.isnan(out[:2]).any() and np.isfinite(out[2:]).all()
+    steps = out.under_gradient * (np.array([LOWER, UPPER])[:, None] - X)[:, :, None]
+    least, optima = out.under + steps.min(0).sum(-1), np.array([case[2] for case in CASES])
+    assert (least <= optima + 1e-15 * np.abs(np.nan_to_num(optima))).all()
+    assert np.isfinite(least).any(0).sum() >= len(HARD) - 2
+
+
+@pytest.mark.skipif(not IS_LONG, reason="it compiles a derivative of every operator")
+def test_derivatives_in_the_box_are_no_nan(x64):
+    relaxed = jaxcut.relax(all_cases, "mccormick")
+
+    def total(*box):
+        sides = jnp.stack(relaxed(*box)[:2])
+        return jnp.where(jnp.isfinite(sides), sides, 0).sum()
+
+    assert not any(np.isnan(x).any() for x in jax.jit(jax.grad(total, (0, 1, 2)))(X, LOWER, UPPER))
+
+
+def test_floor_is_refused_by_name():
+    with pytest.raises(jaxcut.ModelError, match="floor"):
+        jaxcut.relax(lambda x: jnp.floor(x[0]))([1.5], 0, 3)

@@ -1,0 +1,87 @@
+"""A time limit holds while a step hangs, as one does while XLA compiles."""
+
+import math
+import threading
+
+import pytest
+
+import jaxcut
+from jaxcut.envelopes import stopping
+from jaxcut.search import exporting, loop, strengthening, watch
+from jaxcut.search.passes import Passes
+from jaxcut.search.tree.tree import Tree
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+POLYNOMIAL = jaxcut.examples.load("polynomial")
+
+
+@pytest.fixture
+def hang(monkeypatch):
+    """A step that lasts until the test ends. The time limit of 900 s ends as it starts."""
+    released, ended = threading.Event(), []
+
+    def step(*_, **__):
+        monkeypatch.setattr(watch, "GRACE", -math.inf)
+        released.wait()
+        try:
+            stopping.check()
+        except stopping.Stopped:
+            ended.append(True)
+            raise
+
+    yield step
+    assert watch.is_any_left()
+    released.set()
+    for thread in threading.enumerate():
+        if thread.name == watch.THREAD:
+            thread.join()
+    assert ended and not watch.is_any_left()
+
+
+def test_before_any_lp_there_is_no_bound(hang, monkeypatch):
+    monkeypatch.setattr(loop, "Separator", hang)
+    result = jaxcut.bound(POLYNOMIAL, time_limit=900)
+    assert (result.status, result.bound, result.rounds) == ("time_limit", -math.inf, 0)
+
+
+def test_the_last_rounds_bound_is_kept_and_can_be_verified(hang, monkeypatch):
+    monkeypatch.setattr(Passes, "run", hang)
+    seen = []
+    result = jaxcut.bound(
+        POLYNOMIAL,
+        time_limit=900,
+        on_round=lambda each: seen.append((each.bound, threading.current_thread())),
+        verify=True,
+    )
+    assert (result.status, result.verification.outcome) == ("time_limit", "confirmed")
+    assert seen[-1] == (result.bound, threading.current_thread()) and result.bound > seen[0][0]
+
+
+def test_solve_keeps_its_point(hang, monkeypatch):
+    monkeypatch.setattr(Tree, "step", hang)
+    result = jaxcut.solve(POLYNOMIAL, time_limit=900)
+    assert result.status == "time_limit" and result.bound < result.objective < math.inf
+
+
+def test_strengthen_falls_back_on_the_model(hang, monkeypatch):
+    monkeypatch.setattr(strengthening, "Separator", hang)
+    same = jaxcut.strengthen(POLYNOMIAL, time_limit=900)
+    assert (same.names, same.upper.tolist()) == (POLYNOMIAL.names, POLYNOMIAL.upper.tolist())
+
+
+def test_export_falls_back_on_the_models_rows(hang, monkeypatch, tmp_path):
+    monkeypatch.setattr(exporting, "Separator", hang)
+    tank = jaxcut.examples.load("tank")
+    assert jaxcut.export(tank, tmp_path / "m.lp", time_limit=900) == math.inf
+    assert all(name in (tmp_path / "m.lp").read_text() for name in tank.row_names)
+
+
+def test_an_error_in_the_search_or_in_a_callback_reaches_the_caller():
+    with pytest.raises(ValueError, match="no cut family 'magic'"):
+        jaxcut.bound(POLYNOMIAL, ["magic"], time_limit=900)
+    with pytest.raises(ZeroDivisionError):
+        jaxcut.bound(POLYNOMIAL, time_limit=900, on_round=lambda _: 1 / 0)
+    for thread in threading.enumerate():
+        if thread.name == watch.THREAD:
+            thread.join()

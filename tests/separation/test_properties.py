@@ -1,0 +1,182 @@
+"""Every family's cuts on drawn models, put to the exact checker in float64 and in float32."""
+
+import collections
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from drawing import IS_LONG, curved_models, examples, polynomial_models, seeds
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcut
+from jaxcut.envelopes.settings import kernel_settings
+from jaxcut.propagation.intervals import Interval, rounded
+from jaxcut.propagation.tables import padded
+from jaxcut.search import passes, verifying
+from jaxcut.search.incumbents import Incumbents
+from jaxcut.search.rounds import Rounds
+from jaxcut.separation.cleaning import to_matrix
+from jaxcut.separation.families import FAMILIES
+from jaxcut.separation.region import MAX_CUTS, POINTS
+from jaxcut.verification import rows, search
+from jaxcut.verification.graphs import Graph
+
+# The others only add columns, which these then cut.
+SEPARATING = {"factorable", "composite", "grid", "transport", "outer"}
+ON_ROWS = {"covering", "product", "split", "monomial", "rlt", "signomial"}
+WITH_LP = {"envelope", "gomory", "implied", "estimator"}
+BATCHES = 16 if IS_LONG else 2
+
+
+@pytest.fixture
+def tally(request, capsys):
+    """Counts the rows that were evaluated exactly, by family. The long mode prints it."""
+    counts = collections.Counter()
+    yield counts
+    if IS_LONG:
+        with capsys.disabled():
+            print(f"\n{request.node.name}: {dict(counts.most_common())}")
+
+
+def check(engine, space, A, b, families, hints, tally):
+    findings = rows.tested(space, A, b, verifying.is_local(engine, families), hints)
+    for row, excess, x in findings.failures:
+        terms = dict(zip(np.array(engine.names)[A[[row]].indices], A[[row]].data, strict=True))
+        pytest.fail(f"the {families[row]} row {terms} <= {b[row]!r} fails by {excess} at {x}")
+    tally.update(np.where(findings.points > 0, families, "without a point").tolist())
+
+
+def near(witness, box, integer, rng, count=64):
+    """The witness, and points of the box that differ from it in a few variables."""
+    x = search.drawn(rng, box, integer, count).T
+    return np.where(rng.random(x.shape) < np.linspace(0, 0.8, count)[:, None], x, witness)
+
+
+@np.errstate(all="ignore")
+def lp_points(space, hints, rng, count):
+    """Mixtures of true points, with some columns moved by little or by much."""
+    true = Graph(space.nodes).roughly(range(len(space.nodes)), hints.T)[space.columns].T
+    true = np.where(np.isfinite(true), true, np.nan_to_num(true[0]))
+    p, q = true[rng.integers(len(true), size=(2, count))]
+    y = p + rng.uniform(0, 1, (count, 1)) * (q - p)
+    size = np.where(rng.random(y.shape) < 0.7, np.abs(y) + np.abs(q - p), 1)
+    y += size * rng.normal(size=y.shape) * rng.choice([0, 0, 1e-4, 0.1, 1, 30], y.shape)
+    inside = np.clip(y, *space.bounds[:, space.columns])
+    return np.where(rng.random((count, 1)) < 0.5, inside, y).clip(-1e30, 1e30)
+
+
+def distinct_cuts(engine, own, prepared, points):
+    """All violated rows of the groups' kernels. Ranking them would compile for each model."""
+    for chunk in points.reshape(-1, POINTS, points.shape[1]):
+        y = jnp.asarray(padded(chunk, engine.size, 0)[..., 0].T)
+        for found, family in jax.device_get(engine.candidates(own, prepared, y, MAX_CUTS)):
+            columns, coefficients, side, efficacy = found
+            assert side.dtype == y.dtype
+            term, point = np.nonzero(efficacy > 0)
+            columns = columns[:, term, point % columns.shape[2]]
+            yield family, np.c_[columns.T, coefficients[:, term, point].T, side[term, point]]
+
+
+def check_cuts(drawn, families, dtype, is_root, seed, tally):
+    model, rng = drawn.model, np.random.default_rng(seed)
+    separator = jaxcut.Separator(model, families, nodes=7)
+    engine, box = separator._engine, np.array([model.lower, model.upper]) if is_root else drawn.box
+    with kernel_settings(float64=dtype == np.float64):
+        given = Interval(padded(box[0], engine.size, -np.inf), padded(box[1], engine.size, np.inf))
+        own, prepared = engine.prepare(jax.device_put(rounded(given, np.dtype(dtype))), anew=True)
+        bounds, frame = (np.array(each, float)[..., 0] for each in (own.bounds, own.frame))
+        root = np.array(engine.root) if dtype == np.float32 else frame
+        space = verifying.space_of(engine, bounds, box, root)
+        hints = near(drawn.witness, box, model.integer, rng)
+        if own.empty[0]:
+            nothing = scipy.sparse.csr_array((1, len(engine.names)))
+            return check(engine, space, nothing, -np.ones(1), ["emptiness"], hints, tally)
+        groups = collections.defaultdict(list)
+        points = lp_points(space, hints, rng, BATCHES * POINTS)
+        for family, cuts in distinct_cuts(engine, own, prepared, points):
+            groups[separator.families[family], cuts.shape[1] // 2].append(cuts)
+        parts = []
+        if dtype == np.float64:
+            parts.append(verifying.inequalities(engine.linear_program(own, prepared), []))
+    for (family, width), found in groups.items():
+        columns, coefficients, b = np.hsplit(np.unique(np.vstack(found), axis=0), [width, -1])
+        parts.append(
+            (to_matrix(columns, coefficients, len(engine.names)), b[:, 0], [family] * len(b))
+        )
+    if parts:
+        A, b, kinds = zip(*parts, strict=True)
+        A, b = scipy.sparse.vstack(A, format="csr"), np.concatenate(b)
+        check(engine, space, A, b, [*itertools.chain(*kinds)], hints, tally)
+    return None
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_cuts_of_every_operator(dtype, tally):
+    @examples(8)
+    @given(curved_models(), st.booleans(), seeds)
+    def holds(drawn, is_root, seed):
+        check_cuts(drawn, sorted(SEPARATING), dtype, is_root, seed, tally)
+
+    holds()
+    assert tally.keys() >= SEPARATING
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_cuts_of_rows_and_polynomials(dtype, tally):
+    @examples(8)
+    @given(polynomial_models(), st.booleans(), seeds)
+    def holds(drawn, is_root, seed):
+        check_cuts(drawn, None, dtype, is_root, seed, tally)
+
+    holds()
+    assert tally.keys() >= ON_ROWS
+
+
+def test_every_family_is_covered():
+    lifts = {"quadratic", "expansion"}
+    assert SEPARATING | ON_ROWS | lifts == {family.name for family in FAMILIES}
+
+
+def test_cuts_that_need_an_lp(monkeypatch, tally):
+    """Without incumbents there is no cutoff, so every cut must hold at every feasible point."""
+    for name in ("look", "try_rounding"):
+        monkeypatch.setattr(Incumbents, name, lambda *_: None)
+    monkeypatch.setattr(passes, "SLOW_SHARE", 2)
+    made, plain = collections.defaultdict(list), Rounds._cuts
+
+    def recorded(self, *arguments):
+        found = plain(self, *arguments)
+        made[self.region].append((found, np.array(self.pool._families)[found.family]))
+        return found
+
+    monkeypatch.setattr(Rounds, "_cuts", recorded)
+
+    @examples(4)
+    @given(polynomial_models(), seeds)
+    def holds(drawn, seed):
+        made.clear()
+        model = drawn.model
+        result = jaxcut.bound(model, effort=0.3, verify=True)
+        assert result.verification.failures == ()
+        box = np.array([model.lower, model.upper])
+        hints = near(drawn.witness, box, model.integer, np.random.default_rng(seed))
+        for region, every in made.items():
+            found, families = zip(*every, strict=True)
+            A = scipy.sparse.vstack([each.A for each in found], format="csr")
+            b, families = np.concatenate([each.b for each in found]), np.concatenate(families)
+            space = verifying.space_of(region.engine, region.box)
+            check(region.engine, space, A, b, families.tolist(), hints, tally)
+
+    holds()
+    assert tally.keys() >= WITH_LP
+
+
+@examples(4)
+@given(st.one_of(polynomial_models(), curved_models()) if IS_LONG else polynomial_models())
+def test_no_bound_is_refuted(drawn):
+    result = jaxcut.bound(drawn.model, effort=0.3, verify=True)
+    assert result.verification.failures == ()

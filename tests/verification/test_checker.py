@@ -1,0 +1,131 @@
+"""The checker itself: its arithmetic against mpmath, and its eye for rows that are just wrong."""
+
+import dataclasses
+import itertools
+import math
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.sparse
+from hard import FREE, HARD, INFEASIBLE, model_of
+from reference import apply
+
+import jaxcut
+from jaxcut.cli import main
+from jaxcut.model.operators import OPERATORS
+from jaxcut.search import verifying
+from jaxcut.search.rounds import Rounds
+from jaxcut.separation.region import Region
+from jaxcut.verification import duals, numbers, rows
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+FUNCTIONS = [(each.name, 0) for each in OPERATORS if each.name != "power"]
+
+
+@pytest.mark.parametrize(("name", "p"), FUNCTIONS + [("power", p) for p in (3, -2, 0.3, -1.5)])
+def test_operators_agree_with_mpmath_and_are_undefined_where_it_is(name, p):
+    for x in (-30.5, -1.0, -0.25, 0.0, 1e-12, 0.75, 1.0, 12.5):
+        with numbers.precision(), mpmath.workdps(70):
+            own = numbers.exact(x)
+            own = numbers.power(own, float(p)) if p else numbers.function(name, own)
+            try:
+                expected = apply(name, mpmath.mpf(x), p, mpmath)
+            except ZeroDivisionError:
+                expected = mpmath.inf
+            if isinstance(expected, mpmath.mpc) or not mpmath.isfinite(expected):
+                assert numbers.usable(own) is None
+            else:
+                error = numbers.usable(own) - numbers.arb(mpmath.nstr(expected, 70))
+                assert abs(error) < 1e-60 * (1 + abs(float(expected)))
+
+
+def failures_of(separator, A, b):
+    region = Region.of(separator)
+    space = verifying.space_of(region.engine, region.box)
+    return rows.tested(space, A, b, np.ones(len(b), bool)).failures
+
+
+@pytest.mark.parametrize(
+    ("objective", "box", "family"),
+    [
+        (lambda x, y: x * y, [(-1.3, 2.1), (0.7, 3)], "factorable"),
+        (lambda x: np.exp(x), [(-1, 2)], "factorable"),
+        (lambda x: x**4, [FREE], "factorable"),
+        (lambda x, y: x**2 * y**2, [(0, 2), (0, 2)], "composite"),
+    ],
+    ids=["corner", "tangent", "no bounds", "composite"],
+)
+def test_a_cut_made_invalid_by_1e_9_is_caught(objective, box, family):
+    """The rows that touch the graph are found apart: at their own points, or on a grid."""
+    separator = jaxcut.Separator(model_of(objective, *box), [family])
+    x = np.random.default_rng(0).uniform(1.2, 1.9, (8, len(box)))
+    grid = [*itertools.product(*(np.linspace(*np.clip(ends, -9, 9), 5) for ends in box))]
+    y, true = separator.extend(x), separator.extend([*x, *grid])
+    y[:, -1] -= 20
+    A, b = separator(y, max_cuts=1).to_scipy()
+    touching = np.flatnonzero((A @ true.T).max(1) > b - 1e-10).tolist()
+    assert touching and failures_of(separator, A, b) == []
+    failures = failures_of(separator, A, b - 1e-9)
+    assert [each.row for each in failures] == touching
+    assert all(0 < each.excess <= 1e-9 for each in failures)
+
+
+def test_a_row_that_rests_on_the_models_rows_is_tested_at_feasible_points_alone():
+    model = model_of(lambda x, y: x + y, (0, 4), (0, 4), rows=lambda x, y: [x * y >= 1])
+    region = Region.of(jaxcut.Separator(model, ["factorable"]))
+    space = verifying.space_of(region.engine, region.box)
+    A = scipy.sparse.csr_array([[-1.0, -1, 0]] * 2)
+    found = rows.tested(space, A, np.array([-2, -2.05]), np.zeros(2, bool))
+    ((row, _, x),) = found.failures
+    assert row == 1 and x[0] * x[1] >= 1 and found.points.all()
+
+
+def program_of(cost, A, row_lower, lower, upper):
+    A, ends = scipy.sparse.csr_array(np.array(A, float)), np.array([lower, upper], float)
+    fields = {"A": A, "row_lower": np.array(row_lower, float), "lower": ends[0], "upper": ends[1]}
+    fields |= {"row_upper": np.full(len(row_lower), math.inf), "cost": np.array(cost, float)}
+    base = jaxcut.Separator(model_of(lambda x, y: x + y, FREE, FREE)).relaxation()
+    return dataclasses.replace(base, **fields)
+
+
+def test_weak_duality_is_exact_and_rounds_down():
+    program = program_of([1, 1], [[3, 3]], [1], [-math.inf, 0], [math.inf, 1])
+    found = duals.least(program, {0: Fraction(1, 3)})
+    assert found < Fraction(1, 3) < math.nextafter(found, 1)
+    # In floats 1 - 3 * (1 / 3) is zero. It is not, and the first column has no bound.
+    assert duals.least(program, {0: 1 / 3}) == duals.least(program, {0: -1.0}) == -math.inf
+
+
+def test_a_ray_must_prove_that_there_is_no_point():
+    for side, expected in ((2.0, False), (math.nextafter(2, 3), True)):
+        program = program_of([0, 0], [[1, 1]], [side], [0, 0], [1, 1])
+        assert duals.is_refuted(program, {0: 1.0}) == expected
+
+
+@pytest.mark.parametrize("name", ["no bounds", "cancellation", "a root near zero", "overflow"])
+def test_the_exact_bound_lies_between_the_reported_one_and_the_optimum(name):
+    objective, box, optimum, _ = HARD[name]
+    result = jaxcut.bound(model_of(objective, *box), effort=0, verify=True)
+    found = result.verification
+    assert found.outcome == "confirmed" and found.evaluations >= found.tested > 0
+    assert result.bound <= found.bound <= optimum + 1e-15 * abs(optimum)
+
+
+def test_infeasibility_is_confirmed_only_by_a_ray():
+    by_intervals, by_ray = (jaxcut.bound(INFEASIBLE[k], verify=True).verification for k in (0, -1))
+    assert (by_intervals.outcome, by_intervals.bound) == ("weaker", -math.inf)
+    assert (by_ray.outcome, by_ray.bound) == ("confirmed", math.inf)
+
+
+def test_the_command_says_what_is_proven_and_refutes_a_faulty_kernel(capsys, monkeypatch):
+    command = ["bound", "--example", "polynomial", "--cuts", "factorable", "--verify"]
+    assert main(command) == 0
+    output = capsys.readouterr().out
+    assert all(word in output for word in ("verification: confirmed", "proven: ", "only tested: "))
+    plain = Rounds._cuts
+    monkeypatch.setattr(Rounds, "_cuts", lambda *all: (x := plain(*all))._replace(b=x.b - 1e-9))
+    assert main(command) == 1
+    assert "FAILED: the factorable row" in capsys.readouterr().out
