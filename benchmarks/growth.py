@@ -42,6 +42,16 @@ def quadratic(terms, rng):
     return builder.build()
 
 
+def forms(terms, rng):
+    """Many small rows, each a convex form and a monomial with all of its divisors."""
+    builder = jaxcut.ModelBuilder()
+    x = [builder.variable(None, 0, 2) for _ in range(terms // 3)]
+    for p, q in itertools.pairwise(x):
+        builder.constrain(p**2 + q**2 + rng.random() * p * q + p**2 * q <= 5)
+    builder.maximize(sum(x))
+    return builder.build()
+
+
 def curves(terms, rng):
     """Least squares with exponentials of three variables."""
     builder = jaxcut.ModelBuilder()
@@ -61,7 +71,7 @@ def chain(terms, rng):
     return builder.build()
 
 
-KINDS = {kind.__name__: kind for kind in (polynomial, rows, quadratic, curves, chain)}
+KINDS = {kind.__name__: kind for kind in (polynomial, rows, quadratic, forms, curves, chain)}
 
 
 def once(file):

@@ -24,6 +24,7 @@ def examples(count):
         derandomize=not IS_LONG,
         database=None,
         deadline=None,
+        phases=[hypothesis.Phase.generate],  # Shrinking a model would take an hour.
         print_blob=True,
         report_multiple_bugs=False,
         suppress_health_check=list(hypothesis.HealthCheck),
@@ -104,8 +105,8 @@ def curved_models(draw):
     """Every operator, nested at random, on boxes that reach over poles and past domains."""
     builder = jaxcut.ModelBuilder()
     # Each operator is defined at one of the first two points.
-    ends = [draw(intervals(st.just(point))) for point in (0.5, 1.5)]
-    ends += [draw(intervals()) for _ in range(14)]
+    points = [st.just(0.5), st.just(1.5), *[numbers] * 14]
+    ends = [draw(intervals(point)) for point in points]
     terms = [Term(builder.variable(None, low, high), x) for low, x, high in ends]
     for operator in draw(st.permutations(CURVES + JOINTS)):
         pool = [term for term in terms if term.depth < 3]
@@ -138,13 +139,13 @@ def _tried(operator, expressions):
 @st.composite
 def polynomial_models(draw):
     """Rows and terms of the shapes that families look for, with integers and any scale."""
-    builder, ends = jaxcut.ModelBuilder(), []
+    builder, ends, is_finite = jaxcut.ModelBuilder(), [], draw(st.integers(0, 2)) < 2
     for most in (1, 1, 4, 6, 9):
         low = draw(st.integers(-3, 0)) if most == 9 else 0
         ends.append((low, draw(st.integers(low, most)), most))
     for is_nonnegative in (True,) * 4 + (False,) * 3:
         inside = st.one_of(tame, tame, magnitudes) if is_nonnegative else numbers
-        low, x, high = draw(intervals(inside))
+        low, x, high = draw(intervals(inside, is_finite))
         ends.append((max(low, 0) if is_nonnegative else low, x, high))
     x = [builder.variable(None, a, b, integer=k < 5) for k, (a, _, b) in enumerate(ends)]
     point = np.array(ends, float)[:, 1]
@@ -177,7 +178,7 @@ def polynomial_models(draw):
         term(lambda p, q: p**2 * q**2 - p**2 * q + p * q**2 - p * q + p**2 - q**2, range(4, 12)),
         term(lambda p, q, r, a: (1 + a) * p * p + p * q + q * q - q * r + r * r, every, 1),
         term(lambda p, q, r, s: p**0.3 * q**0.5 - r**2 * s**-1, positive),
-        term(lambda p, q, r: (p**3 - p) * (q**2 + r) + p**4, every),
+        term(lambda p, q, r: (p**3 - p) * (q**2 + r) + p**4 - 3 * p**2, every),
     ]
     goal = sum(draw(signs) * draw(tame) * each.expression for each in terms)
     (builder.minimize if draw(st.booleans()) else builder.maximize)(goal)

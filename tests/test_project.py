@@ -5,6 +5,8 @@ import importlib.util
 import pkgutil
 import re
 import runpy
+import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -17,11 +19,13 @@ from matplotlib.image import imread
 from reference import evaluate_nodes
 
 import jaxcut
+from jaxcut.cli import main
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = "".join(page.read_text(encoding="utf-8") for page in PAGES)
 HAS_SCIP = importlib.util.find_spec("pyscipopt") is not None
 
 
@@ -41,12 +45,43 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page):
+def test_snippets_run(page):
     text = page.read_text(encoding="utf-8")
     snippets = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
     exec("\n".join(each for each in snippets if HAS_SCIP or "pyscipopt" not in each), {})
-    links = re.findall(r"\]\(([\w./-]+)[#)]", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_commands_run(tmp_path, monkeypatch):
+    """The others install or time something, so only their scripts and flags are looked for."""
+    monkeypatch.chdir(tmp_path)
+    Path("models").mkdir()
+    for file in ("model.nl", "models/model.nl"):
+        shutil.copy(jaxcut.examples.path("polynomial"), file)
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", MANUAL, re.DOTALL))
+    commands = [shlex.split(line, comments=True) for line in re.split("\n|&&", blocks) if line]
+    own = dict.fromkeys(tuple(words[1:]) for words in commands if words[0] == "jaxcut")
+    assert len(own) > 10 and [words for words in own if main(words)] == []
+    for _, script, *words in (each for each in commands if each[0] == "python" and "/" in each[1]):
+        folder = (ROOT / script).parent
+        source = (ROOT / script).read_text() + "".join(map(Path.read_text, folder.glob("[ir]*.py")))
+        assert all(f'"{word}"' in source for word in words if re.match(r"--\w", word)), script
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for link, anchor in re.findall(r"\]\(([\w./-]*)(#[\w-]+)?\)", page.read_text("utf-8")):
+        assert (target := page.parent / (link or page.name)).exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor[1:] in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+
+
+def test_the_manual_names_the_whole_api_and_the_right_files():
+    api, papers = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "papers.md"))
+    names = ["branching", "envelopes", "examples", "formulations", "learning", "plot", "pyomo"]
+    modules = [importlib.import_module(f"jaxcut.{x}") for x in names + ["scip"] * HAS_SCIP]
+    assert [x for module in (jaxcut, *modules) for x in module.__all__ if f"`{x}`" not in api] == []
+    assert all((ROOT / "jaxcut" / file).exists() for file in re.findall(r"`(\S+\.py)`", papers))
 
 
 def test_own_tree_brackets_the_minimum(capsys):

@@ -26,6 +26,8 @@ from jaxcut.propagation.tables import Resident, bucket, padded, take
 # Enclosures hold for any breakpoints within this many machine epsilons of the base's magnitude
 # from the computed ones. So they do not depend on the precision in which those were computed.
 BREAKPOINT_ULPS = 16
+# A width below the least normal number is flushed, so the pieces may lose this many of those.
+BREAKPOINT_TINIES = 1024
 # One box is enclosed on at least this many pieces, the spare ones empty, to share one kernel.
 SHARED_LANES = 32
 
@@ -64,7 +66,8 @@ def breakpoints(base: Interval, pieces: int, count: int) -> Float[Array, "count 
 
 
 def breakpoint_error(base: Interval) -> Array:
-    return BREAKPOINT_ULPS * epsilon(base.lower) * magnitude(*base) + tiny(base.lower)
+    rounding = BREAKPOINT_ULPS * epsilon(base.lower) * magnitude(*base)
+    return rounding + BREAKPOINT_TINIES * tiny(base.lower)
 
 
 class _Strip(NamedTuple):
@@ -128,10 +131,13 @@ def _strip(slope: Array, centre: Array, radius: Array, size: Array, bounds: Inte
 
 
 def _centred(strip: _Strip) -> tuple[Array, Array, Array, Array]:
-    """The slope, the offset's centre and radius, and the magnitude of the whole."""
+    """The slope, the offset's centre and radius, and the magnitude of the whole.
+
+    The radius covers what halving flushes to zero, since a steep operator may magnify that.
+    """
     lower, upper = strip.offset
     size = jnp.abs(strip.slope) + magnitude(lower, upper)
-    return strip.slope, lower / 2 + upper / 2, upper / 2 - lower / 2, size
+    return strip.slope, lower / 2 + upper / 2, upper / 2 - lower / 2 + 8 * tiny(size), size
 
 
 def _add(_: Curves, p: _Strip, q: _Strip) -> _Strip:

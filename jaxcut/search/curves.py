@@ -5,6 +5,8 @@ that hull at the point are enclosed again, each on as many smaller ones, until t
 the function allows.
 """
 
+import itertools
+
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
@@ -21,6 +23,8 @@ REFINEMENTS = 6
 ACCURACY = 1e-7
 # A line is good enough if it has this share of the most depth that any could have.
 ENOUGH = 0.9
+# A round's rows are dense for a while, and have about this many entries at most.
+MAX_ENTRIES = 2**22
 
 # For both ends of each piece: the base's value, and a lower and an upper value of the function.
 Pieces = Float[np.ndarray, "3 pieces 2"]
@@ -56,6 +60,7 @@ class Curves:
                 break
             self._refine(region, coarse, budget)
 
+        lines = dict(itertools.islice(lines.items(), MAX_ENTRIES // len(point) + 1))
         A, b = np.zeros((len(lines), len(point))), np.zeros(len(lines))
         for k, ((t, sign), (slope, constant)) in enumerate(lines.items()):
             A[k, [t, base[t]]], b[k] = (-sign, slope), -constant

@@ -96,7 +96,8 @@ def _cut(
     lp: LinearProgram, point: np.ndarray, t: int, factors: list[int], sign: int, deadline: float
 ) -> Dense:
     """The facet that bounds `sign * y[t]` from above, with the estimators substituted."""
-    a = np.array([lp.lower, point, lp.upper])[:, factors].T
+    # An LP's point may pass its bounds by a tolerance.
+    a = np.array([lp.lower, point.clip(lp.lower, lp.upper), lp.upper])[:, factors].T
     forms = np.zeros((2, 3, len(point) + 1))
     for own, factor, (least, level, _) in zip(forms, factors, a, strict=True):
         polytope, columns = _around(lp, factor, point)

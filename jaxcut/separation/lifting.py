@@ -17,13 +17,12 @@ class Lifting:
 
     Attributes:
         graph: The graph as the model states it, whose nodes keep their places in `registry`.
-        identities: Rows that tie the new columns to the old ones.
     """
 
     def __init__(self, model: Model, graph: Factoring) -> None:
         self.model, self.graph, self.registry = model, graph, Registry(graph.nodes)
         self.monomials = Monomials(model, self.registry.nodes)
-        self.identities: list[Identity] = []
+        self._identities: dict[tuple, Identity] = {}
         self.renew_room()
 
     def renew_room(self) -> None:
@@ -32,6 +31,12 @@ class Lifting:
 
     def has_room(self, columns: int = 1) -> bool:
         return len(self.registry.nodes) + columns <= self._limit
+
+    def tie(self, identity: Identity) -> None:
+        """Add a row that ties new columns to old ones, unless it is there."""
+        self._identities.setdefault(
+            (frozenset(identity.terms.items()), identity.constant), identity
+        )
 
     def product(self, i: int, j: int) -> int:
         """The column of a product, which is added unless one equals it."""
@@ -46,6 +51,7 @@ class Lifting:
         return None if None in factors else functools.reduce(self.product, factors)  # type: ignore[arg-type]
 
     def finished(self) -> Factoring:
-        if len(self.registry.nodes) == len(self.graph.nodes) and not self.identities:
+        identities = [*self._identities.values()]
+        if len(self.registry.nodes) == len(self.graph.nodes) and not identities:
             return self.graph
-        return Factoring(self.model, (self.registry.nodes, self.graph.place), self.identities)
+        return Factoring(self.model, (self.registry.nodes, self.graph.place), identities)

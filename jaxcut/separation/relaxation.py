@@ -126,9 +126,18 @@ def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
     coefficients, side, _ = jax.device_get(
         proven(terms.support, prepared, _seeds(own), own, terms.count)
     )
-    usable = (np.isfinite(side) & coefficients.any(0))[: terms.count]
-    term, seed = np.nonzero(usable)
-    A = to_matrix(terms.columns[:, term, 0].T, coefficients[:, term, seed].T, size)
+    return usable_rows(terms.columns, coefficients, side[: terms.count], size)
+
+
+def usable_rows(
+    columns: Int[np.ndarray, "width padded 1"],
+    coefficients: Float[np.ndarray, "width padded seeds"],
+    side: Float[np.ndarray, "terms seeds"],
+    size: int,
+) -> Rows:
+    """The distinct ones that say something."""
+    term, seed = np.nonzero(np.isfinite(side) & coefficients.any(0)[: len(side)])
+    A = to_matrix(columns[:, term, 0].T, coefficients[:, term, seed].T, size)
     kept = distinct(A, side[term, seed], np.zeros(len(term), int))
     return Rows(A[kept], np.full(len(kept), -np.inf), side[term, seed][kept])
 

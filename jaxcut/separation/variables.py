@@ -24,12 +24,12 @@ from jaxcut.relaxation.plan import Weight
 from jaxcut.relaxation.tangents import Leaves
 from jaxcut.separation import selection
 from jaxcut.separation.boxes import Boxes
-from jaxcut.separation.cleaning import Rows, cleaned, distinct, to_matrix
+from jaxcut.separation.cleaning import Rows, cleaned, to_matrix
 from jaxcut.separation.copies import Copies, Group, grouped
 from jaxcut.separation.engine import Columns, Engine
 from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.families import product
-from jaxcut.separation.relaxation import affine, assembled, model_rows
+from jaxcut.separation.relaxation import affine, assembled, model_rows, usable_rows
 from jaxcut.separation.selection import Candidates
 
 # The LP starts with each row's tangents at these shares of the box's diagonal.
@@ -143,10 +143,7 @@ def _plane(group: Group, found: Weights, roundings: int, *inside: Array) -> tupl
 def _seed_rows(group: Group, plane: tuple, box: Interval, size: int) -> Rows:
     columns, coefficients, sides = _rows(group, *plane)
     slopes, side = map(np.asarray, cleaned(coefficients, sides, take(box, columns)))
-    row, seed = np.nonzero(np.isfinite(side) & slopes.any(0))
-    A = to_matrix(np.asarray(columns)[:, row, 0].T, slopes[:, row, seed].T, size)
-    kept = distinct(A, side[row, seed], np.zeros(len(row), int))
-    return Rows(A[kept], np.full(len(kept), -np.inf), side[row, seed][kept])
+    return usable_rows(np.asarray(columns), slopes, side, size)
 
 
 def _rows(group: Group, slopes: Array, constants: Array) -> tuple[Array, Array, Array]:

@@ -47,3 +47,9 @@ def test_the_width_falls_faster_than_the_pieces(function):
         assert (below <= f).all() and (f <= above).all()
         widths.append((above - below).mean())
     assert widths[1] < widths[0] / 10
+
+
+@pytest.mark.parametrize("tinies", [1, 3, 20, 70])
+def test_a_steep_function_is_held_where_widths_are_flushed_to_zero(tinies):
+    below, f, above = enclose(lambda x: np.tanh(x**0.01), 0, tinies * np.finfo(float).tiny, 32)
+    assert below.min() <= 0 and f[-1] <= above[-1] < 2 * f[-1]

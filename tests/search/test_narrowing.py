@@ -211,6 +211,14 @@ def test_cuts_from_optimal_estimators_are_valid():
     assert count > 0
 
 
+def test_estimators_take_a_point_that_is_a_tolerance_outside_its_bounds():
+    region, solver, _, own = solved(model_of(lambda x, y: x * y, (0, 1), (0, 1)))
+    point = np.array([-1e-9, 0.5, 0.4])
+    A, b = estimators.cuts(region, solver, point, own)
+    corners = np.array([[x, y, x * y] for x, y in np.ndindex(2, 2)])
+    assert len(b) == 1 and A @ point > b and (b >= A @ corners.T).all()
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_subtrees_get_their_true_envelopes(seed):
     """A point that is 0.001 outside is cut off, where 32 equal pieces leave about 0.5."""

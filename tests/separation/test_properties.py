@@ -34,20 +34,22 @@ BATCHES = 16 if IS_LONG else 2
 
 @pytest.fixture
 def tally(request, capsys):
-    """Counts the rows that were evaluated exactly, by family. The long mode prints it."""
-    counts = collections.Counter()
-    yield counts
+    """The distinct rows that were evaluated exactly, by family. The long mode counts them."""
+    seen = collections.defaultdict(set)
+    yield seen
     if IS_LONG:
         with capsys.disabled():
-            print(f"\n{request.node.name}: {dict(counts.most_common())}")
+            print(f"\n{request.node.name}:", {name: len(seen[name]) for name in sorted(seen)})
 
 
 def check(engine, space, A, b, families, hints, tally):
     findings = rows.tested(space, A, b, verifying.is_local(engine, families), hints)
     for row, excess, x in findings.failures:
-        terms = dict(zip(np.array(engine.names)[A[[row]].indices], A[[row]].data, strict=True))
-        pytest.fail(f"the {families[row]} row {terms} <= {b[row]!r} fails by {excess} at {x}")
-    tally.update(np.where(findings.points > 0, families, "without a point").tolist())
+        terms = {engine.names[i]: float(A[row, i]) for i in A[[row]].indices}
+        pytest.fail(f"the {families[row]} row {terms} <= {b[row]} fails by {excess} at {x}")
+    kinds = np.where(findings.points > 0, families, "without a point").tolist()
+    for kind, entries, side in zip(kinds, np.split(A.data, A.indptr[1:-1]), b, strict=True):
+        tally[kind].add(hash((entries.tobytes(), side)))
 
 
 def near(witness, box, integer, rng, count=64):

@@ -66,8 +66,6 @@ def _equate(lifting: Lifting, column: int, terms: dict[Key, Fraction]) -> None:
     weights = {lifting.monomials.columns[key]: w for key, w in terms.items() if w}
     if column not in weights and all(float(w) == w for w in weights.values()):
         constant = float(weights.pop(ONE, 0))
-        identity = Identity(
-            {i: float(w) for i, w in weights.items()} | {column: -1.0}, {}, constant
+        lifting.tie(
+            Identity({i: float(w) for i, w in weights.items()} | {column: -1.0}, {}, constant)
         )
-        if identity not in lifting.identities:
-            lifting.identities.append(identity)

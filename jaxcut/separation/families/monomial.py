@@ -20,9 +20,8 @@ def lift(lifting: Lifting) -> None:
     for part, count in uses.most_common():
         if count > 1 and lifting.has_room(len(part) - 1):
             lifting.monomial(part)
-    lifting.identities += [
-        Identity({t: 1.0, other: -1.0}, {}) for t, other in lifting.monomials.twins
-    ]
+    for t, other in lifting.monomials.twins:
+        lifting.tie(Identity({t: 1.0, other: -1.0}, {}))
 
 
 def find(layout: Layout) -> list[Terms]:

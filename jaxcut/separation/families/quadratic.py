@@ -77,12 +77,12 @@ def _forms(nodes: Sequence[Node], total: Node) -> list[list[_Term]]:
     terms = [term for term in terms if term.operands and squared.issuperset(term.operands)]
     if not (pairs := [(term.operands[0], i) for term in terms for i in term.operands[1:]]):
         return []
-    links = scipy.sparse.coo_array(
-        (np.ones(len(pairs)), np.transpose(pairs)), (max(squared) + 1,) * 2
-    )
+    place = {i: k for k, i in enumerate(squared)}
+    ends = np.array([(place[i], place[j]) for i, j in pairs]).T
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), ends), (len(place),) * 2)
     part, forms = scipy.sparse.csgraph.connected_components(links)[1], collections.defaultdict(list)
     for term in terms:
-        forms[part[term.operands[0]]].append(term)
+        forms[part[place[term.operands[0]]]].append(term)
     return list(forms.values())
 
 
@@ -116,4 +116,4 @@ def _diagonalise(lifting: Lifting, form: Sequence[_Term]) -> None:
     others = [(term.column, term.weight) for term in form] + [*zip(squares, -values, strict=True)]
     if len(terms | dict(others)) == len(terms) + len(others) and ONE not in squares:
         slack = dict.fromkeys(squares, 2 * error)
-        lifting.identities.append(Identity(terms | dict(others), slack, -Q[-1, -1], error))
+        lifting.tie(Identity(terms | dict(others), slack, -Q[-1, -1], error))
