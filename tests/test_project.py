@@ -70,7 +70,8 @@ def test_commands_run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for link, anchor in re.findall(r"\]\(([\w./-]*)(#[\w-]+)?\)", page.read_text("utf-8")):
-        assert (target := page.parent / (link or page.name)).exists()
+        target = page.parent / (link or page.name)
+        assert target.exists()
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
             assert anchor[1:] in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]

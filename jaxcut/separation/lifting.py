@@ -34,9 +34,8 @@ class Lifting:
 
     def tie(self, identity: Identity) -> None:
         """Add a row that ties new columns to old ones, unless it is there."""
-        self._identities.setdefault(
-            (frozenset(identity.terms.items()), identity.constant), identity
-        )
+        key = frozenset(identity.terms.items()), identity.constant
+        self._identities.setdefault(key, identity)
 
     def product(self, i: int, j: int) -> int:
         """The column of a product, which is added unless one equals it."""

@@ -136,7 +136,7 @@ def usable_rows(
     size: int,
 ) -> Rows:
     """The distinct ones that say something."""
-    term, seed = np.nonzero(np.isfinite(side) & coefficients.any(0)[: len(side)])
+    term, seed = np.nonzero(np.isfinite(side) & coefficients[:, : len(side)].any(0))
     A = to_matrix(columns[:, term, 0].T, coefficients[:, term, seed].T, size)
     kept = distinct(A, side[term, seed], np.zeros(len(term), int))
     return Rows(A[kept], np.full(len(kept), -np.inf), side[term, seed][kept])

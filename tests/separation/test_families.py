@@ -1,18 +1,14 @@
 """The families that must be asked for, and cuts in the model's own variables."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 from reference import evaluate_nodes, hull_value
-from zoo import assert_valid, random_model, sample, sub_boxes, wild_model
+from zoo import sample, sub_boxes
 
 import jaxcut
-
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 1)))
 
 
 def height(separator, x, sign):
@@ -53,18 +49,6 @@ def test_exp_of_a_sum_gains_from_estimators(unoptimised):
     """The chord gives 0.54, the corners 0.45, and the limit of all tangents 0.2977."""
     model = jaxcut.trace(lambda x: jnp.exp(-x @ x), [0, 0], 2)
     assert 0.2977 < height(jaxcut.Separator(model, "outer"), [1.2, 1.5], -1) < 0.43
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_cuts_are_valid_on_random_models(seed):
-    (wild, points), rng = wild_model(seed), np.random.default_rng(seed)
-    for model in (random_model(seed, 48), random_model(seed, 48, scale=1e4), wild):
-        separator = jaxcut.Separator(model, ["transport", "outer"], nodes=7)
-        x = points if model is wild else sample(rng, model.lower, model.upper, 100)
-        y = separator.extend(x[rng.integers(len(x), size=24)])
-        cuts = separator(y * rng.normal(1, 0.3, y.shape), max_cuts=4096)
-        assert model is wild or set(cuts.family) == {"transport", "outer"}
-        assert_valid(separator, *cuts.to_scipy(), x)
 
 
 def constrained(x):

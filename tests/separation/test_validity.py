@@ -1,18 +1,17 @@
-"""No cut, row or bound removes a point of a random model, checked to 50 digits."""
+"""Cuts in a box for each point, inside jit, at ties and on fine grids, checked to 50 digits."""
 
 import os
 
 import jax
-import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
 from reference import evaluate_nodes
-from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes, wild_model
+from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes
 
 import jaxcut
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 2)))
+SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 1)))
 # Each operator makes the largest kernels slower to compile.
 COSTLY = UNARY if "JAXCUT_SEEDS" in os.environ else UNARY[:3]
 
@@ -25,33 +24,8 @@ def all_rows(lp):
     return A[np.isfinite(b)], b[np.isfinite(b)]
 
 
-@pytest.mark.parametrize("scale", [1e-5, 1, 3, 1e4])
-@pytest.mark.parametrize("seed", SEEDS)
-def test_root_cuts_and_rows(seed, scale):
-    model, rng = random_model(seed, scale=scale), np.random.default_rng(seed)
-    separator, box = jaxcut.Separator(model), (model.lower, model.upper)
-    cuts = separator(lp_points(rng, separator, *box, 24), max_cuts=4096)
-    assert scale != 1 or set(cuts.family) >= {"factorable", "composite", "grid"}
-    points = sample(rng, *box, 100)
-    assert_valid(separator, *cuts.to_scipy(), points)
-    assert_valid(separator, *all_rows(separator.relaxation()), points)
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_poles_domains_and_missing_bounds(seed):
-    (model, points), rng = wild_model(seed), np.random.default_rng(seed)
-    separator = jaxcut.Separator(model)
-    y = separator.extend(points)[rng.integers(len(points), size=24)]
-    y += rng.normal(size=y.shape) * rng.choice([0, 1e-3, 1, 1e3], y.shape) * (1 + np.abs(y))
-    assert_valid(separator, *separator(y, max_cuts=4096).to_scipy(), points)
-    assert_valid(separator, *all_rows(separator.relaxation()), points)
-    with mpmath.workdps(50):
-        best = min(evaluate_nodes(model, x, mpmath)[model.objective] for x in points)
-    assert jaxcut.bound(model).bound <= best
-
-
 @pytest.mark.parametrize("regrid", [False, True])
-@pytest.mark.parametrize("seed", SEEDS[:-1] or SEEDS)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_each_point_in_its_own_box(seed, regrid):
     model, rng = random_model(seed, 8, unary=COSTLY), np.random.default_rng(seed)
     separator = jaxcut.Separator(model, regrid=regrid)

@@ -66,6 +66,5 @@ def _equate(lifting: Lifting, column: int, terms: dict[Key, Fraction]) -> None:
     weights = {lifting.monomials.columns[key]: w for key, w in terms.items() if w}
     if column not in weights and all(float(w) == w for w in weights.values()):
         constant = float(weights.pop(ONE, 0))
-        lifting.tie(
-            Identity({i: float(w) for i, w in weights.items()} | {column: -1.0}, {}, constant)
-        )
+        row = {i: float(w) for i, w in weights.items()} | {column: -1.0}
+        lifting.tie(Identity(row, {}, constant))
