@@ -3,8 +3,9 @@
     python benchmarks/growth.py [--terms 1000 10000 100000] [--kinds rows ...]
 
 Setting up is `Separator` with the default families, and its first LP. Each size runs in a new
-process: once to compile, and then measured, as the best of up to five runs. Memory is the peak
-beyond what the process held before. Reading it needs Linux and glibc.
+process: once to compile, and then measured, as the mean of up to ten runs. The best of several
+short runs would catch a quiet moment that a long run cannot. Memory is the peak beyond what the
+process held before. Reading it needs Linux and glibc.
 """
 
 import argparse
@@ -87,7 +88,7 @@ def measure(kind, terms):
     with tempfile.TemporaryDirectory() as folder:
         jaxcut.write(KINDS[kind](terms, np.random.default_rng(0)), file := Path(folder, "m.nl"))
         once(file)
-        return min(once(file) for _ in range(np.clip(50_000 // terms, 1, 5)))
+        return np.mean([once(file) for _ in range(np.clip(50_000 // terms, 1, 10))], axis=0)
 
 
 def main():

@@ -5,22 +5,20 @@ of one strategy have the same operators and about as many terms, so that they sh
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import hypothesis
 import numpy as np
 from hypothesis import strategies as st
+from modes import IS_LONG, TIMES
 
 import jaxcut
-
-IS_LONG = "JAXCUT_SEEDS" in os.environ
 
 
 def examples(count):
     """The same examples in each run. The long mode takes JAXCUT_SEEDS times as many, all new."""
     return hypothesis.settings(
-        max_examples=count * int(os.environ.get("JAXCUT_SEEDS", 1)),
+        max_examples=count * TIMES,
         derandomize=not IS_LONG,
         database=None,
         deadline=None,

@@ -1,6 +1,5 @@
 """Every jitted kernel lowers for CUDA, in the form that a GPU gets, with no host callback."""
 
-import os
 import re
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from modes import IS_LONG
 from zoo import random_model
 
 import jaxcut
@@ -134,15 +134,14 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
 def test_the_gpu_forms_of_a_round_a_relaxation_and_a_node(as_on_gpu, unoptimised):
     """JAXCUT_SEEDS adds a box for each point, and the composite rules."""
     model, rng = jaxcut.examples.load("monomial"), np.random.default_rng(0)
-    is_long = "JAXCUT_SEEDS" in os.environ
     x, ends = rng.uniform(1.3, 1.7, (5, 3)), rng.uniform(0, 0.3, (2, 5, 3))
     box = x - ends[0], x + ends[1]
 
     def results():
         separator = jaxcut.Separator(model)
         points = separator.extend(x) * np.where(np.arange(len(separator.names)) < 3, 1, 0.97)
-        A, b = separator(points, *(box if is_long else ())).to_scipy()
-        method = "composite" if is_long else "mccormick"
+        A, b = separator(points, *(box if IS_LONG else ())).to_scipy()
+        method = "composite" if IS_LONG else "mccormick"
         relaxed = jaxcut.relax(lambda x: x[0] ** 2 * x[1] * x[2], method)(x, *box)
         return A.toarray(), b, *relaxed, jaxcut.node_bound(model, *box, rounds=1).bound
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -30,6 +31,19 @@ def tiny(x: Array) -> float:
 def huge(x: Array) -> float:
     """The least that an operator's value is if it came out infinite. Some overflow early."""
     return float(jnp.finfo(x.dtype).max) / 8
+
+
+def unflushed(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """A box whose subnormal ends are moved outward. Only their bits tell those from zero."""
+
+    def moved(end: Array, sign: int) -> Array:
+        info = jnp.finfo(end.dtype)
+        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(end), np.dtype(f"int{info.bits}"))
+        size = bits & np.iinfo(bits.dtype).max
+        is_lost = (size > 0) & (size < 2**info.nmant) & ((bits < 0) == (sign < 0))
+        return jnp.where(is_lost, sign * tiny(end), end)
+
+    return moved(lower, -1), moved(upper, 1)
 
 
 def times(p: Array, q: Array) -> Array:

@@ -194,10 +194,11 @@ class Curves:
         The operators of the whole `graph` are compiled too, so that its tables share kernels.
         """
         code, parameter = np.maximum(kind, 0), np.where(kind >= 0, parameter, 2.0)
-        look_up = functools.cache(lambda c, p: OPERATORS[c].shape(p))
-        facts = np.array(list(map(look_up, code.ravel().tolist(), parameter.ravel().tolist())))
-        facts = facts.astype(float).T.reshape(len(Shape._fields), *code.shape)
-        used = {*zip(code.ravel().tolist(), parameter.ravel().tolist(), strict=True)}
+        pairs, which = np.unique(code.ravel() + 1j * parameter.ravel(), return_inverse=True)
+        distinct = [(int(pair.real), pair.imag) for pair in pairs.tolist()]
+        facts = np.array([OPERATORS[c].shape(p) for c, p in distinct], float)
+        facts = facts[which].T.reshape(len(Shape._fields), *code.shape)
+        used = {*distinct}
         used |= {(node.kind, node.parameter) for node in graph if node.kind >= 0}
         names = {OPERATORS[c].name for c, _ in used}
         names = names.union(*(together for together in COMPILED_TOGETHER if names & {*together}))

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
+from jaxcut.envelopes.arithmetic import unflushed
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.relaxation import tracing
 from jaxcut.relaxation.sweeps import sweep
@@ -163,7 +164,7 @@ def _relaxed(
         )
         return whole.astype(dtype).reshape(-1, size)
 
-    box = rows(x, False), rows(lower, is_shared), rows(upper, is_shared)
+    box = rows(x, False), *unflushed(rows(lower, is_shared), rows(upper, is_shared))
     result = meshes.split(mesh, functools.partial(_relaxed_rows, f, n, known, args), *box)
     return Relaxation(*(field.reshape((*batch, *field.shape[1:])) for field in result))
 

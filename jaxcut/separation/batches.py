@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import meshes, stages, threads
+from jaxcut.envelopes.arithmetic import unflushed
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.stages import is_traced
 from jaxcut.propagation.intervals import Interval, rounded
@@ -136,7 +137,7 @@ class Call:
 
     def outward(self, *box: Any) -> Any:
         """Without the subnormal bounds that a device would flush to zero."""
-        return box if self.traced else rounded(Interval(*box), np.dtype(float))
+        return unflushed(*box) if self.traced else rounded(Interval(*box), np.dtype(float))
 
     def _rows(self, label: str, values: ArrayLike, widths: dict[str, int]) -> Batch:
         try:

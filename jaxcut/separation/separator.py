@@ -13,6 +13,7 @@ from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
+from jaxcut.model.collecting import collector_paused
 from jaxcut.model.model import Model, check_model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.relaxation.functions import MAX_NODES, NODES
@@ -95,7 +96,7 @@ class Separator:
         self.families = families.choose(cuts, columns)
         pieces = _positive("pieces", pieces, families.MAX_PIECES)
         nodes = _positive("nodes", nodes, MAX_NODES)
-        with kernel_settings(float64=True):
+        with kernel_settings(float64=True), collector_paused():
             if columns == "variables":
                 counts = NODES | {"transport": nodes}
                 n = max((counts[families.METHODS[name]] for name in self.families), default=1)

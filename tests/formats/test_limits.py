@@ -8,6 +8,7 @@ import tracemalloc
 from pathlib import Path
 
 import pytest
+from modes import TIMES
 from nl_samples import TEXT, objective_file
 
 import jaxcut
@@ -79,6 +80,6 @@ def test_orders_that_would_make_too_large_a_model(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")
 def test_mutated_files_give_a_result_or_a_clear_error():
-    script, count = Path(__file__).parents[1] / "fuzzing.py", os.environ.get("JAXCUT_SEEDS", "1")
+    script, count = Path(__file__).parents[1] / "fuzzing.py", str(TIMES)
     run = subprocess.run([sys.executable, script, f"{count}000"], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -1,13 +1,12 @@
 """Every operator's own rule, on ordinary and extreme intervals."""
 
-import os
-
 import curves
 import jax
 import mpmath
 import numpy as np
 import pytest
 from expressions import JAX, exact, mcpp_library
+from modes import IS_LONG
 
 import jaxcut
 from jaxcut.envelopes.settings import kernel_settings
@@ -16,7 +15,7 @@ from jaxcut.model.operators import CODES
 from jaxcut.relaxation import mccormick
 from jaxcut.relaxation.formulas import Curve
 
-IN_FLOAT32 = curves.KINDS[:: 1 if "JAXCUT_SEEDS" in os.environ else 3]
+IN_FLOAT32 = curves.KINDS[:: 1 if IS_LONG else 3]
 CASES = [(kind, np.float64) for kind in curves.KINDS] + [(kind, np.float32) for kind in IN_FLOAT32]
 
 

@@ -2,13 +2,13 @@
 
 import functools
 import itertools
-import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from expressions import JAX, boxes, expressions
+from modes import IS_LONG
 
 import jaxcut
 
@@ -27,7 +27,7 @@ def few_rules(x, weights):
 
 METHODS = {"mccormick": (every_rule, None)}
 # Other runs check the composite rules' derivative in the point alone.
-if os.environ.get("JAXCUT_SEEDS"):
+if IS_LONG:
     METHODS |= {"composite": (every_rule, None), "transport": (few_rules, 5)}
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from drawing import IS_LONG
 from hard import HARD, INF
+from modes import IS_LONG, long_only
 
 import jaxcut
 
@@ -39,7 +39,7 @@ def test_hard_cases(method):
     assert np.isfinite(least).any(0).sum() >= len(HARD) - 2
 
 
-@pytest.mark.skipif(not IS_LONG, reason="it compiles a derivative of every operator")
+@long_only
 def test_derivatives_in_the_box_are_no_nan(x64):
     relaxed = jaxcut.relax(all_cases, "mccormick")
 
@@ -48,6 +48,18 @@ def test_derivatives_in_the_box_are_no_nan(x64):
         return jnp.where(jnp.isfinite(sides), sides, 0).sum()
 
     assert not any(np.isnan(x).any() for x in jax.jit(jax.grad(total, (0, 1, 2)))(X, LOWER, UPPER))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_subnormal_bound_keeps_a_pole_inside_the_box(dtype):
+    least = np.finfo(dtype).smallest_subnormal
+    lower, upper = np.array([[-least, 0, least, -1, -1], [1, 1, 1, least, 0]], dtype)[..., None]
+    out = jaxcut.relax(lambda x: 1 / x[0], "mccormick")((lower + upper) / 2, lower, upper)
+    assert np.isinf(out.under).tolist() == [True, False, False, True, True]
+    assert np.isinf(out.over).tolist() == [True, True, True, True, False]
+    model = jaxcut.trace(lambda x: 1 / x[0], [-1], [1])
+    bounds = jaxcut.node_bound(model, lower, upper, method="planes", rounds=1).bound
+    assert np.isinf(bounds).tolist() == np.isinf(out.under).tolist()
 
 
 def test_floor_is_refused_by_name():

@@ -2,18 +2,18 @@
 
 import dataclasses
 import itertools
-import os
 
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from modes import long_only, seed_range
 from reference import evaluate_nodes
 from zoo import lattice_model, polynomial, random_model, sample, sub_boxes
 
 import jaxcut
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 1)))
+SEEDS = seed_range(1)
 
 
 def ring(weight=1.0, side=2.5, sense="min"):
@@ -47,7 +47,7 @@ def test_no_bound_passes_a_feasible_point(dtype, seed):
     )
 
 
-@pytest.mark.skipif("JAXCUT_SEEDS" not in os.environ, reason="it compiles every operator's rule")
+@long_only
 @pytest.mark.parametrize("seed", SEEDS)
 def test_all_operators(seed):
     model, rng = random_model(seed), np.random.default_rng(seed)

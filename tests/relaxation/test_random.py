@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from drawing import IS_LONG, examples, intervals, seeds
+from drawing import examples, intervals, seeds
 from expressions import (
     VARIABLES,
     as_vector,
@@ -17,6 +17,7 @@ from expressions import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from modes import IS_LONG
 
 import jaxcut
 

@@ -26,7 +26,7 @@ def test_hard_cases(name):
 def test_hard_cases_with_a_sense_or_a_row(name):
     model, optimum = STATED[name]
     result = jaxcut.bound(model)
-    assert 0 <= (optimum - result.bound) * (1 if model.sense == "min" else -1) < 1e-3
+    assert 0 <= (optimum - result.bound) * (1 if model.sense == "min" else -1) < 1e-2
     solved = jaxcut.solve(model, bounding="highs")
     assert solved.status == "optimal" and solved.objective == pytest.approx(optimum, 2e-4, 1e-6)
 

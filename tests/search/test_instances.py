@@ -2,10 +2,10 @@
 
 import csv
 import json
-import os
 
 import numpy as np
 import pytest
+from modes import IS_LONG
 
 import jaxcut
 from jaxcut.lp.solver import Solver
@@ -18,7 +18,7 @@ def instances(folder, stride):
     points = json.loads((folder / "points.json").read_text())
     with (folder / "instances.csv").open() as file:
         rows = list(csv.DictReader(file))
-    if "JAXCUT_SEEDS" not in os.environ:
+    if not IS_LONG:
         rows = [row for row in rows if row.get("family") not in ("product", "awkward")][::stride]
     for row in rows:
         yield row, jaxcut.read(folder / f"{row['name']}.nl"), np.array(points[row["name"]])

@@ -1,12 +1,12 @@
 """Narrowing, cutoffs and the cuts that need a solved LP, against enumeration."""
 
 import math
-import os
 
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.spatial
+from modes import seed_range
 from reference import evaluate_nodes, hull_value
 from zoo import lattice_model
 
@@ -20,7 +20,7 @@ from jaxcut.separation.region import Region
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 3)))
+SEEDS = seed_range(3)
 
 
 def model_of(objective, *box, rows=lambda *_: (), integer=False):

@@ -1,12 +1,12 @@
 """Branch and bound, against enumeration and on problems whose answers are known."""
 
 import math
-import os
 
 import numpy as np
 import pytest
 import scipy.optimize
 from hard import FREE, HARD, INF, INFEASIBLE, STATED, UNBOUNDED, model_of
+from modes import IS_LONG, long_only, seed_range
 from reference import evaluate_nodes
 from zoo import lattice_model, wild_model
 
@@ -18,8 +18,7 @@ from jaxcut.search.tree.queue import Open, Queue
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-IS_LONG = "JAXCUT_SEEDS" in os.environ
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 1)))
+SEEDS = seed_range(1)
 # The device compiles a kernel for each set of operators.
 BOUNDINGS = ["highs", "auto"] if IS_LONG else ["highs"]
 POLYNOMIAL = jaxcut.examples.load("polynomial")
@@ -75,7 +74,7 @@ def test_narrowing_on_the_device_keeps_every_point_as_good_as_the_cutoff(seed):
     assert (nodes.upper - nodes.lower).sum() < 0.7 * (upper - lower).sum()
 
 
-@pytest.mark.skipif(not IS_LONG, reason="it compiles every operator's kernels")
+@long_only
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_bound_passes_a_point_of_a_wild_model(seed):
     model, points = wild_model(seed, terms=8)

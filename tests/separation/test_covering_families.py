@@ -1,18 +1,18 @@
 """The families that read a model's rows: found however a row is written, valid, and tight."""
 
 import itertools
-import os
 
 import jax
 import mpmath
 import numpy as np
 import pytest
+from modes import seed_range
 from reference import evaluate
 from zoo import assert_valid
 
 import jaxcut
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 2)))
+SEEDS = seed_range(2)
 FAMILIES = ["covering", "product", "split"]
 
 

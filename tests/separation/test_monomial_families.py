@@ -2,17 +2,17 @@
 
 import itertools
 import math
-import os
 
 import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from modes import seed_range
 from zoo import assert_valid, lattice_model, lp_points, sample, sub_boxes
 
 import jaxcut
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 3)))
+SEEDS = seed_range(3)
 
 
 def model_of(objective, lower, upper, rows=lambda x: (), integer=False):

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from drawing import IS_LONG, curved_models, examples, polynomial_models, seeds
+from drawing import curved_models, examples, polynomial_models, seeds
 from hypothesis import given
 from hypothesis import strategies as st
+from modes import IS_LONG
 
 import jaxcut
 from jaxcut.envelopes.settings import kernel_settings
@@ -49,8 +50,8 @@ def check(engine, space, A, b, families, hints, tally):
         terms = {engine.names[i]: float(A[row, i]) for i in A[[row]].indices}
         pytest.fail(f"the {families[row]} row {terms} <= {b[row]} fails by {excess} at {x}")
     kinds = np.where(findings.points > 0, families, "without a point").tolist()
-    for kind, entries, side in zip(kinds, np.split(A.data, A.indptr[1:-1]), b, strict=True):
-        tally[kind].add(hash((entries.tobytes(), side)))
+    for kind, (i, j), side in zip(kinds, itertools.pairwise(A.indptr), b, strict=True):
+        tally[kind].add(hash((A.data[i:j].tobytes(), side)))
 
 
 def near(witness, box, integer, rng, count=64):

@@ -1,19 +1,18 @@
 """Cuts in a box for each point, inside jit, at ties and on fine grids, checked to 50 digits."""
 
-import os
-
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from modes import IS_LONG, seed_range
 from reference import evaluate_nodes
 from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes
 
 import jaxcut
 
-SEEDS = range(int(os.environ.get("JAXCUT_SEEDS", 1)))
+SEEDS = seed_range(1)
 # Each operator makes the largest kernels slower to compile.
-COSTLY = UNARY if "JAXCUT_SEEDS" in os.environ else UNARY[:3]
+COSTLY = UNARY if IS_LONG else UNARY[:3]
 
 
 def all_rows(lp):

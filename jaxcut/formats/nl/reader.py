@@ -17,6 +17,7 @@ from jaxcut.formats.nl.files import read_names
 from jaxcut.formats.nl.header import HEADER_LINES, Header, read_header
 from jaxcut.formats.nl.segments import SegmentReader
 from jaxcut.formats.nl.tokens import SKIPPED, BinaryTokens, TextTokens, Tokens
+from jaxcut.model.collecting import collector_paused
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder
 
@@ -41,6 +42,7 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model
     return parsed(Path(path), *opened(Path(path)), objective)
 
 
+@collector_paused()
 def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = None) -> Model:
     chosen = _choose_objective(path, header, objective)
     names = read_names(path, ".col", header.variables, header.defined)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes.arguments import check_number
+from jaxcut.envelopes.arithmetic import unflushed
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
 from jaxcut.envelopes.stages import compiled, is_traced, recomputed
 from jaxcut.model.model import Model, check_model, sign_of
@@ -103,7 +104,9 @@ def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike, arrays: Any) -
     n, ends = len(model.names), []
     for label, given in (("lower", lower), ("upper", upper)):
         try:
-            ends.append(end := arrays.asarray(given) * 1.0)
+            end = arrays.asarray(given)
+            # A product would flush a subnormal bound.
+            ends.append(end := end if jnp.issubdtype(end.dtype, jnp.floating) else end * 1.0)
         except (TypeError, ValueError):
             raise ValueError(f"{label} must be an array of numbers") from None
         if end.shape[-1:] not in ((), (n,)):
@@ -131,7 +134,7 @@ def _in_tiles(method: Any, lower: Ends, upper: Ends, rounds: int, tile: int) -> 
         return bound, point, jnp.where(jnp.isfinite(bound), prices, 0)
 
     with kernel_settings():
-        box, batch = jnp.stack([lower, upper]), lower.shape[1]
+        box, batch = jnp.stack(unflushed(lower, upper)), lower.shape[1]
         if batch == tile:
             return list(one_tile(box))
         box = jnp.pad(box, [(0, 0), (0, 0), (0, -batch % tile)])
