@@ -99,9 +99,22 @@ def _along_first_axis(
     return lambda x: functools.reduce(pair, x) if is_short(x) else whole(jnp.asarray(x), axis=0)
 
 
+def _keeping_nan(reduction: Callable[..., Array]) -> Callable[..., Array]:
+    """On a CPU, JAX 0.10 skips NaN in the least or greatest entry of a large array."""
+
+    def reduced(x: Array, axis: int | tuple[int, ...]) -> Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return reduction(x, axis)
+        return jnp.where(jnp.isnan(x).any(axis), jnp.nan, reduction(x, axis))
+
+    return reduced
+
+
+# A proof takes these, and never `x.min` or `x.max`, unless x cannot be NaN.
+least_along, greatest_along = _keeping_nan(jnp.min), _keeping_nan(jnp.max)
 total = _along_first_axis(jnp.add, jnp.sum)
-least = _along_first_axis(jnp.minimum, jnp.min)
-greatest = _along_first_axis(jnp.maximum, jnp.max)
+least = _along_first_axis(jnp.minimum, least_along)
+greatest = _along_first_axis(jnp.maximum, greatest_along)
 
 
 def dot(p: Stack, q: Stack) -> Float[Array, "*batch"]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import arguments
 from jaxcut.envelopes.arguments import Side, check_number
-from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.envelopes.arithmetic import epsilon, greatest_along
 from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
 
@@ -104,7 +104,7 @@ def _bound(outer: Outer, f: Float[Array, "d *batch nodes+1"], sign: int) -> Floa
     """On a cell, the quantiles stay in the box between their values at its ends."""
     ends = [(q[..., :-1], q[..., 1:]) for q in f]
     values = jnp.stack([outer(jnp.stack(corner)) for corner in itertools.product(*ends)])
-    error = (OUTER_ULPS + f.shape[-1]) * epsilon(f) * jnp.abs(values).max((0, -1))
+    error = (OUTER_ULPS + f.shape[-1]) * epsilon(f) * greatest_along(jnp.abs(values), (0, -1))
     return sign * ((sign * values).max(0).mean(-1) + error)
 
 

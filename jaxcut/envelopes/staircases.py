@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, is_short, magnitude
+from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, greatest_along, is_short, magnitude
 from jaxcut.envelopes.multilinear import Multilinear
 from jaxcut.envelopes.stages import ONE_PASS, barrier, together
 
@@ -164,7 +164,7 @@ def _secants(
     short = jnp.abs(run) <= epsilon(run) ** 0.5 * jnp.abs(after)
     secant = (new - old) / jnp.where(run == 0, 1, run)
     slope = jnp.where(short & jnp.isfinite(derivative), derivative, secant)
-    return slope, jnp.maximum(jnp.abs(old), jnp.abs(new)).max(0)
+    return slope, greatest_along(magnitude(old, new), 0)
 
 
 def _rising(theta: Array, switched: Array | bool) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxcut.envelopes import arguments, lifting, simplex
 from jaxcut.envelopes.arguments import Side
-from jaxcut.envelopes.arithmetic import epsilon, total
+from jaxcut.envelopes.arithmetic import epsilon, greatest_along, total
 from jaxcut.envelopes.composite import CompositeCut
 from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.stages import barrier
@@ -131,7 +131,7 @@ def facet(
     gaps = total(parts) - total(on_grid(terms.sum(2)))
     size = (OUTER_ULPS + len(parts)) * total(jnp.abs(parts))
     size += (n + d + 2) * total(on_grid(jnp.abs(terms).sum(2)))
-    beta = (gaps + epsilon(gaps) * size).max(0)
+    beta = greatest_along(gaps + epsilon(gaps) * size, 0)
     return weights, alpha, jnp.where(jnp.isfinite(beta), beta, jnp.inf)
 
 

@@ -14,7 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcut.envelopes import univariate
-from jaxcut.envelopes.arithmetic import epsilon, magnitude, or_least, times, tiny
+from jaxcut.envelopes.arithmetic import (
+    epsilon,
+    greatest_along,
+    least_along,
+    magnitude,
+    or_least,
+    times,
+    tiny,
+)
 from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import Node
 from jaxcut.model.operators import Curves
@@ -110,7 +118,8 @@ def _enclose(plan: Schedule, base: Interval, pieces: int, lanes: int) -> Enclosu
 
     lower = shared(jnp.minimum, left.lower, right.lower)
     upper = shared(jnp.maximum, left.upper, right.upper)
-    return Enclosure(jnp.stack([lower, upper]), Interval(bounds.lower.min(0), bounds.upper.max(0)))
+    whole = Interval(least_along(bounds.lower, 0), greatest_along(bounds.upper, 0))
+    return Enclosure(jnp.stack([lower, upper]), whole)
 
 
 def _settled(slope: Array, offset: Interval, bounds: Interval) -> _Strip:

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from reference import hull_value, vertices_of_p
 
 import jaxcut
 from jaxcut.envelopes import simultaneous_cut, switching, vertex_cut
+from jaxcut.envelopes.arithmetic import greatest, least
 from jaxcut.envelopes.vertices import convex_slopes
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -155,3 +157,13 @@ def test_bad_input():
         simultaneous_cut(pairs, u, a, np.zeros((2, 12)))
     with pytest.raises(ValueError, match="diagonal"):
         switching(np.eye(2))
+
+
+def test_a_vertex_without_a_value_gives_no_cut_in_a_large_batch():
+    """XLA skips NaN in the maximum of a large array, and only of a large one."""
+    a = np.array([[[-1.0], [1], [4]]] * 2)
+    u = np.broadcast_to([[[-1.0], [0.5], [2]]], (2, 3, 4096))
+    cut = jax.jit(lambda u: vertex_cut(lambda f: jnp.sqrt(f[0]) * f[1], u, a, side="under"))(u)
+    assert (cut.beta == -np.inf).all()
+    x = np.where(np.arange(64)[:, None] == 3, np.nan, np.ones(4096))
+    assert np.isnan(jax.jit(lambda x: (least(x), greatest(x)))(x)).all()

@@ -31,7 +31,7 @@ EVERY, DTYPES = {family.name for family in FAMILIES}, [np.float64, np.float32]
 LIFTS = {"quadratic", "expansion"}
 ON_CURVES = {"factorable", "composite", "grid", "transport", "outer"}
 WITH_LP = {"envelope", "gomory", "implied", "estimator"}
-BATCHES = 16 if IS_LONG else 2
+BATCHES = 128 if IS_LONG else 2
 
 
 @pytest.fixture
