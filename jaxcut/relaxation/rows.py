@@ -85,7 +85,10 @@ def shares(n: int, dtype: np.dtype) -> Float[np.ndarray, "n+1 1 1"]:
 
 
 def levels(floors: Float[Array, "2 lanes boxes"], n: int) -> Float[Array, "2 n+1 lanes boxes"]:
-    return floors[:, None] - shares(n, floors.dtype) * (floors[0] + floors[1])
+    """The ends are exact. An operator may be steep on a sliver that rounding would leave out."""
+    share = shares(n, floors.dtype)
+    inner = floors[:, None] - share * (floors[0] + floors[1])
+    return jnp.where(share < 1, inner, -floors[::-1, None])
 
 
 def between(floors: Array, sides: Array, n: int) -> Float[Array, "*sides n lanes batch"]:

@@ -62,6 +62,14 @@ def test_a_subnormal_bound_keeps_a_pole_inside_the_box(dtype):
     assert np.isinf(bounds).tolist() == np.isinf(out.under).tolist()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_operator_that_is_steep_at_the_small_end_of_a_wide_interval(dtype):
+    lower = -np.geomspace(1e3, 1e6, 64, dtype=dtype)[:, None]
+    upper = -np.linspace(1, 2, 64, dtype=dtype)[:, None]
+    out = jaxcut.relax(lambda x: jnp.abs(jnp.exp(x[0]) - 0.0625))(upper, lower, upper)
+    assert (out.over >= np.exp(upper[:, 0].astype(float)) - 0.0625).all()
+
+
 def test_floor_is_refused_by_name():
     with pytest.raises(jaxcut.ModelError, match="floor"):
         jaxcut.relax(lambda x: jnp.floor(x[0]))([1.5], 0, 3)
