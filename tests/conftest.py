@@ -32,6 +32,15 @@ def pytest_configure():
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_kernels():
+    """Linux allows a process 65,530 memory maps, and XLA crashes when kernels have taken all."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def unoptimised(monkeypatch):
     """It halves the time to compile. Tests of rounding and ties must not use it."""

@@ -4,6 +4,7 @@ A model is drawn around a *witness*, a point at which it is defined and its rows
 of one strategy have the same operators and about as many terms, so that they share kernels.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -181,6 +182,23 @@ def polynomial_models(draw):
     goal = sum(draw(signs) * draw(tame) * each.expression for each in terms)
     (builder.minimize if draw(st.booleans()) else builder.maximize)(goal)
     return _finished(draw, builder, ends)
+
+
+# Between them, these examples get cuts of every family that needs an LP.
+SMALL = "camel", "tank"
+
+
+def part_of(name, start, stop):
+    """An example between these shares of its box. The witness need not be feasible."""
+    model = jaxcut.examples.load(name)
+    box = np.array([model.lower + share * (model.upper - model.lower) for share in (start, stop)])
+    box = np.where(model.integer, [np.floor(box[0]), np.ceil(box[1])], box)
+    return Drawn(dataclasses.replace(model, lower=box[0], upper=box[1]), box[0], box)
+
+
+def parts_of_examples():
+    names = st.sampled_from(SMALL)
+    return st.builds(part_of, names, st.floats(0, 0.4), st.floats(0.6, 1))
 
 
 def _constrain(draw, builder, term, sides):

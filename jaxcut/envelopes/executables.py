@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.extend.backend
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
@@ -44,6 +45,11 @@ class Executables:
         self._function, self._static, self._options = function, static, options
         self._loaded: dict[tuple, Callable] = {}
         self._lock = threading.Lock()
+        jax.extend.backend.register_backend_cache(self, "jaxcut's executables")
+
+    def cache_clear(self) -> None:
+        """`jax.clear_caches` calls this, and so frees these kernels with all others."""
+        self._loaded.clear()
 
     def __call__(self, place: Path, arguments: Sequence[Any]) -> Any:
         dynamic = [x for i, x in enumerate(arguments) if i not in self._static]

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SCRIPT = """
-import jax, numpy as np
+import jax, jax.extend, numpy as np
 from jaxcut.envelopes.stages import compiled
 
 class Tagged(list):
@@ -20,6 +20,10 @@ def scaled(x, factor):
 
 results = [scaled(Tagged([np.ones(n)]), k)["y"] for n, k in [(1, 1), (1, 2), (3, 2)]]
 print(*(round(float(y.sum()), 3) for y in results))
+
+before = len(jax.extend.backend.get_backend().live_executables())
+jax.clear_caches()
+assert before >= 3 and not jax.extend.backend.get_backend().live_executables()
 """
 
 

@@ -8,10 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from drawing import curved_models, examples, polynomial_models, seeds
+from drawing import (
+    SMALL,
+    curved_models,
+    examples,
+    part_of,
+    parts_of_examples,
+    polynomial_models,
+    seeds,
+)
 from hypothesis import given
 from hypothesis import strategies as st
-from modes import IS_LONG
+from modes import IS_LONG, long_only
 
 import jaxcut
 from jaxcut.envelopes.settings import kernel_settings
@@ -134,13 +142,15 @@ def test_cuts_of_every_operator(dtype, tally):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_cuts_of_every_family(dtype, tally):
+    families = EVERY if IS_LONG or dtype == np.float64 else {"factorable", "grid"}
+
     @examples(8)
     @given(polynomial_models(), st.booleans(), seeds)
     def holds(drawn, is_root, seed):
-        check_cuts(drawn, sorted(EVERY), dtype, is_root, seed, tally)
+        check_cuts(drawn, sorted(families), dtype, is_root, seed, tally)
 
     holds()
-    assert tally.keys() >= EVERY - LIFTS
+    assert tally.keys() >= families - LIFTS
 
 
 def test_cuts_that_need_an_lp(monkeypatch, tally):
@@ -157,8 +167,6 @@ def test_cuts_that_need_an_lp(monkeypatch, tally):
 
     monkeypatch.setattr(Rounds, "_cuts", recorded)
 
-    @examples(4)
-    @given(polynomial_models(), seeds)
     def holds(drawn, seed):
         made.clear()
         model = drawn.model
@@ -173,12 +181,16 @@ def test_cuts_that_need_an_lp(monkeypatch, tally):
             space = verifying.space_of(region.engine, region.box)
             check(region.engine, space, A, b, families.tolist(), hints, tally)
 
-    holds()
-    assert tally.keys() >= WITH_LP if IS_LONG else tally.keys() & WITH_LP
+    for name in SMALL:
+        holds(part_of(name, 0, 1), 0)
+    if IS_LONG:
+        examples(20)(given(polynomial_models() | parts_of_examples(), seeds)(holds))()
+    assert tally.keys() >= WITH_LP
 
 
+@long_only
 @examples(4)
-@given(st.one_of(polynomial_models(), curved_models()) if IS_LONG else polynomial_models())
+@given(polynomial_models() | curved_models())
 def test_no_bound_is_refuted(drawn):
     result = jaxcut.bound(drawn.model, effort=0.3, verify=True)
     assert result.verification.failures == ()
