@@ -88,7 +88,9 @@ def measure(kind, terms):
     with tempfile.TemporaryDirectory() as folder:
         jaxcut.write(KINDS[kind](terms, np.random.default_rng(0)), file := Path(folder, "m.nl"))
         once(file)
-        return np.mean([once(file) for _ in range(np.clip(50_000 // terms, 1, 10))], axis=0)
+        return np.mean(
+            [once(file) for _ in range(np.clip(50_000 // terms, 1, 10))], axis=0
+        ).tolist()
 
 
 def main():

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, stacked, total
+from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, stacked, tiny, total
 from jaxcut.envelopes.stages import barrier, recomputed, together
 from jaxcut.model.graph import PRODUCT, SUM
 from jaxcut.relaxation import bounded, capping, mccormick, rows, stairs
@@ -118,11 +118,14 @@ def _improved(
     of = barrier(rows.operands(floors, every))
     levels = rows.levels(finite.or_zero(best.floors), of.n)[:, 1:]
     reach = stacked([greatest([*abs(ends), *abs(own[:, -1])]) for ends, own in operands])
-    reach, size = barrier(stop_gradient((reach[:, None, None], greatest(abs(best.floors)))))
+    # A number that underflows errs by as much as one of this size that is rounded.
+    small = 4 * tiny(reach) / epsilon(reach)
+    reach, size = reach[:, None, None] + small, greatest(abs(best.floors)) + small
+    reach, size = barrier(stop_gradient((reach, size)))
 
     def better(best: Step, option: Rows) -> Step:
         """The margin is infinite where an interval is, and McCormick's plane then stands."""
-        steepest = larger(option.theta[:, 0], -option.theta[:, -1])
+        steepest = larger(option.theta[:, 0], -option.theta[:, -1]) + small
         terms = stop_gradient(size + abs(option.base) + total(steepest * reach))
         other = rows.heights(option, of) - (8 + 2 * of.n) * epsilon(size) * terms
         value, other = together([best.rows, other])

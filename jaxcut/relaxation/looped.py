@@ -28,7 +28,10 @@ STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**26, 2**29)
 
 
 class Weights(NamedTuple):
-    """The outputs and their negatives, and in each the weights of the leaves and of theirs."""
+    """The outputs and their negatives, and in each the weights of the leaves and of theirs.
+
+    The weights are for `tangents.settled`, and on its scale.
+    """
 
     value: Float[Array, "batch 2 outputs"]
     rising: Float[Array, "batch 2 seeds leaves"]
@@ -127,7 +130,7 @@ def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool =
 def _forward(
     loop: Loop, leaves: Leaves
 ) -> tuple[Float[Array, "registers 2 batch"], Float[Array, "steps theta batch"]]:
-    """The sides, and each step's θ.
+    """The sides, less what the backward loop may lose to underflow, and each step's θ.
 
     Whatever is moved has its rows on one axis, and a stage of its own. Else XLA changes its layout,
     or does not vectorise the work around it.
@@ -144,15 +147,18 @@ def _forward(
         *new, theta = composite.step(loop.rules, rule, weights[..., None], p, q)
         return barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
 
-    def step(state: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
-        line, weights = entry
+    def step(carry: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        (*state, stranded), (line, weights) = carry, entry
         read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
         *new, theta = computed(line[0], weights, read)
-        return [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)], theta
+        state = [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)]
+        return [*state, stranded + sum(tangents.stranded(own[0], n) for own in read)], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
-    (_, every), tape = jax.lax.scan(step, state, (loop.table, loop.factors))
-    return every.reshape(start[1].shape)[:, :, -1], tape
+    state.append(jnp.zeros((loop.factors.shape[2], *floors.shape[1:]), x.dtype))
+    (_, every, stranded), tape = jax.lax.scan(step, state, (loop.table, loop.factors))
+    margin = stranded.sum((0, 1)) / tangents.seed(x)
+    return every.reshape(start[1].shape)[:, :, -1] - margin, tape
 
 
 def _read(state: Array, places: Array) -> Array:
@@ -186,7 +192,7 @@ def _backward(loop: Loop, tape: Array) -> Float[Array, "registers 2*seeds 2 n ba
         jnp.zeros((loop.registers, *shape[:-1], 1), tape.dtype),
         np.array([[0], [1]], "i4"),
     )
-    start = start.at[loop.outputs, side * count + seeds, side, n - 1].set(1)
+    start = start.at[loop.outputs, side * count + seeds, side, n - 1].set(tangents.seed(tape))
 
     def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         line, theta = entry

@@ -19,7 +19,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, total
+from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, tiny, total
 from jaxcut.envelopes.stages import chosen, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM
 from jaxcut.relaxation.curves import Envelope, envelopes
@@ -29,6 +29,8 @@ from jaxcut.relaxation.plan import ESTIMATED, Operation
 SIGNS = (1, -1)
 # Machine epsilons, of the sum of its terms' magnitudes, that a short formula is rounded down by.
 ULPS = 3
+# How often it may underflow. That is little, but a later product may multiply it by much.
+FLUSHES = 10
 # A plane that is this many machine epsilons under a floor ties with it.
 TIE_ULPS = 32
 
@@ -68,8 +70,8 @@ def relaxed(key: Key, weights: Pair, p: Known, q: Known) -> Result:
         return p.floors, _estimated(weights[0], p, q)
     options = planes(key, weights, p, q)
     if key == SUM:
-        at_floors = planes(key, weights, *(Known(x.floors, x.floors) for x in (p, q)))
-        return [or_least(plane.value) for (plane,) in at_floors], [plane for (plane,) in options]
+        both = [plane for (plane,) in options]
+        return [_sum_floor(v, p.floors, w, q.floors) for v, w, _ in both], both
     floors = _product_floors(p, q) if key == PRODUCT else _maximum_floors(p, q)
     return floors, [floored(better(*two), x) for two, x in zip(options, floors, strict=True)]
 
@@ -126,13 +128,30 @@ def below(*terms: Array) -> Array:
 def _weighted(v: Array, p: Pair, w: Array, q: Pair) -> Array:
     """The least of a weighted sum. With weights known to be ±1, only the result is rounded."""
     terms = least(v, p), least(w, q)
-    if all(not isinstance(x, Array) and abs(x) == 1 for x in (v, w)):
-        return below(terms[0] + terms[1])
-    return below(*terms)
+    return below(terms[0] + terms[1]) if _are_units(v, w) else below(*terms)
+
+
+def _are_units(*weights: Array) -> bool:
+    return all(not isinstance(x, Array) and abs(x) == 1 for x in weights)
 
 
 def _rounding(*terms: Array) -> Array:
-    return stop_gradient(ULPS * epsilon(terms[0]) * total(list(map(abs, terms))))
+    size = total(list(map(abs, terms)))
+    return stop_gradient(ULPS * epsilon(size) * size + FLUSHES * tiny(size))
+
+
+def _signed(floor: Array, is_nonnegative: Array) -> Array:
+    """A floor without the part of its margin that would take it over a pole at zero."""
+    return floor - stop_gradient(jnp.where(is_nonnegative, smaller(floor, 0), 0))
+
+
+def _sum_floor(v: Array, p: Pair, w: Array, q: Pair) -> Array:
+    if _are_units(v, w):
+        is_nonnegative = least(v, p) >= -least(w, q)
+    else:
+        first, second = (jnp.where(s >= 0, x[0], x[1]) >= 0 for s, x in ((v, p), (w, q)))
+        is_nonnegative = (first | (v == 0)) & (second | (w == 0))
+    return or_least(_signed(_weighted(v, p, w, q), is_nonnegative))
 
 
 def better(first: Plane, second: Plane) -> Plane:
@@ -153,7 +172,10 @@ def _product_floors(p: Known, q: Known) -> Pair:
     low, one, other, high = (jnp.where(jnp.isnan(x), 0, x) for x in corners)
     extremes = smaller(low, high), larger(low, high), smaller(one, other), larger(one, other)
     both = smaller(extremes[0], -extremes[3]), smaller(extremes[2], -extremes[1])
-    return [below(smaller(x, huge(x))) for x in both]
+    # The product reaches a sign only where its factors reach the signs that make it.
+    (p_down, p_up), (q_down, q_up) = ([x < 0 for x in each.floors] for each in (p, q))
+    reaches = (p_down & q_up) | (p_up & q_down), (p_down & q_down) | (p_up & q_up)
+    return [_signed(below(smaller(x, huge(x))), ~y) for x, y in zip(both, reaches, strict=True)]
 
 
 def _maximum_floors(p: Known, q: Known) -> Pair:
@@ -162,11 +184,16 @@ def _maximum_floors(p: Known, q: Known) -> Pair:
 
 def _over_maximum(a: Pair, b: Pair, p: Known, q: Known, end: int) -> Plane:
     """The plane through the corner where both operands are at this end, and its neighbours."""
-    v, w = finite.share(a[1] - b[end], a[1] - a[0]), finite.share(b[1] - a[end], b[1] - b[0])
+    (v, v_error), (w, w_error) = (_slope(x[1] - y[end], x[1] - x[0]) for x, y in ((a, b), (b, a)))
     steps = finite.product(v, p.sides[1] + a[end]), finite.product(w, q.sides[1] + b[end])
-    # The slopes' own rounding counts across the whole box.
-    margin = _rounding(v * (a[1] - a[0]), w * (b[1] - b[0]))
-    return Plane(-v, -w, below(*steps, -larger(a[end], b[end]), -margin))
+    return Plane(-v, -w, below(*steps, -larger(a[end], b[end]), -v_error - w_error))
+
+
+def _slope(rise: Array, width: Array) -> tuple[Array, Array]:
+    """A slope from 0 to 1, and what its rounding or underflow comes to across the whole width."""
+    slope = finite.share(rise, width)
+    lost = jnp.where(slope > 0, 0, stop_gradient(larger(rise, 0)))
+    return slope, _rounding(slope * width) + lost
 
 
 def _estimated(side: Array, p: Known, estimator: Known) -> list[Plane]:

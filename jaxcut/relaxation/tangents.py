@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
+from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, tiny
 
 
@@ -35,21 +36,40 @@ def widths(x: Array, lower: Array, upper: Array) -> Array:
     return jnp.where((lower <= upper) & (jnp.abs(x) < jnp.inf), upper - lower, jnp.nan)
 
 
+def seed(like: Array) -> float:
+    """An output's own weight. A large one puts off underflow, which keeps `stranded` small."""
+    return 1 / epsilon(like)
+
+
+def stranded(floors: Array, rows: int) -> Array:
+    """What a plane may err by, for each floor of an operand, if that operand's weight underflows.
+
+    The plane then lacks the operand's slopes, and holds only with the operand at its floor. A
+    product may be lost for each pair of a row of the operand and a row of the operation. The result
+    is on the scale of `seed`.
+    """
+    return stop_gradient(8 * rows**2 * tiny(floors) * finite.or_zero(jnp.abs(floors)))
+
+
 def settled(
     value: Array, rising: Any, falling: Any, widths: Stack, roundings: Any
 ) -> tuple[Array, Any]:
     """A value and slopes that are safe against rounding, or else minus infinity and zeros.
 
-    `rising` and `falling` are the weights of the leaves and of their negatives, as arrays or lists.
-    Each is a sum of products of nonnegative numbers, so it errs by at most that many roundings.
+    `rising` and `falling` are the weights of the leaves and of their negatives, as arrays or lists,
+    from `seed`. Each is a sum of products of nonnegative numbers, so it errs by at most that many
+    roundings.
     """
 
     def each(function: Any) -> Any:
         is_list = isinstance(rising, list)
         return list(map(function, rising, falling)) if is_list else function(rising, falling)
 
-    error = (1 + roundings) * epsilon(value) / 2 * dot(each(jnp.add), widths)
-    # The last term covers whatever underflowed on the way.
+    scale, small = 1 / seed(value), 2 * tiny(value) / epsilon(value)
+    sizes = each(lambda p, q: (p + q) * scale + small)
+    error = (1 + roundings) * epsilon(value) / 2 * dot(sizes, widths)
+    # The last term covers the underflows that are too small for the other margins to count.
     value = value - stop_gradient(error + tiny(value) ** 0.5)
     is_sound = jnp.abs(value) < jnp.inf
-    return jnp.where(is_sound, value, -jnp.inf), each(lambda p, q: jnp.where(is_sound, p - q, 0))
+    slopes = each(lambda p, q: jnp.where(is_sound, (p - q) * scale, 0))
+    return jnp.where(is_sound, value, -jnp.inf), slopes

@@ -1,5 +1,6 @@
 """McCormick's relaxation of a small graph as straight code, which XLA fuses into one pass."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,24 +44,24 @@ def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " 
     one: Any = (np.ones((), dtype), -np.ones((), dtype))
     ends = list(zip(*(jnp.unstack(x, axis=1) for x in leaves), strict=True))
     known = [Known(one, one), *(Known((lower, -upper), (x, -x)) for x, lower, upper in ends)]
-    tape = []
+    tape, stranded = [], []
     for operation in plan.operations:
         weights: Any = [
             scale * parameters[index] if index else np.array(scale, dtype)
             for scale, index in operation.weights
         ]
-        operands = (known[slot] for slot in operation.operands)
+        operands = [known[slot] for slot in operation.operands]
+        stranded += [tangents.stranded(x, 1) for each in operands for x in each.floors]
         floors, planes = mccormick.relaxed(mccormick.key_of(operation), weights, *operands)
         known.append(Known(floors, [plane.value for plane in planes]))
         tape.append(planes)
 
-    rows, widths = [], [tangents.widths(*each) for each in ends]
+    rows, margin = [], functools.reduce(jnp.add, stranded) / tangents.seed(leaves.x)
+    widths = [tangents.widths(*each) for each in ends]
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
             value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
-            value, slopes = tangents.settled(
-                jnp.asarray(value), *adjoints, widths, plan.roundings(1)
-            )
+            value, slopes = tangents.settled(value - margin, *adjoints, widths, plan.roundings(1))
             rows += [sign * x for x in (value, *slopes)]
     return together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
 
@@ -69,7 +70,8 @@ def _adjoints(
     plan: Plan, tape: Sequence[Sequence[Plane]], output: int, side: int, dtype: np.dtype
 ) -> tuple[list[Array], list[Array]]:
     """The weights of the leaves, and of their negatives, in one side of an output."""
-    terms: dict[tuple[int, int], list[Any]] = {(output, side): [np.ones((), dtype)]}
+    zero: Any = [np.zeros((), dtype)]
+    terms: dict[tuple[int, int], list[Any]] = {(output, side): [zero[0] + tangents.seed(zero[0])]}
     for slot in range(output, plan.first - 1, -1):
         kind, operands, _ = plan.operations[slot - plan.first]
         for own, plane in enumerate(tape[slot - plan.first]):
@@ -81,7 +83,6 @@ def _adjoints(
                     if operand != ONE and (isinstance(part, Array) or part > 0):
                         part = larger(part, 0) if isinstance(part, Array) else part
                         terms.setdefault((operand, to), []).append(weight * part)
-    zero = [np.zeros((), dtype)]
     rising, falling = (
         [total(terms.get((i, to), zero)) for i in range(1, plan.first)] for to in (0, 1)
     )

@@ -1,5 +1,7 @@
 """The hard cases through `relax`: no NaN, and no tangent that passes the optimum."""
 
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +70,66 @@ def test_an_operator_that_is_steep_at_the_small_end_of_a_wide_interval(dtype):
     upper = -np.linspace(1, 2, 64, dtype=dtype)[:, None]
     out = jaxcut.relax(lambda x: jnp.abs(jnp.exp(x[0]) - 0.0625))(upper, lower, upper)
     assert (out.over >= np.exp(upper[:, 0].astype(float)) - 0.0625).all()
+
+
+def underflowing(x):
+    """A value, a slope or a width underflows in each, and a later factor is large."""
+    small, other, large, wide, flat = x
+    return jnp.stack(
+        [
+            (small * other) * large,
+            (1e-20 * small + 1e-20 * other) * large,
+            (small * other + other * other) * large,
+            (wide * small) * other,
+            (jnp.abs(wide) * small) * (other * 1e-17),
+            jnp.maximum(-wide, small) * large,
+            (large / (1 + flat**2)) * flat,
+        ]
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("method", "is_alone"),
+    [("mccormick", True), ("mccormick", False), pytest.param("composite", False, marks=long_only)],
+)
+def test_an_underflow_that_is_multiplied_up(method, is_alone, dtype):
+    """One function at a time is unrolled, and all together are a loop."""
+    info = np.finfo(dtype)
+    small, large = info.tiny**0.5 / 10, info.max**0.8
+    lower = np.array([small, small, large, 0, 0], dtype)
+    upper = np.array([small, small, large, large, info.smallest_subnormal], dtype)
+    x = np.array([lower, upper])
+    x[:, -1] = 0
+    exact = np.vectorize(lambda x: Fraction(float(x)))
+    s, _, big, _, _ = exact(x[0])
+    for k in range(7) if is_alone else [slice(None)]:
+        out = jaxcut.relax(lambda x, k=k: jnp.atleast_1d(underflowing(x)[k]), method)(
+            x, lower, upper
+        )
+        under, over, *slopes = map(exact, out)
+        for i, j in np.ndindex(2, 2):
+            step, weight = exact(x[j]) - exact(x[i]), exact(dtype(1e-20))
+            values = [
+                s * s,
+                2 * weight * s,
+                2 * s * s,
+                j * s * s,
+                j * s * s * exact(dtype(1e-17)),
+                s,
+                0,
+            ]
+            values = (big * np.array(values))[k]
+            assert (under[i] + slopes[0][i] @ step <= values).all(), k
+            assert (over[i] + slopes[1][i] @ step >= values).all(), k
+
+
+def test_an_output_that_overflows_leaves_the_others_tight():
+    def several(x):
+        return jnp.stack([x[0] * x[1], *(jnp.exp(k * x[2]) * x[0] for k in range(1, 9))])
+
+    out = jaxcut.relax(several, "mccormick")(*np.array([[1.0, 2, 705], [1, 1, 705], [3, 3, 705]]))
+    np.testing.assert_allclose([out.under[0], out.over[0]], 2, 1e-12)
 
 
 def test_floor_is_refused_by_name():

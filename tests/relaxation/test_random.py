@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from drawing import examples, intervals, seeds
 from expressions import (
+    JAX,
     VARIABLES,
     as_vector,
     boxes,
@@ -17,7 +18,7 @@ from expressions import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from modes import IS_LONG
+from modes import IS_LONG, long_only
 
 import jaxcut
 
@@ -70,11 +71,35 @@ def test_tangents_hold_on_any_box(method, dtype):
         out = relaxation(*(np.resize(y, (len(X), *y.shape[1:])) for y in (x, lower, upper)))
         out = [np.asarray(field)[: len(ends)] for field in out]
         assert all(field.dtype == dtype and not np.isnan(field).any() for field in out)
-        assert np.isfinite(out[2:]).all() and crossings(functions, x, out) == []
+        assert np.isfinite(out[2:]).all()
+        for box, point, other, k in crossings(functions, x, out):
+            where = f"{x[box, point].tolist()} crosses function {k} at {x[box, other].tolist()}"
+            pytest.fail(f"the tangent at {where}, in {np.array(ends[box])[:, ::2].tolist()}")
         finite.append(np.isfinite(out[:2]).mean())
 
     holds()
     assert np.mean(finite) > 0.4
+
+
+@long_only
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("k", range(0, len(FUNCTIONS + RISKY), 5))
+def test_node_bounds_hold_on_any_box(k, dtype):
+    function = (FUNCTIONS + RISKY)[k]
+    model = jaxcut.trace(lambda x: function(JAX, x), -np.ones(VARIABLES), np.ones(VARIABLES))
+    box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
+
+    @examples(4)
+    @given(st.tuples(*[box] * 8))
+    def holds(ends):
+        x = np.array(ends, dtype).swapaxes(1, 2)
+        bounds = np.asarray(jaxcut.node_bound(model, x[:, 0], x[:, 2], rounds=3).bound)
+        assert not np.isnan(bounds).any()
+        under = np.broadcast_to(bounds[:, None, None], (len(x), 3, 1))
+        flat = np.zeros((*under.shape, VARIABLES))
+        assert crossings([function], x, (under, np.full_like(under, np.inf), flat, flat)) == [], x
+
+    holds()
 
 
 @pytest.mark.parametrize("method", METHODS)
