@@ -38,10 +38,9 @@ def unflushed(lower: Array, upper: Array) -> tuple[Array, Array]:
 
     def moved(end: Array, sign: int) -> Array:
         info = jnp.finfo(end.dtype)
-        bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(end), np.dtype(f"int{info.bits}"))
-        size = bits & np.iinfo(bits.dtype).max
-        is_lost = (size > 0) & (size < 2**info.nmant) & ((bits < 0) == (sign < 0))
-        return jnp.where(is_lost, sign * tiny(end), end)
+        bits = jax.lax.stop_gradient(end).view(f"uint{info.bits}")
+        first, count = np.array([(sign < 0) << (info.bits - 1) | 1, 2**info.nmant - 1], bits.dtype)
+        return jnp.where(bits - first < count, sign * tiny(end), end)
 
     return moved(lower, -1), moved(upper, 1)
 

@@ -16,6 +16,7 @@ from jaxcut.envelopes import meshes
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.arithmetic import unflushed
 from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
+from jaxcut.envelopes.stages import barrier
 from jaxcut.relaxation import tracing
 from jaxcut.relaxation.sweeps import sweep
 from jaxcut.relaxation.tangents import Leaves, Relaxation
@@ -164,7 +165,8 @@ def _relaxed(
         )
         return whole.astype(dtype).reshape(-1, size)
 
-    box = rows(x, False), *unflushed(rows(lower, is_shared), rows(upper, is_shared))
+    # Fused into the sweep, this step can triple the sweep's time.
+    box = rows(x, False), *barrier(unflushed(rows(lower, is_shared), rows(upper, is_shared)))
     result = meshes.split(mesh, functools.partial(_relaxed_rows, f, n, known, args), *box)
     return Relaxation(*(field.reshape((*batch, *field.shape[1:])) for field in result))
 

@@ -152,12 +152,13 @@ def _forward(
         read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
         *new, theta = computed(line[0], weights, read)
         state = [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)]
-        return [*state, stranded + sum(tangents.stranded(own[0], n) for own in read)], theta
+        stranded += sum(tangents.stranded(own[0][:, 0], own[0][:, 1], n) for own in read)
+        return [*state, stranded], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
-    state.append(jnp.zeros((loop.factors.shape[2], *floors.shape[1:]), x.dtype))
+    state.append(jnp.zeros((loop.factors.shape[2], floors.shape[-1]), x.dtype))
     (_, every, stranded), tape = jax.lax.scan(step, state, (loop.table, loop.factors))
-    margin = stranded.sum((0, 1)) / tangents.seed(x)
+    margin = stranded.sum(0) / tangents.seed(x)
     return every.reshape(start[1].shape)[:, :, -1] - margin, tape
 
 

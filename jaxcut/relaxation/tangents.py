@@ -41,14 +41,15 @@ def seed(like: Array) -> float:
     return 1 / epsilon(like)
 
 
-def stranded(floors: Array, rows: int) -> Array:
-    """What a plane may err by, for each floor of an operand, if that operand's weight underflows.
+def stranded(floor: Array, other_floor: Array, rows: int) -> Array:
+    """What a plane may err by if the weight of an operand with these floors underflows.
 
     The plane then lacks the operand's slopes, and holds only with the operand at its floor. A
     product may be lost for each pair of a row of the operand and a row of the operation. The result
     is on the scale of `seed`.
     """
-    return stop_gradient(8 * rows**2 * tiny(floors) * finite.or_zero(jnp.abs(floors)))
+    width = finite.or_zero(-floor - other_floor)
+    return stop_gradient(8 * rows**2 * tiny(width) * width)
 
 
 def settled(

@@ -1,6 +1,6 @@
 """McCormick's relaxation of a small graph as straight code, which XLA fuses into one pass."""
 
-import functools
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcut.envelopes.arithmetic import larger, total
+from jaxcut.envelopes.arithmetic import larger, tiny, total
 from jaxcut.envelopes.stages import together
+from jaxcut.model.graph import SUM
 from jaxcut.relaxation import mccormick, tangents
 from jaxcut.relaxation.formulas import Curve
 from jaxcut.relaxation.mccormick import Known, Plane
@@ -44,26 +45,42 @@ def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " 
     one: Any = (np.ones((), dtype), -np.ones((), dtype))
     ends = list(zip(*(jnp.unstack(x, axis=1) for x in leaves), strict=True))
     known = [Known(one, one), *(Known((lower, -upper), (x, -x)) for x, lower, upper in ends)]
-    tape, stranded = [], []
+    tape = []
     for operation in plan.operations:
         weights: Any = [
             scale * parameters[index] if index else np.array(scale, dtype)
             for scale, index in operation.weights
         ]
-        operands = [known[slot] for slot in operation.operands]
-        stranded += [tangents.stranded(x, 1) for each in operands for x in each.floors]
+        operands = (known[slot] for slot in operation.operands)
         floors, planes = mccormick.relaxed(mccormick.key_of(operation), weights, *operands)
         known.append(Known(floors, [plane.value for plane in planes]))
         tape.append(planes)
 
-    rows, margin = [], functools.reduce(jnp.add, stranded) / tangents.seed(leaves.x)
-    widths = [tangents.widths(*each) for each in ends]
+    at_risk = _underflowing(plan, tangents.seed(leaves.x), tiny(leaves.x))
+    margin = sum(uses * tangents.stranded(*known[i].floors, 1) for i, uses in at_risk.items())
+    rows, widths = [], [tangents.widths(*each) for each in ends]
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
             value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
-            value, slopes = tangents.settled(value - margin, *adjoints, widths, plan.roundings(1))
+            value = jnp.asarray(value - margin / tangents.seed(leaves.x))
+            value, slopes = tangents.settled(value, *adjoints, widths, plan.roundings(1))
             rows += [sign * x for x in (value, *slopes)]
     return together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
+
+
+def _underflowing(plan: Plan, seed: float, smallest: float) -> collections.Counter[int]:
+    """For each slot, how many of the weights that it is passed may underflow."""
+    least = [seed] * (plan.first + len(plan.operations))
+    found = collections.Counter[int]()
+    for slot, (kind, operands, weights) in reversed([*enumerate(plan.operations, plan.first)]):
+        for operand, (scale, index) in zip(
+            operands[: 1 if kind >= 0 else 2], weights, strict=False
+        ):
+            weight = least[slot] * (abs(scale) if kind == SUM and not index else smallest)
+            least[operand] = min(least[operand], weight)
+            if operand != ONE and weight < 2 * smallest:
+                found[operand] += 1
+    return found
 
 
 def _adjoints(
