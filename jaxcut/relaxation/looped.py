@@ -152,7 +152,7 @@ def _forward(
         read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
         *new, theta = computed(line[0], weights, read)
         state = [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)]
-        stranded += sum(tangents.stranded(own[0][:, 0], own[0][:, 1], n) for own in read)
+        stranded += sum(tangents.stranded(own[0].swapaxes(0, 1), n) for own in read)
         return [*state, stranded], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]

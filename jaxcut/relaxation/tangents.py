@@ -41,15 +41,16 @@ def seed(like: Array) -> float:
     return 1 / epsilon(like)
 
 
-def stranded(floor: Array, other_floor: Array, rows: int) -> Array:
+def stranded(floors: Stack, rows: int) -> Array:
     """What a plane may err by if the weight of an operand with these floors underflows.
 
     The plane then lacks the operand's slopes, and holds only with the operand at its floor. A
     product may be lost for each pair of a row of the operand and a row of the operation. The result
     is on the scale of `seed`.
     """
-    width = finite.or_zero(-floor - other_floor)
-    return stop_gradient(8 * rows**2 * tiny(width) * width)
+    width = -floors[0] - floors[1]
+    # With the selection last, XLA cannot join this factor and the seed's into one that underflows.
+    return stop_gradient(finite.or_zero(8 * rows**2 * tiny(width) * width))
 
 
 def settled(

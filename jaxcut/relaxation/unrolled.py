@@ -57,7 +57,7 @@ def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " 
         tape.append(planes)
 
     at_risk = _underflowing(plan, tangents.seed(leaves.x), tiny(leaves.x))
-    margin = sum(uses * tangents.stranded(*known[i].floors, 1) for i, uses in at_risk.items())
+    margin = sum(uses * tangents.stranded(known[i].floors, 1) for i, uses in at_risk.items())
     rows, widths = [], [tangents.widths(*each) for each in ends]
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:

@@ -124,6 +124,15 @@ def test_an_underflow_that_is_multiplied_up(method, is_alone, dtype):
             assert (over[i] + slopes[1][i] @ step >= values).all(), k
 
 
+def test_a_slope_that_underflows_over_a_wide_interval():
+    def f(x):
+        return x[0] * ((x[1] - 0.75) * (1.25 - 2 * x[0])) ** -2
+
+    lower, upper = np.array([[-4e19, -3e10], [7e-16, -0.25]], np.float32)
+    out = jaxcut.relax(f, "mccormick")(lower, lower, upper)
+    assert out.over + out.over_gradient @ (upper - lower) >= f(upper.astype(float))
+
+
 def test_an_output_that_overflows_leaves_the_others_tight():
     def several(x):
         return jnp.stack([x[0] * x[1], *(jnp.exp(k * x[2]) * x[0] for k in range(1, 9))])
