@@ -37,7 +37,8 @@ BREAKPOINT_ULPS = 16
 # A width below the least normal number is flushed, so the pieces may lose this many of those.
 BREAKPOINT_TINIES = 1024
 # One box is enclosed on at least this many pieces, the spare ones empty, to share one kernel.
-SHARED_LANES = 32
+# Beyond this many slots the spare ones would take hundreds of megabytes.
+SHARED_LANES, MAX_SHARED_SLOTS = 32, 2**15
 
 
 class Enclosure(NamedTuple):
@@ -59,7 +60,8 @@ class Subtrees:
     def __call__(self, box: Interval, pieces: int) -> Enclosure:
         """From a box of shape (columns, batch). Entries are in the shape of `functions`, padded."""
         plan, slots = self._table()
-        lanes = max(pieces, SHARED_LANES) if box.lower.shape[-1] == 1 else pieces
+        is_shared = box.lower.shape[-1] == 1 and self.size <= MAX_SHARED_SLOTS
+        lanes = max(pieces, SHARED_LANES) if is_shared else pieces
         return _gather(_enclose(plan, take(box, plan.slots.column), pieces, lanes), slots, pieces)
 
 
