@@ -32,8 +32,12 @@ class Relaxation(NamedTuple):
 
 
 def widths(x: Array, lower: Array, upper: Array) -> Array:
-    """They are NaN, which makes the point's planes say nothing, where its input is bad."""
-    return jnp.where((lower <= upper) & (jnp.abs(x) < jnp.inf), upper - lower, jnp.nan)
+    """They are NaN, which makes the point's planes say nothing, where its input is bad.
+
+    A subnormal point is taken for zero. The least width makes a plane's margin cover that step.
+    """
+    width = upper - lower + 2 * tiny(x) / epsilon(x)
+    return jnp.where((lower <= upper) & (jnp.abs(x) < jnp.inf), width, jnp.nan)
 
 
 def seed(like: Array) -> float:

@@ -133,6 +133,13 @@ def test_a_slope_that_underflows_over_a_wide_interval():
     assert out.over + out.over_gradient @ (upper - lower) >= f(upper.astype(float))
 
 
+def test_a_subnormal_point_on_a_steep_plane():
+    x = np.array([[1e-38, 1e4], [-1e-38, 1e4]], np.float32)
+    out = jaxcut.relax(lambda x: x[0] * x[1] ** 7, "mccormick")(x, x, x)
+    values = x[:, 0].astype(float) * 1e28
+    assert (out.under <= values).all() and (values <= out.over).all()
+
+
 def test_an_output_that_overflows_leaves_the_others_tight():
     def several(x):
         return jnp.stack([x[0] * x[1], *(jnp.exp(k * x[2]) * x[0] for k in range(1, 9))])
