@@ -126,18 +126,16 @@ def check_cuts(drawn, families, dtype, is_root, seed, tally):
     return None
 
 
-@pytest.mark.parametrize("dtype", DTYPES if IS_LONG else DTYPES[:1])
+@long_only
+@pytest.mark.parametrize("dtype", DTYPES)
 def test_cuts_of_every_operator(dtype, tally):
-    """With so many operators kernels are slow to compile, so a quick run takes few of them."""
-    families = ON_CURVES if IS_LONG else {"factorable", "grid"}
-
     @examples(8)
     @given(curved_models(), st.booleans(), seeds)
     def holds(drawn, is_root, seed):
-        check_cuts(drawn, sorted(families), dtype, is_root, seed, tally)
+        check_cuts(drawn, sorted(ON_CURVES), dtype, is_root, seed, tally)
 
     holds()
-    assert tally.keys() >= families
+    assert tally.keys() >= ON_CURVES
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

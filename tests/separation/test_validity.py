@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from modes import IS_LONG, seed_range
+from modes import IS_LONG, long_only, seed_range
 from reference import evaluate_nodes
 from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes
 
@@ -44,6 +44,7 @@ def test_each_point_in_its_own_box(seed, regrid):
         assert_valid(separator, *all_rows(separator.relaxation(*box)), points, frame)
 
 
+@long_only
 def test_float32_cuts_made_inside_jit():
     model, rng = random_model(0, 8, unary=COSTLY), np.random.default_rng(0)
     separator = jaxcut.Separator(model, ["factorable", "composite", "grid", "product"])
