@@ -5,6 +5,8 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax._src import compiler
+from modes import IS_LONG
 
 from jaxcut.envelopes.settings import enable_x64
 from jaxcut.search import watch
@@ -41,9 +43,28 @@ def room_for_kernels():
         gc.collect()
 
 
+@pytest.fixture(scope="session")
+def quick_options():
+    """XLA's older code generator is twice as quick, but is being retired. Users do not get it."""
+    options = {} if IS_LONG else {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(abs, compiler_options=options)(0)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 @pytest.fixture
-def unoptimised(monkeypatch):
-    """It halves the time to compile. Tests of rounding and ties must not use it."""
+def unoptimised(monkeypatch, quick_options):
+    """It compiles in a fraction of the time. Tests of rounding and ties must not use it."""
+    plain = compiler.get_compile_options
+
+    def quick(*arguments, env_options_overrides=None, **others):
+        options = (env_options_overrides or {}) | quick_options
+        return plain(*arguments, env_options_overrides=options, **others)
+
+    # JAX has no public way to change an option for all kernels, but not for the whole process.
+    monkeypatch.setattr(compiler, "get_compile_options", quick)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     yield

@@ -84,6 +84,7 @@ def node_kernels(model, lower, upper):
     return jaxcut.node_bound(model, lower, upper), found, rest
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
     separator = jaxcut.Separator(model, selection="float32")
@@ -122,7 +123,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         r"@(?:jax\.jit|compiled|functools\.partial\(jax\.jit).*\ndef (\w+)", source
     )
     assert len(kernels) > 15
-    for dtype in (np.float32, np.float64):
+    for dtype in (np.float32, np.float64)[: 2 if IS_LONG else 1]:
         shapes = [(16, len(model.names))] * 3 + [(2, 5, 8), (2, 40, 8)]
         with enable_x64(dtype == np.float64):
             export = jax.export.export(jax.jit(everything), platforms=["cuda"])

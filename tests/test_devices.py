@@ -13,6 +13,12 @@ import jaxcut
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.fixture(autouse=True)
+def quick_processes(monkeypatch, quick_options):
+    flags = (f"--{name}={str(value).lower()}" for name, value in quick_options.items())
+    monkeypatch.setenv("XLA_FLAGS", " ".join(flags))
+
+
 def started(devices, *arguments):
     command = [sys.executable, Path(__file__).with_name("devices.py"), *map(str, arguments)]
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}

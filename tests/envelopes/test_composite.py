@@ -81,6 +81,7 @@ CASES = [
 
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize(("outer", "d", "n", "least", "side", "switch"), CASES)
+@pytest.mark.usefixtures("unoptimised")
 def test_cut_is_the_envelope_over_p(outer, d, n, least, side, switch, ties):
     u, a = sample(0, d, n, least, ties)
     assert_is_envelope(composite_cut(outer, u, a, side=side, switch=switch), outer, u, a, side)
@@ -106,6 +107,7 @@ def test_lift_is_the_upper_concave_hull(n, ties):
 
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize(("outer", "side"), [(product, "under"), (exp_of_sum, "over")])
+@pytest.mark.usefixtures("unoptimised")
 def test_many_estimators_take_the_merging_route(outer, side, ties):
     u, a = (x / 8 for x in sample(3, 2, 30, -4, ties, batch=4))
     cut, s = composite_cut(outer, u, a, side=side), np.asarray(lift(u, a))

@@ -64,6 +64,7 @@ def test_unbounded_integers_give_the_hull(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("unoptimised")
 def test_continuous_blocks_give_the_hull(seed):
     """The last block is linear, and all start from lower bounds of their own."""
     rng = np.random.default_rng(seed)
@@ -137,6 +138,7 @@ def test_a_cut_in_a_box_is_the_formula_of_the_paper_and_beats_mccormick():
 
 
 @pytest.mark.parametrize("b", [0, 0.7])
+@pytest.mark.usefixtures("unoptimised")
 def test_monomials_give_the_hull(b):
     rng, r = np.random.default_rng(0), 6
     exponents, c, on_first = np.array([[1, 1], [2, 1.5], [1, 0]]), [1, 2, 0.5], [b, b, 0]
@@ -203,6 +205,7 @@ def test_the_minimum_without_bounds():
     assert corners.x.tolist() == [[np.inf, np.inf, 1, 1, 1]]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_long_rows_large_batches_and_transformations_agree():
     x, y = scattered(np.random.default_rng(0), 0.4, (2, 40, 70_000)).astype(np.float32)
 

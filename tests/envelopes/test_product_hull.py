@@ -41,6 +41,7 @@ def is_in_cones(hull, points):
 
 
 @pytest.mark.parametrize("signs", list(itertools.product((1, -1), repeat=2)), ids=str)
+@pytest.mark.usefixtures("unoptimised")
 def test_cuts_and_cones_give_the_hull(signs):
     rng, kinds = np.random.default_rng([s + 1 for s in signs]), set()
     for _ in range(40):

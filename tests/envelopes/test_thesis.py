@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -129,6 +130,7 @@ def test_example_4_1_3():
 
 
 @pytest.mark.parametrize(("sign", "expected"), [(1, -46 / 15), (-1, 4.8)])
+@pytest.mark.usefixtures("unoptimised")
 def test_corollary_4_3_4(sign, expected):
     """The envelope in x is the best over all grid coordinates that give x, found here by cuts."""
     points = np.array([[0, 0.25, 0.5, 1], [0, 0.5, 1, 1]])
@@ -136,10 +138,15 @@ def test_corollary_4_3_4(sign, expected):
     totals = np.c_[scipy.linalg.block_diag(*np.diff(points)), [0, 0]]
     rows = [np.eye(7)[k + 1] - np.eye(7)[k] for k in (0, 1, 3, 4)]
     sides, cost, box = [0.0] * 4, np.eye(7)[6], [(0, 1)] * 6 + [(-99, 99)]
+
+    @jax.jit
+    def plane_at(y):
+        weights = piecewise.weights(f, y[:3]), piecewise.weights(g, y[3:6])
+        return piecewise.product_plane(f, g, *weights, jnp.array(float(sign)))
+
     for _ in range(20):
         y = scipy.optimize.linprog(cost, rows, sides, totals, [0.4, 0.6], box).x
-        weights = piecewise.weights(f, jnp.array(y[:3])), piecewise.weights(g, jnp.array(y[3:6]))
-        plane = piecewise.product_plane(f, g, *weights, jnp.array(float(sign)))
+        plane = plane_at(y)
         rows.append(np.r_[plane.slopes, -1])
         sides.append(-plane.constant)
     assert sign * y[6] == pytest.approx(expected)

@@ -45,6 +45,7 @@ def frustrated(f):
 @pytest.mark.parametrize(
     ("outer", "side"), [(triple, "under"), (triple, "over"), (frustrated, "over")]
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_the_cut_is_the_envelope_over_p(outer, side, seed):
     a, u, vertices = instance(seed, 3, 3)
     cut, sign = vertex_cut(outer, u, a, side=side), 1 if side == "over" else -1
@@ -81,6 +82,7 @@ def test_algorithm_2_on_the_cases_of_its_erratum(a, alpha, expected):
 
 
 @pytest.mark.parametrize("signs", list(itertools.product((1, -1), repeat=3)))
+@pytest.mark.usefixtures("unoptimised")
 def test_a_bilinear_form_is_the_sum_of_its_terms_exactly_if_it_is_balanced(signs):
     matrix = np.zeros((3, 3))
     matrix[np.triu_indices(3, 1)] = np.multiply(signs, [1, 2, 1.5])
@@ -135,6 +137,7 @@ def supermodular(f):
 
 
 @pytest.mark.parametrize("outer", [pairs, supermodular])
+@pytest.mark.usefixtures("unoptimised")
 def test_the_joint_hull_is_smaller_only_without_a_common_staircase(outer):
     """Each value is on its own function's envelope (He, Theorem 3.2.5)."""
     a, u, vertices = instance(2, 3, 2)

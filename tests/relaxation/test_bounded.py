@@ -26,6 +26,7 @@ def draws(rng, count, size=2):
     return ends[0] + rng.random((3, count, size)) * (ends[1] - ends[0]), *ends
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_bounded_product_gets_its_hull():
     relaxed = jaxcut.relax(product, "mccormick", bounds={product: bounds_of})
     (x, _, _), lower, upper = draws(np.random.default_rng(0), 3000)
@@ -65,12 +66,14 @@ def test_nested_results_are_valid_convex_and_tighter(method, dtype):
     assert gaps[0][met[0]].mean() < 0.5 * (plain.over - plain.under)[met[0]].mean()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_domain_bounds_a_product_without_being_asked():
     """On the unit square, x y >= 0.2 gives the roof 0.2764 at the centre, and McCormick 0.5."""
     out = jaxcut.relax(lambda x: jnp.sqrt(x[0] * x[1] - 0.2), "mccormick")(np.full(2, 0.5), 0, 1)
     assert out.over == pytest.approx((0.276393202 - 0.2) ** 0.5)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_in_the_box_and_the_bounds(x64):
     relaxed = jaxcut.relax(product, "mccormick", bounds={product: bounds_of})
 

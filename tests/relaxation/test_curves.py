@@ -77,6 +77,7 @@ def test_lines_follow_the_hull_of_the_graph(kind):
     assert count >= 3
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_every_operator_is_as_tight_as_in_mcpp():
     pymcpp = pytest.importorskip("pymcpp")
     names = ["tan", "sinh", "asin", "acos", "atan", "erf", "cos"]

@@ -63,6 +63,7 @@ def smooth():
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("moved", ["x", "lower", "upper", "weights"])
+@pytest.mark.usefixtures("unoptimised")
 def test_derivatives_match_finite_differences_away_from_kinks(x64, method, moved):
     arguments, index = smooth(), ["x", "lower", "upper", "weights"].index(moved)
     direction = tuple(d * (i == index) for i, d in enumerate(like(arguments, 1)))

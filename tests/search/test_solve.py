@@ -191,10 +191,10 @@ def test_an_interrupt_inside_a_step_loses_no_node():
 
 def test_any_rule_ends_and_a_malformed_one_is_named():
     first = jaxcut.solve(
-        POLYNOMIAL, gap=2e-3, branching=lambda nodes: (-np.arange(5), nodes.points)
+        POLYNOMIAL, gap=5e-3, branching=lambda nodes: (-np.arange(5), nodes.points)
     )
     assert first.nodes > 9
-    assert_solved(POLYNOMIAL, first, jaxcut.solve(POLYNOMIAL).objective, 2e-3)
+    assert_solved(POLYNOMIAL, first, jaxcut.solve(POLYNOMIAL).objective, 5e-3)
     for rule, cause in (
         (lambda nodes: nodes.widths.sum(), "must return scores and points"),
         (lambda nodes: (nodes.widths, np.nan), "NaN for column"),

@@ -6,7 +6,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from modes import seed_range
+from modes import long_only, seed_range
 from reference import evaluate
 from zoo import assert_valid
 
@@ -64,6 +64,7 @@ def with_a_falling_term(builder, p, q):
     ],
 )
 @pytest.mark.parametrize("signs", [(1, 1), (-1, 1), (-1, -1)], ids=str)
+@pytest.mark.usefixtures("unoptimised")
 def test_a_row_is_found_however_it_is_written(write, signs):
     """Tawarmalani, Richard and Chung's Example 3.9, where McCormick's bound is 5."""
     builder = jaxcut.ModelBuilder()
@@ -96,6 +97,7 @@ def least(row, costs, upper=np.inf, integer=False, cuts=("covering",)):
         ),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_the_bound_is_the_optimum(expected, row, options):
     bound = least((*row, np.inf), **({"costs": [1] * 4} | options))
     assert expected - 2e-3 < bound <= expected + 1e-8
@@ -195,6 +197,7 @@ def test_cuts_hold_to_50_digits_at_the_root_and_in_boxes(seed):
         assert_valid(separator, *cuts.to_scipy(), group)
 
 
+@long_only
 def test_float32_cuts_in_a_box_for_each_point():
     (model, points), rng = covering_model(0), np.random.default_rng(0)
     separator, points = jaxcut.Separator(model, FAMILIES), points[:8]

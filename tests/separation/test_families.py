@@ -78,6 +78,7 @@ def assert_holds(model, A, b, x):
 
 
 @pytest.mark.parametrize(("family", "method"), [("factorable", "mccormick"), (None, "composite")])
+@pytest.mark.usefixtures("unoptimised")
 def test_cuts_in_the_variables_are_the_rows_tangents(model, family, method):
     separator, rng = jaxcut.Separator(model, family, columns="variables"), np.random.default_rng(0)
     assert separator.names == model.names and separator.missing_bounds == ()
@@ -93,6 +94,7 @@ def test_cuts_in_the_variables_are_the_rows_tangents(model, family, method):
     np.testing.assert_allclose(np.where(mask, violations, 0).sum(1), gaps.clip(0).sum(1), 1e-9)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_in_the_variables_with_own_boxes_and_inside_jit(model):
     separator, rng = (
         jaxcut.Separator(model, "factorable", columns="variables"),
@@ -109,6 +111,7 @@ def test_in_the_variables_with_own_boxes_and_inside_jit(model):
     assert count > 20 and cuts.local.all()
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_the_lp_in_the_variables_bounds_the_model(model):
     program = jaxcut.Separator(model, "factorable", columns="variables").relaxation()
     assert program.A.shape[1] == 7 and program.A[[3]].toarray().tolist() == [[0, 1, 0, -1, 0, 0, 0]]

@@ -109,6 +109,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("n", "rank", "reach"), [(12, 12, 5), (6, 3, 5), (4, 4, np.inf)])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_convex_quadratic_gets_its_minimum(n, rank, reach, form):
     rng = np.random.default_rng(n)
     factor, best = rng.normal(size=(n, rank)), rng.normal(size=n)
@@ -169,6 +170,7 @@ def test_a_chord_that_is_all_but_a_point_is_valid():
     assert_all_valid(separator, np.c_[y[:, :16], 0.9 * y[:, 16:]], y[:, :16], "signomial")
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_staircases_on_bound_factors_give_he_example_4_2_5():
     """The sixth level of RLT gives -1/48."""
 

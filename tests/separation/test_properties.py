@@ -151,6 +151,7 @@ def test_cuts_of_every_family(dtype, tally):
     assert tally.keys() >= families - LIFTS
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_cuts_that_need_an_lp(monkeypatch, tally):
     """Without incumbents there is no cutoff, so every cut must hold at every feasible point."""
     for name in ("look", "try_rounding"):

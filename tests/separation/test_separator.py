@@ -162,7 +162,8 @@ def test_the_core_runs_inside_jit(separator, points):
         inside = jax.jit(separator)(points, *box)
         spoiled = jax.jit(separator)(points * np.r_[1, 1, np.nan, [1] * 5][:, None], *box)
     outside = separator(points, *box)
-    assert len(outside) and inside.efficacy == pytest.approx(outside.efficacy)
+    # At a tie, two compilations may take neighbouring facets.
+    assert len(outside) and inside.efficacy == pytest.approx(outside.efficacy, rel=1e-4)
     assert inside.padded.mask.shape == outside.padded.mask.shape
     with pytest.raises(ValueError, match="point 2 is not finite"):
         spoiled.to_scipy()

@@ -72,6 +72,7 @@ def test_a_point_where_two_planes_tie_gets_one_of_them(operation):
     assert_valid(separator, *separator(y).to_scipy(), corners)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_finer_grids_are_valid_and_tighter():
     """Beyond 24 pieces the grid's kernel sorts and searches."""
     builder = jaxcut.ModelBuilder()
