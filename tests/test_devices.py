@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from modes import long_only
 
 import jaxcut
 
@@ -38,6 +39,7 @@ def test_four_devices():
     assert outputs([started(4)]) == ["the same on 4 devices of 1 processes\n"]
 
 
+@long_only
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

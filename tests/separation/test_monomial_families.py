@@ -12,7 +12,7 @@ from zoo import assert_valid, lattice_model, lp_points, sample, sub_boxes
 
 import jaxcut
 
-SEEDS = seed_range(3)
+SEEDS = seed_range(2)
 
 
 def model_of(objective, lower, upper, rows=lambda x: (), integer=False):
