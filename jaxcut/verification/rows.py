@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from jaxcut.model.graph import Node, ancestry
+from jaxcut.model.graph import SUM, Node, ancestry
 from jaxcut.verification import numbers, search
 from jaxcut.verification.graphs import Graph
 from jaxcut.verification.numbers import Number, exact
@@ -82,7 +82,8 @@ def tested(
             if suspects := test.run(scope, np.array(rows), space.bounds):
                 wider = test.graph.functions_of(suspects[0].x)
                 own = np.array([each.row for each in suspects])
-                failures += test.run(wider, own, space.bounds, [each.x for each in suspects])
+                suspects = test.run(wider, own, space.bounds, [each.x for each in suspects])
+                failures += [each for suspect in suspects for each in test.with_parents(suspect)]
     return Findings(test.points, sorted(failures, key=lambda each: each.row))
 
 
@@ -98,6 +99,29 @@ class _Test:
 
     def nodes_of(self, row: int) -> list[int]:
         return self._A.indices[slice(*self._A.indptr[row : row + 2])].tolist()
+
+    def with_parents(self, suspect: Failure) -> list[Failure]:
+        """Test again within the bounds of the terms that use the row's columns.
+
+        A row of such a term that has lost its tiny entries rests on them, as `x <= 1e-9 * upper`
+        does on the bound of `x / 1e-9`. The failure stands if no point is found within them.
+        """
+        nodes, own, row = self._space.nodes, set(self.nodes_of(suspect.row)), suspect.row
+        parents = [i for i, x in enumerate(nodes) if x.kind != SUM and own & {*x.operands}]
+        variables = [i for i in ancestry(nodes, [*own, *parents]) if i < len(self._space.integer)]
+        if suspect.x.keys() >= set(variables):
+            return [suspect]
+        box, integer = self._space.bounds[:, variables], self._space.integer[variables]
+        others = np.vstack(
+            [self._hints[:, variables], search.drawn(self._random, box, integer, SAMPLES).T]
+        )
+        starts = [dict(zip(variables, x, strict=True)) | suspect.x for x in others.tolist()]
+        scope, points = self.graph.functions_of(variables), self.points[row]
+        failures = self.run(scope, np.array([row]), self._space.bounds, starts)
+        if self.points[row]:
+            return failures
+        self.points[row] = points
+        return [suspect]
 
     def run(
         self,

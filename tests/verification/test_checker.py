@@ -73,6 +73,16 @@ def test_a_cut_made_invalid_by_1e_9_is_caught(objective, box, family):
     assert all(0 < each.excess <= 1e-9 for each in failures)
 
 
+def test_a_row_may_rest_on_the_bound_of_a_term_with_other_variables():
+    """With x / y <= 0.5, the plane x <= 1e-9 * (x / y) loses its tiny entry, and still holds."""
+    region = Region.of(jaxcut.Separator(model_of(np.divide, (0, 1e-9), (1e-9, 1e-9)), "factorable"))
+    space = verifying.space_of(region.engine, region.box)
+    space.bounds[1, region.engine.graph.objective] = 0.5
+    A = scipy.sparse.csr_array(np.eye(len(space.columns))[[0, 0]])
+    findings = rows.tested(space, A, np.array([0.5e-9, 0.499e-9]), np.ones(2, bool))
+    assert [each.row for each in findings.failures] == [1] and findings.points.all()
+
+
 def test_a_row_that_rests_on_the_models_rows_is_tested_at_feasible_points_alone():
     model = model_of(lambda x, y: x + y, (0, 4), (0, 4), rows=lambda x, y: [x * y >= 1])
     region = Region.of(jaxcut.Separator(model, ["factorable"]))
