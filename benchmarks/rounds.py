@@ -26,7 +26,7 @@ import numpy as np
 import scaling
 
 import jaxcut
-from jaxcut.envelopes import threads
+from jaxcut._backend import threads
 from jaxcut.separation import ranking, selection
 
 BATCHES = [(1000, batch) for batch in (1, 16, 256, 4096, 40960, 65536)]

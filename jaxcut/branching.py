@@ -6,8 +6,9 @@ A rule is a function from `Nodes` to a score and a point for each column of each
 import math
 
 import numpy as np
-from jax.typing import ArrayLike
 
+from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.types import ArrayLike
 from jaxcut.model.model import Model
 from jaxcut.relaxation.nodes.calls import checked_box
 from jaxcut.search.budget import Budget
@@ -51,7 +52,9 @@ def nodes_of(
     (2, 1, 5)
     """
     root, size = plain_root(model), len(model.names)
-    lower, upper = (np.reshape(x, (-1, size)) for x in checked_box(model, lower, upper, np))
+    with on_numpy():
+        ends = checked_box(model, lower, upper)
+    lower, upper = (np.asarray(x, float).reshape(-1, size) for x in ends)
     if not len(lower) or not np.isfinite([lower, upper]).all():
         raise ValueError("lower and upper must give at least one box, and be finite")
     if cutoff is not None and not math.isfinite(cutoff):

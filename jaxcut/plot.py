@@ -3,12 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Float
 
+from jaxcut._backend.imports import jax
+from jaxcut._backend.types import ArrayLike, Float
 from jaxcut.relaxation.functions import Method, relax
 
 if TYPE_CHECKING:
@@ -102,7 +100,7 @@ def _sampled(
     axes = np.meshgrid(*(np.linspace(low[i], high[i], RESOLUTION[len(free)]) for i in free))
     x = np.tile(low, (axes[0].size, 1))
     x[:, free] = np.transpose([axis.ravel() for axis in axes])
-    values = jax.vmap(lambda x: f(x, *args))(jnp.asarray(x))
+    values = jax.vmap(lambda x: f(x, *args))(jax.numpy.asarray(x))
     if values.size != len(x):
         raise ValueError(f"f has shape {values.shape[1:]}, and a plot needs one number")
 

@@ -1,14 +1,17 @@
+import contextlib
 import gc
 import math
 import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
-from jax._src import compiler
-from modes import IS_LONG
+from backends import rough_division
 
-from jaxcut.envelopes.settings import enable_x64
+import jaxcut
+from jaxcut._backend.namespace import xp
+from jaxcut.envelopes import arithmetic
 from jaxcut.search import watch
 
 # Workers take whole files in order, so these go first, and none is left to run alone at the end.
@@ -43,28 +46,33 @@ def room_for_kernels():
         gc.collect()
 
 
-@pytest.fixture(scope="session")
-def quick_options():
-    """XLA's older code generator is twice as quick, but is being retired. Users do not get it."""
-    options = {} if IS_LONG else {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(abs, compiler_options=options)(0)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+@pytest.fixture(params=["numpy", "jax"])
+def backend(request):
+    """Each back end in turn. Without this, a test gets the choice that users get."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jaxcut.use_backend("jax" if request.param == "jax" else "numpy"))
+        if request.param == "rough":
+            stack.enter_context(rough_division())
+        yield request.param
+
+
+@pytest.fixture(autouse=True)
+def no_widening(request, monkeypatch):
+    """A float32 that NumPy had widened by accident would get the margins of float64."""
+    parameters = getattr(getattr(request.node, "callspec", None), "params", {})
+    if parameters.get("dtype") == np.float32 and parameters.get("backend") == "rough":
+        limits = arithmetic._limits
+
+        def checked(dtype):
+            assert dtype == np.float32 or xp.precision() == np.float64
+            return limits(dtype)
+
+        monkeypatch.setattr(arithmetic, "_limits", checked)
 
 
 @pytest.fixture
-def unoptimised(monkeypatch, quick_options):
-    """It compiles in a fraction of the time. Tests of rounding and ties must not use it."""
-    plain = compiler.get_compile_options
-
-    def quick(*arguments, env_options_overrides=None, **others):
-        options = (env_options_overrides or {}) | quick_options
-        return plain(*arguments, env_options_overrides=options, **others)
-
-    # JAX has no public way to change an option for all kernels, but not for the whole process.
-    monkeypatch.setattr(compiler, "get_compile_options", quick)
+def unoptimised(monkeypatch):
+    """It compiles sooner. Tests of rounding and ties must not use it."""
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
@@ -88,7 +96,7 @@ def data():
 @pytest.fixture
 def x64():
     """Tests of bare kernels ask for float64. All others run with JAX's default."""
-    with enable_x64(True):
+    with jax.enable_x64(True):
         yield
 
 

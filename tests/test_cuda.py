@@ -12,12 +12,10 @@ from modes import IS_LONG
 from zoo import random_model
 
 import jaxcut
-from jaxcut.envelopes import stages
-from jaxcut.envelopes.settings import enable_x64
+from jaxcut._backend import jax_ops
 from jaxcut.formulations import staircases
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
-from jaxcut.relaxation import looped
 from jaxcut.relaxation.nodes.calls import method_of
 from jaxcut.search.tree import device
 from jaxcut.separation import nodes, relaxation
@@ -27,11 +25,11 @@ from jaxcut.separation.families.factorable import Products
 @pytest.fixture
 def as_on_gpu(monkeypatch):
     def switch():
-        for module in (stages, looped, device):
-            monkeypatch.setattr(module, "on_cpu", lambda: False)
+        monkeypatch.setattr(jax_ops, "on_cpu", lambda: False)
         jax.clear_caches()
 
-    yield switch
+    with jaxcut.use_backend("jax"):
+        yield switch
     jax.clear_caches()
 
 
@@ -119,13 +117,11 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         return cuts.padded, separator.violations(extended), seeds, bare
 
     source = "".join(file.read_text() for file in Path(jaxcut.__file__).parent.rglob("*.py"))
-    kernels = re.findall(
-        r"@(?:jax\.jit|compiled|functools\.partial\(jax\.jit).*\ndef (\w+)", source
-    )
+    kernels = re.findall(r"(?m)^@compiled.*\ndef (\w+)", source)
     assert len(kernels) > 15
     for dtype in (np.float32, np.float64)[: 2 if IS_LONG else 1]:
         shapes = [(16, len(model.names))] * 3 + [(2, 5, 8), (2, 40, 8)]
-        with enable_x64(dtype == np.float64):
+        with jax.enable_x64(dtype == np.float64):
             export = jax.export.export(jax.jit(everything), platforms=["cuda"])
             text = export(*(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)).mlir_module()
         assert "callback" not in text and ("f64" in text) == (dtype == np.float64)

@@ -7,17 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from modes import long_only
 
 import jaxcut
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-
-
-@pytest.fixture(autouse=True)
-def quick_processes(monkeypatch, quick_options):
-    flags = (f"--{name}={str(value).lower()}" for name, value in quick_options.items())
-    monkeypatch.setenv("XLA_FLAGS", " ".join(flags))
 
 
 def started(devices, *arguments):
@@ -39,7 +32,6 @@ def test_four_devices():
     assert outputs([started(4)]) == ["the same on 4 devices of 1 processes\n"]
 
 
-@long_only
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

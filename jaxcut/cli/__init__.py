@@ -1,32 +1,39 @@
-"""The `jaxcut` command. Each subcommand is a module with `ABOUT`, `add_arguments` and `run`."""
+"""The `jaxcut` command. Each subcommand is a module with `add_arguments` and `run`.
+
+Only the one that is asked for is imported.
+"""
 
 import argparse
 import contextlib
+import importlib.metadata
 import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
-from jaxcut.cli import ampl, bound, export, info, solve, strengthen, train
+from jaxcut._backend import stopping
 from jaxcut.model.errors import ModelError
-from jaxcut.search import watch
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
-LEFT = (
-    "jaxcut: the search was stopped in the middle of a step, which may have been compiling. "
-    "Finished kernels are kept, so later runs get further."
-)
+COMMANDS = {
+    "bound": "Prove a bound on a model's optimum, by cuts. Ctrl-C gives the best so far.",
+    "solve": "Find a model's global optimum, by branch and bound. Ctrl-C gives the best so far.",
+    "strengthen": "Write the model with tighter bounds and the cuts that matter, for any solver.",
+    "export": "Write the model's linear or mixed-integer relaxation, for any LP or MIP solver.",
+    "train": "Learn a branching rule on a folder of models. Ctrl-C saves what is learned so far.",
+    "info": "Show the devices that jaxcut would use, their precision, and what is installed.",
+    "check": "Test a GPU's cuts and bounds in exact arithmetic, and time it beside the CPU.",
+}
 
 
 def command() -> NoReturn:
-    """The whole process. It does not wait for a search that overran its time limit."""
+    """The whole process. It does not wait for a search that was left in the middle of a step."""
     status = main()
-    if watch.is_any_left():
+    if stopping.is_any_left():
         with contextlib.suppress(OSError):
             sys.stdout.flush()
-            print(LEFT, file=sys.stderr, flush=True)
+            sys.stderr.flush()
         os._exit(status)
     raise SystemExit(status)
 
@@ -34,10 +41,10 @@ def command() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Its status is 0 for any answer, 1 for a refuted one, and 2 for bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    options = ampl.parsed(arguments) if "-AMPL" in arguments else _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        options = _module("ampl").parsed(arguments) if "-AMPL" in arguments else _parsed(arguments)
         return options.run(options) or 0
     except (ModelError, argparse.ArgumentTypeError) as error:
         print(f"jaxcut: error: {error}", file=sys.stderr)
@@ -53,17 +60,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
 
 
-def _parser() -> argparse.ArgumentParser:
+def _module(name: str) -> Any:
+    return importlib.import_module(f"jaxcut.cli.{name}")
+
+
+def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="jaxcut",
         description="Cuts, proven bounds and global optima for nonconvex models.",
         epilog="As an AMPL solver: jaxcut STUB -AMPL [OPTION=VALUE ...]",
     )
-    parser.add_argument("-v", "--version", action="version", version=f"jaxcut {version('jaxcut')}")
+    version = f"jaxcut {importlib.metadata.version('jaxcut')}"
+    parser.add_argument("-v", "--version", action="version", version=version)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (bound, solve, strengthen, export, train, info):
-        name = module.__name__.rpartition(".")[2]
-        own = commands.add_parser(name, help=module.ABOUT, description=module.ABOUT)
-        module.add_arguments(own)
-        own.set_defaults(run=module.run)
-    return parser
+    for name, about in COMMANDS.items():
+        own = commands.add_parser(name, help=about, description=about)
+        if name in arguments[:1]:
+            _module(name).add_arguments(own)
+            own.set_defaults(run=_module(name).run)
+    return parser.parse_args(arguments)

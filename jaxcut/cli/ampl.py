@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from jaxcut.cli import shared, solve
+from jaxcut.cli import compiling, shared, solve
 from jaxcut.formats import atomic
 from jaxcut.formats.nl import reader, solutions
 from jaxcut.formats.nl.files import beside
@@ -52,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
     header, tokens = reader.opened(path)
     model, answer = reader.parsed(path, header, tokens), shared.writable(beside(path, ".sol"))
     shared.charge(options, start)
-    shared.keep_compiled_kernels()
+    compiling.prepare()
     result = solve.solved(model, options, sys.stdout)
     message = f"jaxcut {version('jaxcut')}: {shared.MEANINGS[result.status]}\n"
     message += f"objective {result.objective!r}, bound {result.bound!r}, {result.nodes} nodes"

@@ -6,9 +6,10 @@ import sys
 from jaxcut.cli import shared
 from jaxcut.relaxation.functions import MAX_NODES, NODES
 from jaxcut.search.loop import bound
-from jaxcut.search.results import Round, Verification
+from jaxcut.search.results import BoundResult, Round, Verification
 
-ABOUT = "Prove a bound on a model's optimum, by cuts and without branching."
+# The longest pause between two lines of progress, if a round ends in it.
+SECONDS = 2.0
 OUTCOMES = {
     "confirmed": "the duals prove the bound, and no test failed",
     "weaker": "no test failed, but part of the bound rests on floating-point intervals alone",
@@ -44,9 +45,19 @@ def run(options: argparse.Namespace) -> int:
     model, progress = shared.begin(options)
     print(f"{'round':>5} {'bound':>18} {'cuts':>8} {'seconds':>8}", file=progress, flush=True)
 
+    shown: list[Round] = []
+    latest: list[Round] = []
+
+    def line(each: Round) -> None:
+        shown[:] = [each]
+        text = f"{each.number:5} {each.bound:18.10g} {each.cuts:8} {each.seconds:8.2f}"
+        print(text, file=progress, flush=True)
+
     def show(each: Round) -> None:
-        line = f"{each.number:5} {each.bound:18.10g} {each.cuts:8} {each.seconds:8.2f}"
-        print(line, file=progress, flush=True)
+        """Rounds 1, 2, 4 and so on, and any that ends a pause."""
+        latest[:] = [each]
+        if not shown or each.number.bit_count() == 1 or each.seconds > shown[0].seconds + SECONDS:
+            line(each)
 
     result = bound(
         model,
@@ -60,17 +71,27 @@ def run(options: argparse.Namespace) -> int:
         mip=options.mip,
         verify=options.verify,
     )
-    lines = [f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}"]
-    for name, each in result.contributions.items():
-        lines.append(f"{name:<12} {each.added:10} {each.active:8} {each.gain:12.5g}")
-    if result.passes:
-        lines.append(f"{f'narrowing, {result.passes} passes':<32} {result.narrowing_gain:12.5g}")
+    if latest != shown:
+        line(latest[0])
+    lines = _contributions(result)
     if options.mip:
         lines.insert(0, f"proven without the MIP: {result.proven_bound!r}")
     if (found := result.verification) is not None:
         lines += _verification(found)
     print(shared.json(result) if options.json else shared.report(result, lines), flush=True)
     return int(found is not None and found.outcome == "refuted")
+
+
+def _contributions(result: BoundResult) -> list[str]:
+    """Of the families that found a cut."""
+    lines = [
+        f"{name:<12} {each.added:10} {each.active:8} {each.gain:12.5g}"
+        for name, each in result.contributions.items()
+        if each.added
+    ]
+    if result.narrowing_gain:
+        lines.append(f"{f'narrowing, {result.passes} passes':<32} {result.narrowing_gain:12.5g}")
+    return lines and [f"\n{'family':<12} {'cuts added':>10} {'active':>8} {'gain':>12}", *lines]
 
 
 def _verification(found: Verification) -> list[str]:

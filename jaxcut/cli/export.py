@@ -6,8 +6,6 @@ from jaxcut.cli import shared
 from jaxcut.formats.writing import PROGRAM_TEXTS
 from jaxcut.search.exporting import export
 
-ABOUT = "Write the model's linear or mixed-integer relaxation, for any LP or MIP solver."
-
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     shared.add_model_arguments(command)

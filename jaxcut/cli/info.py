@@ -3,12 +3,10 @@
 import argparse
 import importlib.metadata
 
-import jax
-
-from jaxcut.cli import shared
+from jaxcut._backend.imports import jax
+from jaxcut.cli import compiling, shared
 from jaxcut.separation.batches import default_memory
 
-ABOUT = "Show the devices that jaxcut would use, their precision, and what is installed."
 PACKAGES = ("jaxcut", "jax", "jaxlib", "highspy", "pyscipopt", "pyomo", "matplotlib")
 
 
@@ -29,7 +27,7 @@ def run(options: argparse.Namespace) -> None:
         "precision_inside_jit": jax.dtypes.canonicalize_dtype(float).name,
         "memory_budget": default_memory(),
         "kernel_cache": jax.config.values["jax_compilation_cache_dir"]
-        or str(shared.cache_folder()),
+        or str(compiling.cache_folder()),
     } | {name: _version(name) for name in PACKAGES}
     shown = facts | {"devices": ", ".join(devices), "memory_budget": f"{default_memory() >> 20} MB"}
     lines = (f"{name.replace('_', ' ')}: {value or 'none'}" for name, value in shown.items())

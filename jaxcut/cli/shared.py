@@ -12,9 +12,8 @@ from json import dumps
 from pathlib import Path
 from typing import Any, TextIO
 
-import jax
-
 from jaxcut import examples
+from jaxcut.cli import compiling
 from jaxcut.formats import read, writing
 from jaxcut.model.model import Model
 from jaxcut.search.results import BoundResult, SolveResult, Status
@@ -142,7 +141,7 @@ def begin(options: argparse.Namespace) -> tuple[Model, TextIO]:
     start = time.monotonic()
     model = examples.load(options.example) if options.example else read(options.file)
     charge(options, start)
-    keep_compiled_kernels()
+    compiling.prepare()
     progress = sys.stderr if options.json else sys.stdout
     sizes = f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
     print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
@@ -192,20 +191,3 @@ def report(result: BoundResult | SolveResult, details: Sequence[str]) -> str:
 
 def and_more(names: Sequence[str]) -> str:
     return f" and {len(names) - MAX_NAMES} more" if len(names) > MAX_NAMES else ""
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxcut"
-
-
-def keep_compiled_kernels() -> None:
-    """Use JAX's disk cache, unless the user has chosen a folder or ours cannot be written."""
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            if not any(folder.iterdir()):
-                print(f"The first run compiles kernels, into {folder}.", file=sys.stderr)

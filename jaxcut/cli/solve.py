@@ -13,7 +13,6 @@ from jaxcut.search.tree.nodes import Rule
 from jaxcut.search.tree.rules import RULES
 from jaxcut.search.tree.solving import CUTS, solve, tree_families
 
-ABOUT = "Find a model's global optimum, by branch and bound. Ctrl-C gives the best so far."
 # Progress is shown this often, and whenever there is a better point.
 SECONDS = 1.0
 

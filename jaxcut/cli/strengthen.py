@@ -8,8 +8,6 @@ from jaxcut.cli import shared
 from jaxcut.formats import writing
 from jaxcut.search.strengthening import strengthen
 
-ABOUT = "Write the model with tighter bounds and the cuts that matter, for any nonlinear solver."
-
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     shared.add_model_arguments(command)

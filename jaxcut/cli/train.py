@@ -6,12 +6,11 @@ import statistics
 import time
 from pathlib import Path
 
-from jaxcut.cli import shared
+from jaxcut.cli import compiling, shared
 from jaxcut.formats import read
 from jaxcut.learning.training import STEPS, Lesson, train
 from jaxcut.model.errors import ModelError
 
-ABOUT = "Learn a branching rule on a folder of models. Ctrl-C saves what is learned so far."
 # The steps that one line of progress covers.
 SHOWN = 20
 
@@ -46,7 +45,7 @@ def run(options: argparse.Namespace) -> None:
     shared.writable(output)
     models = {file.name: read(file) for file in files}
     shared.charge(options, start)
-    shared.keep_compiled_kernels()
+    compiling.prepare()
     print(f"{folder}: {len(models)} models\n")
     print(f"{'step':>6} {'trees':>6} {'work left':>10} {'seconds':>8}", flush=True)
     lessons: list[Lesson] = []

@@ -6,11 +6,11 @@ import operator
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array
+
+from jaxcut._backend.choice import in_force, is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, ArrayLike
 
 Side = Literal["over", "under"]
 
@@ -23,9 +23,9 @@ def sign_of(side: Side) -> int:
 
 def arrays(u: ArrayLike, a: ArrayLike) -> tuple[Array, Array]:
     """Both in one floating dtype and of one rank, with a's first two axes whole."""
-    u = jnp.asarray(u)
-    u = u if jnp.issubdtype(u.dtype, jnp.floating) else u.astype(float)
-    a, given = jnp.asarray(a, u.dtype), np.shape(a)
+    u = xp.asarray(u)
+    u = u.astype(in_force(u.dtype if xp.issubdtype(u.dtype, xp.floating) else float), copy=False)
+    a, given = xp.asarray(a, u.dtype), np.shape(a)
     if u.ndim < 2 or u.shape[0] < 1 or u.shape[1] < 2:
         raise ValueError(f"u has shape {u.shape}, not (d, n + 1, *batch) with d and n at least 1")
     if a.ndim < u.ndim:
@@ -34,12 +34,12 @@ def arrays(u: ArrayLike, a: ArrayLike) -> tuple[Array, Array]:
     if a.ndim > u.ndim or any(p not in (1, q) for p, q in zip(a.shape, u.shape, strict=True)):
         raise ValueError(f"a has shape {given}, which does not broadcast to u's shape {u.shape}")
     if a.shape[:2] != u.shape[:2]:
-        a = jnp.broadcast_to(a, u.shape[:2] + a.shape[2:])
+        a = xp.broadcast_to(a, u.shape[:2] + a.shape[2:])
     return u, a
 
 
 def check_entries(u: Array, a: Array) -> None:
-    if isinstance(u, jax.core.Tracer) or isinstance(a, jax.core.Tracer):
+    if is_tracer(u) or is_tracer(a):
         return
     for name, wrong, fault in (
         ("u", ~np.isfinite(u), "is NaN or infinite"),

@@ -2,8 +2,8 @@
 
 import numpy as np
 import scipy.sparse
-from jax.typing import ArrayLike
 
+from jaxcut._backend.types import ArrayLike
 from jaxcut.envelopes.arguments import Side, sign_of
 
 

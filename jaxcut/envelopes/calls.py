@@ -2,19 +2,23 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
-from jaxcut.envelopes.stages import Tree, barrier, compiled, in_tiles
+from jaxcut._backend.choice import Meter, in_force, is_array, is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import Tree, barrier, in_tiles
+from jaxcut._backend.types import Array, ArrayLike, Float
 
 # The least size of a tile of the first array, in bytes and in points.
 TILE_BYTES, TILE_POINTS = 2**16, 128
+# The seconds that NumPy loses on a call and on each entry of its point, and those of compiling.
+CALL_LOSS, ENTRY_LOSS, COMPILING = 4e-4, 4e-7, 0.6
+
+_METER = Meter()
 
 
 class Cut(NamedTuple):
@@ -40,14 +44,20 @@ class Kernel(NamedTuple):
     faults: Callable[..., Iterable[Fault]]
 
 
+def pays(kernel: Hashable, point: Any) -> bool:
+    """Whether it is time to compile a bare kernel for points of this shape."""
+    size = getattr(point, "size", 0)
+    return _METER.pays((kernel, size), CALL_LOSS + ENTRY_LOSS * size, COMPILING)
+
+
 def floats(name: str, value: Any, dtype: Any = None) -> Array:
     """An array of this dtype, or else of its own floating one."""
     try:
-        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        array = value if is_array(value) else np.asarray(value)
         if dtype is None:
-            is_real = jnp.issubdtype(array.dtype, jnp.floating)
-            dtype = jnp.promote_types(array.dtype if is_real else float, "f4")
-        dtype = jax.dtypes.canonicalize_dtype(dtype)
+            is_real = xp.issubdtype(array.dtype, xp.floating)
+            dtype = xp.promote_types(array.dtype if is_real else float, "f4")
+        dtype = in_force(dtype)
         with np.errstate(over="ignore"):
             return array if array.dtype == dtype else array.astype(dtype)  # type: ignore[return-value]
     except (TypeError, ValueError):
@@ -93,7 +103,7 @@ class Call:
         arrays = (*self._point.values(), *others)
         cut = (_tuned if is_arithmetic else _plain)(kernel, len(self.batch), arrays)
         violation = cut.violation
-        if not isinstance(violation, jax.core.Tracer) and -np.inf in np.asarray(violation):
+        if not is_tracer(violation) and -np.inf in np.asarray(violation):
             every = [(name, ~np.isfinite(x), "is not finite") for name, x in self._point.items()]
             refuse([*every, *kernel.faults(*arrays)])
         return cut
@@ -102,13 +112,13 @@ class Call:
 def refuse(faults: Iterable[Fault]) -> None:
     """Raise for the first fault that is known at this time."""
     for name, wrong, fault in faults:
-        if not isinstance(wrong, jax.core.Tracer) and (wrong := np.asarray(wrong)).any():
+        if not is_tracer(wrong) and (wrong := np.asarray(wrong)).any():
             place = np.argwhere(wrong)[0].tolist() if wrong.size > 1 else ""
             raise ValueError(f"{name}{place} {fault}")
 
 
 def not_finite(**arrays: Array) -> Iterator[Fault]:
-    return ((name, ~jnp.isfinite(x), "is not finite") for name, x in arrays.items())
+    return ((name, ~xp.isfinite(x), "is not finite") for name, x in arrays.items())
 
 
 def tiled(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
@@ -120,18 +130,18 @@ def tiled(kernel: Callable[..., Tree], *arrays: Array) -> Tree:
 def _checked(kernel: Kernel, rank: int, arrays: tuple[Array, ...]) -> Cut:
     if rank == 0:
         cut = _checked(kernel, 1, tuple(x[..., None] for x in arrays))
-        return jax.tree.map(lambda x: x[..., 0], cut)
+        return xp.tree_map(lambda x: x[..., 0], cut)
 
     def tile(*arrays: Array) -> Cut:
         coefficients, lower, violation = kernel.cut(*arrays)
         masks = (x.any(tuple(range(x.ndim - rank))) for _, x, _ in kernel.faults(*arrays))
-        is_cut = ~functools.reduce(jnp.logical_or, masks, ~jnp.isfinite(violation))
+        is_cut = ~functools.reduce(xp.logical_or, masks, ~xp.isfinite(violation))
         is_cut = barrier(is_cut)
-        coefficients = jax.tree.map(lambda x: jnp.where(is_cut, x, 0), coefficients)
-        sides = (jnp.where(is_cut, x, -jnp.inf) for x in (lower, violation))
+        coefficients = xp.tree_map(lambda x: xp.where(is_cut, x, 0), coefficients)
+        sides = (xp.where(is_cut, x, -xp.inf) for x in (lower, violation))
         return barrier(Cut(coefficients, *sides))
 
     return tiled(tile, *arrays)
 
 
-_tuned, _plain = compiled(0, 1)(_checked), jax.jit(_checked, static_argnums=(0, 1))
+_tuned, _plain = compiled(0, 1)(_checked), compiled(0, 1, is_tuned=False)(_checked)

@@ -5,18 +5,17 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes import arguments, lifting
+from jaxcut._backend.choice import NeedsJax, in_dtype_of, is_tracer
+from jaxcut._backend.namespace import on_jax, xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier, in_tiles
+from jaxcut._backend.types import Array, ArrayLike, Bool, Float
+from jaxcut.envelopes import arguments, calls, lifting
 from jaxcut.envelopes.arguments import Side
 from jaxcut.envelopes.arithmetic import Stack, epsilon, is_short
-from jaxcut.envelopes.multilinear import Multilinear, recognise
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier, compiled, in_tiles
+from jaxcut.envelopes.multilinear import Multilinear
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer, facet
 
 
@@ -66,7 +65,7 @@ def composite_cut(
             show that `outer` is not as vouched. Under `jit` all but the first give a cut that says
             nothing, with an infinite `beta` and `value`.
     """
-    return in_dtype_of(u, lambda: _checked(outer, u, a, side, switch, overestimators, True), a)
+    return _call(outer, u, a, side, switch, overestimators, True)
 
 
 def staircase(
@@ -81,7 +80,7 @@ def staircase(
 
     It takes a point as `lift` returns it, and its other arguments are those of `composite_cut`.
     """
-    return in_dtype_of(s, lambda: _checked(outer, s, a, side, switch, None, False), a)
+    return _call(outer, s, a, side, switch, None, False)
 
 
 def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
@@ -92,22 +91,38 @@ def lift(u: ArrayLike, a: ArrayLike) -> Float[Array, "d n+1 *batch"]:
     >>> print(lift([0, 0, 0.25], [0, 3, 4]))
     [0.     0.1875 0.25  ]
     """
-    return in_dtype_of(u, lambda: _checked_lift(u, a), a)
+    return in_dtype_of(u, lambda: _checked_lift(u, a), a, pays=calls.pays(lift, u))
 
 
 def _checked_lift(u: ArrayLike, a: ArrayLike) -> Array:
     if np.ndim(u) == 1:
-        return _checked_lift(jnp.asarray(u)[None], jnp.asarray(a)[None])[0]
+        return _checked_lift(xp.asarray(u)[None], xp.asarray(a)[None])[0]
     u, a = arguments.arrays(u, a)
     arguments.check_entries(u, a)
     return _lifted(u, a)
 
 
-_lifted = jax.jit(jax.vmap(lifting.lifted))
-_recognised = functools.lru_cache(maxsize=256)(recognise)
+@compiled(is_tuned=False)
+def _lifted(u: Array, a: Array) -> Array:
+    return xp.vmap(lifting.lifted)(u, a)
 
 
-def _checked(
+@functools.lru_cache(maxsize=256)
+def _recognised(outer: Outer, d: int, dtype: np.dtype) -> Multilinear | None:
+    from jaxcut.envelopes.recognition import recognise  # It imports JAX.
+
+    with on_jax(is_eager=False), xp.settings(float64=dtype == np.float64):
+        return recognise(outer, d, dtype)
+
+
+def _call(outer: Outer, u: ArrayLike, a: ArrayLike, *options: Any) -> CompositeCut:
+    def call() -> CompositeCut:
+        return checked(outer, u, a, *options)
+
+    return in_dtype_of(u, call, a, pays=calls.pays(outer, u))
+
+
+def checked(
     outer: Outer,
     u: ArrayLike,
     a: ArrayLike,
@@ -116,14 +131,18 @@ def _checked(
     overestimators: ArrayLike | None,
     over_p: bool,
 ) -> CompositeCut:
+    """`composite_cut`, or else `staircase`, on the back end that is in force."""
     u, a = arguments.arrays(u, a)
     arguments.sign_of(side)
     mask = None if overestimators is None else _mask(overestimators, u.shape)
-    outer = _recognised(outer, len(u), u.dtype) or outer
+    if not isinstance(outer, Multilinear):
+        outer = _recognised(outer, len(u), u.dtype) or outer
+    if xp.is_numpy and not isinstance(outer, Multilinear):
+        raise NeedsJax
     # Only arithmetic gets the tuned compiler options: some of XLA's functions fail under them.
     kernel = _multilinear_cut if isinstance(outer, Multilinear) else _any_cut
     cut = kernel(outer, side, arguments.switches(switch, len(u)), over_p, mask, u, a)
-    if not isinstance(cut.value, jax.core.Tracer) and not np.isfinite(cut.value).all():
+    if not is_tracer(cut.value) and not np.isfinite(cut.value).all():
         arguments.check_entries(u, a)
         place = tuple(np.argwhere(~np.isfinite(cut.value))[0].tolist())
         kind = "supermodular" if side == "over" else "submodular"
@@ -148,7 +167,7 @@ def _facets(
     if len(u) == 2 and side == "under":
         switches = [False, barrier(_interaction(upper, a, 0, 1)[0] < 0)]
 
-    t = u if overestimators is None else jnp.where(overestimators, a - u + u[:, -1:], u)
+    t = u if overestimators is None else xp.where(overestimators, a - u + u[:, -1:], u)
     # Taking rows straight from the whole array spares XLA a copy of each function's block.
     rows: list[Stack] = [
         [t[i, j] for j in range(len(bounds))] if is_short(bounds) else t[i]
@@ -158,14 +177,14 @@ def _facets(
     weights, beta, error, linear = facet(upper, z, a, switches, over_p, rows)
     alpha, beta, value = _joined(weights), beta + error, barrier(beta + error + linear)
     if overestimators is not None:
-        moved = jnp.where(overestimators, alpha, 0)
-        alpha = (alpha - 2 * moved).at[:, -1].add(moved.sum(1))
-        reach = jnp.abs(a).max(1, keepdims=True)
-        error = 2 * u.shape[1] * epsilon(u) * reach * jnp.abs(moved)
-        beta += (moved * a + error).sum((0, 1))
+        moved = xp.where(overestimators, alpha, 0)
+        alpha = xp.add_at(alpha - 2 * moved, (slice(None), -1), moved.sum(1))
+        reach = xp.abs(a).max(1, keepdims=True)
+        error = 2 * u.shape[1] * epsilon(u) * reach * xp.abs(moved)
+        beta = beta + (moved * a + error).sum((0, 1))
 
-    sound = jnp.isfinite(value) & _hypotheses_hold(upper, a, switches)
-    beta, value = (sign * jnp.where(sound, x, jnp.inf) for x in (beta, value))
+    sound = xp.isfinite(value) & _hypotheses_hold(upper, a, switches)
+    beta, value = (sign * xp.where(sound, x, xp.inf) for x in (beta, value))
     return CompositeCut(alpha if sign == 1 else -alpha, beta, value)
 
 
@@ -177,15 +196,15 @@ def _tiled_facets(*given: Any) -> CompositeCut:
     return in_tiles(lambda *x: _facets(*settings, *x), u, a, untiled=14)
 
 
-_any_cut = jax.jit(_facets, static_argnums=range(4))
+_any_cut = compiled(*range(4), is_tuned=False)(_facets)
 _multilinear_cut = compiled(*range(4))(_tiled_facets)
 
 
 def _joined(weights: list[Stack]) -> Float[Array, "d n+1 *batch"]:
     """The weights as one array, with a zero for each lower bound, in a single copy."""
-    zero = jnp.zeros_like(weights[0][0])[None]
-    blocks = ([row] if isinstance(row, jax.Array) else [x[None] for x in row] for row in weights)
-    flat = jnp.concatenate([part for block in blocks for part in (zero, *block)])
+    zero = xp.zeros_like(weights[0][0])[None]
+    blocks = ([x[None] for x in row] if isinstance(row, list) else [row] for row in weights)
+    flat = xp.concatenate([part for block in blocks for part in (zero, *block)])
     return flat.reshape(len(weights), len(weights[0]) + 1, *zero.shape[1:])
 
 
@@ -197,13 +216,13 @@ def _interaction(outer: Outer, a: Array, i: int, k: int) -> tuple[Array, Array]:
     """The mixed difference of coordinates i and k across the box, and its rounding error."""
     centre = (a[:, 0] + a[:, -1]) / 2
     if isinstance(outer, Multilinear):
-        size = abs(outer)(jnp.abs(a).max(1))
+        size = abs(outer)(xp.abs(a).max(1))
         difference = outer.derivative(i).derivative(k)(centre)
-        difference *= (a[i, -1] - a[i, 0]) * (a[k, -1] - a[k, 0])
+        difference = difference * ((a[i, -1] - a[i, 0]) * (a[k, -1] - a[k, 0]))
     else:
         corners = [centre.at[i].set(a[i, p]).at[k].set(a[k, q]) for p in (0, -1) for q in (0, -1)]
-        low, one, other, high = (jnp.asarray(outer(corner), a.dtype) for corner in corners)
-        size = jnp.abs(low) + jnp.abs(one) + jnp.abs(other) + jnp.abs(high)
+        low, one, other, high = (xp.asarray(outer(corner), a.dtype) for corner in corners)
+        size = xp.abs(low) + xp.abs(one) + xp.abs(other) + xp.abs(high)
         difference = (high - other) - (one - low)
     return difference, OUTER_ULPS * epsilon(a) * size
 
@@ -212,10 +231,10 @@ def _hypotheses_hold(
     outer: Outer, a: Array, switched: Sequence[Array | bool]
 ) -> Bool[Array, "*#batch"]:
     """Whether the bounds are in order, and a necessary condition for supermodularity is met."""
-    sound = (jnp.diff(a, axis=1) >= 0).all((0, 1))
+    sound = (xp.diff(a, axis=1) >= 0).all((0, 1))
     for i, k in itertools.combinations(range(len(a)), 2):
         difference, error = _interaction(outer, a, i, k)
-        sound &= jnp.where(switched[i] ^ switched[k], -difference, difference) >= -error
+        sound = sound & (xp.where(switched[i] ^ switched[k], -difference, difference) >= -error)
     return sound
 
 
@@ -226,4 +245,4 @@ def _mask(overestimators: ArrayLike, shape: tuple[int, ...]) -> Array:
             f"overestimators must be booleans of shape {shape[:2]}, false in the first and last "
             "columns"
         )
-    return jnp.asarray(mask.reshape(mask.shape + (1,) * (len(shape) - 2)))
+    return xp.asarray(mask.reshape(mask.shape + (1,) * (len(shape) - 2)))

@@ -7,16 +7,14 @@ Variables. These run on the host, for one set of bounds, and have no margin for 
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jax.typing import ArrayLike
-from jaxtyping import Float
+import scipy
 
+from jaxcut._backend.namespace import on_numpy, xp
+from jaxcut._backend.types import ArrayLike, Float
 from jaxcut.envelopes import calls, product_hull
 from jaxcut.envelopes.arguments import Side, sign_of
 from jaxcut.envelopes.product_hull import Box
-from jaxcut.envelopes.settings import kernel_settings
 
 X, Y, Z, ONE = np.eye(4)
 
@@ -50,8 +48,8 @@ def product_cones(
     given = {"x_bounds": x_bounds, "y_bounds": y_bounds, "z_bounds": z_bounds}
     ends = [_ends(name, value) for name, value in given.items()]
     signs = [1.0 if upper > 0 else -1.0 for _, upper in ends[:2]]
-    with kernel_settings(float64=True):
-        box = product_hull.mirrored(Box(*jnp.array(ends)), *jnp.array(signs))
+    with on_numpy():
+        box = product_hull.mirrored(Box(*xp.array(ends)), *xp.array(signs))
         box = product_hull.tightened(box)
         _, fans, lines, has_centre = product_hull.roof(box)
     (lx, ux), (ly, uy), (lz, uz) = np.array(box).tolist()

@@ -8,16 +8,15 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.trees import STATIC, pytree
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes import arguments
 from jaxcut.envelopes.arguments import Side, check_number
 from jaxcut.envelopes.arithmetic import epsilon, greatest_along
-from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
 
 Quantile = Callable[[Float[Array, ""]], Float[Array, "*batch"]]
@@ -26,13 +25,13 @@ Quantile = Callable[[Float[Array, ""]], Float[Array, "*batch"]]
 GAUSS_POINTS = 3
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Integral:
     """An integral's `value`, and whether it is a bound from the side asked for, or an estimate."""
 
     value: Float[Array, "*batch"]
-    is_bound: bool = dataclasses.field(metadata={"static": True})
+    is_bound: bool = dataclasses.field(metadata=STATIC)
 
 
 def transport(
@@ -76,35 +75,35 @@ def transport(
     points, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
     inner = (np.arange(nodes)[:, None] + (1 + points) / 2).ravel()
     t = (inner if side is None else np.arange(nodes + 1)) / nodes
-    with kernel_settings():
-        rising = [jax.vmap(q, out_axes=-1)(jnp.asarray(t)) for q in quantiles]
-        rising = jnp.broadcast_arrays(*rising)
-        f = jnp.stack([q[..., ::-1] if s else q for q, s in zip(rising, switched, strict=True)])
-        f = f.astype(jnp.result_type(f, float))
+    with xp.settings():
+        rising = [xp.vmap(q, out_axes=-1)(xp.asarray(t)) for q in quantiles]
+        rising = xp.broadcast_arrays(*rising)
+        f = xp.stack([q[..., ::-1] if s else q for q, s in zip(rising, switched, strict=True)])
+        f = f.astype(xp.result_type(f, float))
         if side is None:
             value = (outer(f) * np.tile(weights / 2, nodes).astype(f.dtype)).sum(-1) / nodes
         else:
             value = _bound(outer, f, arguments.sign_of(side))
         # A quantile's own rounding may make it fall a little.
-        noise = OUTER_ULPS * epsilon(f) * jnp.abs(f).max(-1, keepdims=True)
-        rises = (jnp.diff(jnp.stack(rising)) >= -noise).all(-1)
-        is_sound = rises.all(0) & jnp.isfinite(value)
-        if not isinstance(is_sound, jax.core.Tracer) and not is_sound.all():
+        noise = OUTER_ULPS * epsilon(f) * xp.abs(f).max(-1, keepdims=True)
+        rises = (xp.diff(xp.stack(rising)) >= -noise).all(-1)
+        is_sound = rises.all(0) & xp.isfinite(value)
+        if not is_tracer(is_sound) and not is_sound.all():
             if not rises.all():
                 index, *place = np.argwhere(~rises)[0].tolist()
                 raise ValueError(f"quantiles[{index}] falls or is NaN at point {tuple(place)}")
             raise ValueError(
                 f"the integral is not finite at point {np.argwhere(~is_sound)[0].tolist()}"
             )
-        failed = jnp.nan if side is None else arguments.sign_of(side) * jnp.inf
-        return Integral(jnp.where(is_sound, value, failed), side is not None)
+        failed = xp.nan if side is None else arguments.sign_of(side) * xp.inf
+        return Integral(xp.where(is_sound, value, failed), side is not None)
 
 
 def _bound(outer: Outer, f: Float[Array, "d *batch nodes+1"], sign: int) -> Float[Array, "*batch"]:
     """On a cell, the quantiles stay in the box between their values at its ends."""
     ends = [(q[..., :-1], q[..., 1:]) for q in f]
-    values = jnp.stack([outer(jnp.stack(corner)) for corner in itertools.product(*ends)])
-    error = (OUTER_ULPS + f.shape[-1]) * epsilon(f) * greatest_along(jnp.abs(values), (0, -1))
+    values = xp.stack([outer(xp.stack(corner)) for corner in itertools.product(*ends)])
+    error = (OUTER_ULPS + f.shape[-1]) * epsilon(f) * greatest_along(xp.abs(values), (0, -1))
     return sign * ((sign * values).max(0).mean(-1) + error)
 
 
@@ -117,12 +116,12 @@ def marginal(u: ArrayLike, a: ArrayLike) -> Quantile:
     >>> print(jax.vmap(marginal([0, 2.2, 2.56], [0, 3, 4]))(np.array([0.2, 0.5, 0.8])))
     [0. 3. 4.]
     """
-    heights, levels = arguments.arrays(jnp.asarray(u)[None], jnp.asarray(a)[None])
+    heights, levels = arguments.arrays(xp.asarray(u)[None], xp.asarray(a)[None])
     arguments.check_entries(heights, levels)
 
     def quantile(t: Array) -> Array:
         scores = heights - (1 - t) * levels
-        best = jnp.argmax(scores, axis=1, keepdims=True)
-        return jnp.take_along_axis(jnp.broadcast_to(levels, scores.shape), best, 1)[0, 0]
+        best = xp.argmax(scores, axis=1, keepdims=True)
+        return xp.take_along_axis(xp.broadcast_to(levels, scores.shape), best, 1)[0, 0]
 
     return quantile

@@ -15,11 +15,12 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
 
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import together
+from jaxcut._backend.types import Array, ArrayLike, Bool, Float
 from jaxcut.envelopes import calls, gauges
 from jaxcut.envelopes.arithmetic import (
     either,
@@ -32,8 +33,6 @@ from jaxcut.envelopes.arithmetic import (
     total,
 )
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import together
 
 # A block is idle if its gauge is below this, and below this share of what it may cost.
 IDLE, IDLE_SHARE = 1e-4, 1e-2
@@ -100,7 +99,9 @@ def covering_cut(
         arrays = (own.array(name, value, own.shape[0]) for name, value in given.items())
         return own.run(Kernel(_cut, _faults), own.array("r", r), *arrays)
 
-    return in_dtype_of(x, call, y, r, a, b, c, x_bounds, y_bounds, integer)
+    return in_dtype_of(
+        x, call, y, r, a, b, c, x_bounds, y_bounds, integer, pays=calls.pays(covering_cut, x)
+    )
 
 
 def _faults(
@@ -113,13 +114,13 @@ def _faults(
     yield "y_bounds[0]", ~(y_lower <= y_upper), "exceeds the upper bound"
     yield "a", a < 0, "is negative"
     for name, own, other in (("b", b, y_lower), ("c", c, x_lower)):
-        falls = own + a * other < -4 * epsilon(a) * jnp.abs(own)
+        falls = own + a * other < -4 * epsilon(a) * xp.abs(own)
         yield name, falls, "makes the row fall from the lower corner: negate that variable"
 
 
 def _cut(x: Array, y: Array, r: Array, *terms: Array) -> Cut:
-    a, b, c, integer, *ends = (jnp.broadcast_to(t, (len(x), *t.shape[1:])) for t in terms)
-    blocks = shifted(r, a, (b, ends[:2], integer != 0), (c, ends[2:], jnp.zeros_like(a, bool)))
+    a, b, c, integer, *ends = (xp.broadcast_to(t, (len(x), *t.shape[1:])) for t in terms)
+    blocks = shifted(r, a, (b, ends[:2], integer != 0), (c, ends[2:], xp.zeros_like(a, bool)))
     alpha, beta = slopes(blocks, x, y, orientations=1)
     lower = side([alpha, beta], [blocks.x.corner, blocks.y.corner], blocks.rest)
     return Cut((alpha, beta), lower, lower - total(alpha * x + beta * y))
@@ -133,15 +134,15 @@ def shifted(r: Array, a: Terms, *factors: tuple[Terms, Ends, Array]) -> Blocks:
     """
     eps, weights = epsilon(a), [factor[0] for factor in factors]
     corners, widths = zip(*(_range(ends, whole) for _, ends, whole in factors), strict=True)
-    terms = [a * corners[0] * corners[1], *map(jnp.multiply, weights, corners)]
-    size = jnp.abs(r) + total(total([jnp.abs(term) for term in terms]))
+    terms = [a * corners[0] * corners[1], *map(xp.multiply, weights, corners)]
+    size = xp.abs(r) + total(total([xp.abs(term) for term in terms]))
     rest = r - total(total(terms)) - (len(a) + 8) * eps * size - tiny(a) ** 0.5
-    rest = jnp.where(rest > 0, rest, jnp.nan)
+    rest = xp.where(rest > 0, rest, xp.nan)
 
     def scaled(matters: Array, *parts: Array) -> Array:
-        weight = total(parts) + 4 * eps * total([jnp.abs(part) for part in parts])
+        weight = total(parts) + 4 * eps * total([xp.abs(part) for part in parts])
         # The floor keeps a product of two weights from underflowing.
-        return jnp.where(matters & (weight > 0), larger(weight / rest, tiny(a) ** 0.4), 0)
+        return xp.where(matters & (weight > 0), larger(weight / rest, tiny(a) ** 0.4), 0)
 
     x, y = (
         Factor(corners[i], widths[i], scaled(widths[i] > 0, weights[i], a * corners[1 - i]), whole)
@@ -151,8 +152,8 @@ def shifted(r: Array, a: Terms, *factors: tuple[Terms, Ends, Array]) -> Blocks:
 
 
 def _range(ends: Ends, is_integer: Array) -> tuple[Array, Array]:
-    lower = jnp.where(is_integer, jnp.ceil(ends[0]), ends[0])
-    upper = jnp.where(is_integer, jnp.floor(ends[1]), ends[1])
+    lower = xp.where(is_integer, xp.ceil(ends[0]), ends[0])
+    upper = xp.where(is_integer, xp.floor(ends[1]), ends[1])
     return lower, (upper - lower) * (1 + epsilon(lower))
 
 
@@ -163,13 +164,13 @@ def slopes(blocks: Blocks, x: Terms, y: Terms, orientations: int = 2) -> list[Te
 
     def tangents(allowance: Array) -> tuple[list[Array], gauges.Totals]:
         linear = p.slope * point[0] + q.slope * point[1]
-        gauge = (linear + jnp.sqrt(linear**2 + 4 * a * point[0] * point[1])) / 2
-        spare = jnp.where(gauge < smaller(IDLE_SHARE * allowance, IDLE), allowance, 0)
+        gauge = (linear + xp.sqrt(linear**2 + 4 * a * point[0] * point[1])) / 2
+        spare = xp.where(gauge < smaller(IDLE_SHARE * allowance, IDLE), allowance, 0)
         options = [_chord(a, p, q, point[0], point[1], gauge, spare)]
         if orientations == 2:
             options.append(_chord(a, q, p, point[1], point[0], gauge, spare)[::-1])
         options += [(p.slope, times(a, p.width) + q.slope), (times(a, q.width) + p.slope, q.slope)]
-        best: Any = jnp.inf, jnp.inf, jnp.inf, False
+        best: Any = xp.inf, xp.inf, xp.inf, False
         for k, (alpha, beta) in enumerate(options):
             option = alpha * point[0] + beta * point[1], alpha, beta, k < orientations
             best = either(option[0] < best[0], option, best)
@@ -191,21 +192,19 @@ def _chord(
     """
     b, c, least = own.slope, other.slope, tiny(a) ** 0.25
     balanced = smaller(larger(inverse_root(a), 1 / (a * other.width)), own.width)
-    tame = larger(x / (2 * allowance) + jnp.where(own.is_integer, x.dtype.type(0.5), 0), balanced)
-    meets = jnp.where(
-        gauge > 0, x / gauge, jnp.where(x > 0, jnp.inf, jnp.where(y > 0, 0, balanced))
-    )
-    meets = jnp.where(allowance > 0, smaller(allowance / (a * y), tame), meets)
+    tame = larger(x / (2 * allowance) + xp.where(own.is_integer, x.dtype.type(0.5), 0), balanced)
+    meets = xp.where(gauge > 0, x / gauge, xp.where(x > 0, xp.inf, xp.where(y > 0, 0, balanced)))
+    meets = xp.where(allowance > 0, smaller(allowance / (a * y), tame), meets)
     meets = smaller(larger(meets, least), 1 / least)
     # Beyond 1 / b the hyperbola leaves the orthant.
-    low = smaller(jnp.where(own.is_integer, jnp.floor(meets), meets), 1 / b)
-    high = smaller(jnp.where(own.is_integer, jnp.floor(meets) + 1, meets), 1 / b)
+    low = smaller(xp.where(own.is_integer, xp.floor(meets), meets), 1 / b)
+    high = smaller(xp.where(own.is_integer, xp.floor(meets) + 1, meets), 1 / b)
     inverse = 1 / (a * low * larger(1 - b * high, 0) + (a * high + c))
     return (a + b * c) * inverse, (a * low + c) * ((a * high + c) * inverse)
 
 
 def side(slopes: Sequence[Array], corners: Sequence[Array], rest: Array) -> Float[Array, "*batch"]:
     """The right side of a cut in the variables as given, rounded down. It is NaN if `rest` is."""
-    terms = functools.reduce(jnp.add, map(jnp.multiply, slopes, corners))
-    size = functools.reduce(jnp.add, (p * jnp.abs(q) for p, q in zip(slopes, corners, strict=True)))
+    terms = functools.reduce(xp.add, map(xp.multiply, slopes, corners))
+    size = functools.reduce(xp.add, (p * xp.abs(q) for p, q in zip(slopes, corners, strict=True)))
     return 1 + 0 * rest + total(terms - (len(terms) + 4) * len(slopes) * epsilon(rest) * size)

@@ -8,17 +8,15 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
-
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes.arguments import Side
 from jaxcut.envelopes.arithmetic import epsilon
 from jaxcut.envelopes.calls import floats, not_finite, refuse
 from jaxcut.envelopes.composite import CompositeCut
 from jaxcut.envelopes.ordering import ascending
-from jaxcut.envelopes.settings import in_dtype_of
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
 
 
@@ -102,16 +100,16 @@ def lovasz(f: Outer, z: ArrayLike, *, side: Side = "over") -> CompositeCut:
         refuse(not_finite(z=point))
         return _extension(f, point, 1 if side == "over" else -1)
 
-    return in_dtype_of(z, checked)
+    return in_dtype_of(z, checked, needs_jax=True)
 
 
 def _plane(f: Outer, z: Float[Array, "d *batch"], sign: int) -> CompositeCut:
     rank = ascending(-z)[1]
-    count = jnp.arange(len(z) + 1).reshape(-1, *(1,) * (z.ndim - 1))
-    values = jnp.asarray(f((rank[:, None] < count).astype(z.dtype)), z.dtype)
-    alpha = jnp.take_along_axis(jnp.diff(values, axis=0), rank, 0)
-    margin = 2 * (OUTER_ULPS + 1) * epsilon(z) * jnp.abs(values).sum(0)
+    count = xp.arange(len(z) + 1).reshape(-1, *(1,) * (z.ndim - 1))
+    values = xp.asarray(f((rank[:, None] < count).astype(z.dtype)), z.dtype)
+    alpha = xp.take_along_axis(xp.diff(values, axis=0), rank, 0)
+    margin = 2 * (OUTER_ULPS + 1) * epsilon(z) * xp.abs(values).sum(0)
     return CompositeCut(alpha, values[0] + sign * margin, values[0] + (alpha * z).sum(0))
 
 
-_extension = jax.jit(_plane, static_argnums=0)
+_extension = compiled(0, is_tuned=False)(_plane)

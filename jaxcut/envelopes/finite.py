@@ -7,18 +7,18 @@ derivatives, and zero times infinity would then spoil every other result.
 import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
-
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.types import Array
 from jaxcut.envelopes.arithmetic import dot, larger, smaller
 
 
 def or_zero(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+    return xp.where(xp.isfinite(x), x, 0)
 
 
-@jax.custom_jvp
+@Differentiable
 def product(p: Array, q: Array) -> Array:
     return p * q
 
@@ -29,7 +29,7 @@ def _product_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     return product(p, q), dp * or_zero(q) + or_zero(p) * dq
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(Differentiable, static=(0,))
 def apply(formula: Callable[[Array, Array], Array], x: Array, parameter: Array) -> Array:
     """An elementwise `formula(x, parameter)`, with derivative zero where it has no finite one."""
     return formula(x, parameter)
@@ -38,12 +38,12 @@ def apply(formula: Callable[[Array, Array], Array], x: Array, parameter: Array) 
 @apply.defjvp
 def _apply_jvp(formula: Callable[[Array, Array], Array], primals: tuple, tangents: tuple) -> tuple:
     def derivative(x: Array, parameter: Array) -> Array:
-        return jax.jvp(lambda x: formula(x, parameter), (x,), (jnp.ones_like(x),))[1]
+        return jax.jvp(lambda x: formula(x, parameter), (x,), (xp.ones_like(x),))[1]
 
     return apply(formula, *primals), or_zero(apply(derivative, *primals)) * tangents[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(Differentiable, static=(0,))
 def elementwise(formula: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
     """As `apply`, for a formula with several arguments and results."""
     return formula(*arrays)
@@ -52,10 +52,10 @@ def elementwise(formula: Callable[..., list[Array]], *arrays: Array) -> list[Arr
 @elementwise.defjvp
 def _elementwise_jvp(formula: Callable[..., list[Array]], primals: tuple, tangents: tuple) -> tuple:
     def partials(direction: Array) -> list[Array]:
-        units = tuple(jnp.full_like(x, unit) for x, unit in zip(primals, direction, strict=True))
+        units = tuple(xp.full_like(x, unit) for x, unit in zip(primals, direction, strict=True))
         return list(map(or_zero, jax.jvp(formula, primals, units)[1]))
 
-    every = jax.lax.stop_gradient(jax.vmap(partials)(jnp.eye(len(primals), dtype=primals[0].dtype)))
+    every = xp.stop_gradient(xp.vmap(partials)(xp.eye(len(primals), dtype=primals[0].dtype)))
     return elementwise(formula, *primals), [dot(each, tangents) for each in every]
 
 
@@ -70,4 +70,4 @@ def unit(x: Array) -> Array:
 
 def share(part: Array, whole: Array) -> Array:
     """The part over the size of the whole, kept from 0 to 1. Nothing is all of nothing."""
-    return unit(product(part, reciprocal(jnp.abs(whole))))
+    return unit(product(part, reciprocal(xp.abs(whole))))

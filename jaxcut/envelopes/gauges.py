@@ -9,10 +9,8 @@ of Rahman and Mahajan's Algorithm 1.
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import larger
 
 Slopes = TypeVar("Slopes")
@@ -33,12 +31,12 @@ def tamed(tangents: Callable[[Array], tuple[Slopes, Totals]], like: Array) -> Sl
 
     def step(state: tuple) -> tuple:
         slopes, (value, idle) = tangents(state[1])
-        allowance = jnp.where(idle > 0, larger(SHARE * (1 - value) / idle, 0), 0)
+        allowance = xp.where(idle > 0, larger(SHARE * (1 - value) / idle, 0), 0)
         return state[0] + 1, allowance, slopes
 
     def is_due(state: tuple) -> Array:
         return (state[0] == 0) | ((state[0] == 1) & (state[1] > 0).any())
 
-    nothing = jnp.zeros_like(like)
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangents, nothing)[0])
-    return jax.lax.while_loop(is_due, step, (jnp.int32(0), nothing, empty))[2]
+    nothing = xp.zeros_like(like)
+    empty = xp.placeholder(lambda x: tangents(x)[0], nothing)
+    return xp.while_loop(is_due, step, (xp.int32(0), nothing, empty))[2]

@@ -10,16 +10,15 @@ import itertools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import together
+from jaxcut._backend.types import Array, ArrayLike, Float
+from jaxcut.envelopes import calls
 from jaxcut.envelopes.arithmetic import either, epsilon, is_short, total
 from jaxcut.envelopes.calls import Call, Cut, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import together
 
 # Listing the facets takes √r steps, and there are about r^(1/3) log r of them.
 MAX_SIDE = 10**10
@@ -44,7 +43,7 @@ def integer_covering_cut(x: ArrayLike, y: ArrayLike, r: float) -> Cut:
         own, table = Call(("n",), x=x, y=y), facets(side)
         return own.run(Kernel(_cut, _no_faults), own.array("r", table, *table.shape, 1))
 
-    return in_dtype_of(x, call, y)
+    return in_dtype_of(x, call, y, pays=calls.pays(integer_covering_cut, x))
 
 
 def _no_faults(*arrays: Array) -> tuple:
@@ -54,7 +53,7 @@ def _no_faults(*arrays: Array) -> tuple:
 def _cut(x: Array, y: Array, table: Array) -> Cut:
     alpha, beta = lowest(table, x, y)
     value = total(alpha * x + beta * y)
-    return Cut((alpha, beta), jnp.ones_like(value), 1 - value)
+    return Cut((alpha, beta), xp.ones_like(value), 1 - value)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -86,9 +85,9 @@ def lowest(table: Float[Array, "facets 2 *#shape"], x: Array, y: Array) -> list[
 
     # Where all tie, at the origin, the middle one is the deepest.
     middle = table[len(table) // 2]
-    best = jnp.broadcast_arrays(middle[0] * x + middle[1] * y, *middle)
+    best = xp.broadcast_arrays(middle[0] * x + middle[1] * y, *middle)
     if is_short(table):
         best = functools.reduce(lambda best, facet: step(best, facet)[0], table, best)
     else:
-        best = jax.lax.scan(step, list(best), table)[0]
+        best = xp.scan(step, list(best), table)[0]
     return together(slope * (1 + 2 * epsilon(x)) for slope in best[1:])

@@ -8,12 +8,18 @@ slopes z are the simplex's own coordinates (He, equation (2.11)).
 import functools
 import itertools
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from jaxcut.envelopes.arithmetic import Stack, is_short, larger, running_total, smaller
-from jaxcut.envelopes.stages import ONE_PASS, together
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import ONE_PASS, together
+from jaxcut._backend.types import Array, Float
+from jaxcut.envelopes.arithmetic import (
+    Stack,
+    greatest,
+    is_short,
+    larger,
+    running_total,
+    smaller,
+    tiny,
+)
 
 
 def slopes(u: Stack, a: Float[Array, "n+1 *#batch"]) -> Stack:
@@ -22,30 +28,35 @@ def slopes(u: Stack, a: Float[Array, "n+1 *#batch"]) -> Stack:
     A step between tied bounds takes the slope on its left if it leads to the larger estimator, and
     else the one on its right, so that the larger estimator is the vertex.
     """
-    if is_short(a[1:]):
+    if xp.is_numpy or is_short(a[1:]):
         return _by_chords(u, a)
-    scan = jnp.vectorize(_by_graham_scan, signature="(m),(m)->(n)")
-    return jnp.moveaxis(scan(jnp.moveaxis(jnp.asarray(u), 0, -1), jnp.moveaxis(a, 0, -1)), -1, 0)
+    scan = xp.vectorize(_by_graham_scan, signature="(m),(m)->(n)")
+    return xp.moveaxis(scan(xp.moveaxis(xp.asarray(u), 0, -1), xp.moveaxis(a, 0, -1)), -1, 0)
 
 
 def lifted(
     u: Float[Array, "n+1 *batch"], a: Float[Array, "n+1 *#batch"]
 ) -> Float[Array, "n+1 *batch"]:
     """The hull's height at each bound (He, equation (2.12))."""
-    return u[0] + running_total(jnp.diff(a, axis=0) * jnp.asarray(slopes(u, a)))
+    return u[0] + running_total(xp.diff(a, axis=0) * xp.asarray(slopes(u, a)))
 
 
 def _reciprocal(run: Array) -> Array:
     """One over a run, where a tie counts as a vanishingly short one."""
-    return 1 / jnp.where(run > 0, run, jnp.finfo(run.dtype).tiny ** 0.5)
+    return 1 / xp.where(run > 0, run, tiny(run) ** 0.5)
 
 
-def _by_chords(u: Stack, a: Array) -> list[Array]:
+def _by_chords(u: Stack, a: Array) -> Stack:
     """The steepest chord out of each point is the hull's slope at a vertex, and more elsewhere.
 
     So z is their running minimum.
     """
-    n, heights, reciprocal = len(a) - 1, list(u), _reciprocal(a - a[:-1, None])
+    n = len(a) - 1
+    if xp.is_numpy:
+        u = xp.asarray(u)
+        every = ((u[k + 1 :] - u[k]) * _reciprocal(a[k + 1 :] - a[k]) for k in range(n))
+        return xp.cummin(xp.stack([greatest(own) for own in every]))
+    heights, reciprocal = list(u), _reciprocal(a - a[:-1, None])
 
     def steepest(k: int) -> Array:
         chords = ((heights[j] - heights[k]) * reciprocal[k, j] for j in range(k + 1, n + 1))
@@ -63,11 +74,11 @@ def _by_graham_scan(u: Float[Array, " n+1"], a: Float[Array, " n+1"]) -> Float[A
         top, j, below, slope = state
         chord = (u[j] - u[top]) * _reciprocal(a[j] - a[top])
         pop = (j <= n) & (top > 0) & (chord >= slope[top])
-        changed = jnp.where(pop, top, j)
-        slope = slope.at[changed].set(jnp.where(pop, -jnp.inf, chord), mode="drop")
+        changed = xp.where(pop, top, j)
+        slope = slope.at[changed].set(xp.where(pop, -xp.inf, chord), mode="drop")
         below = below.at[j].set(top, mode="drop")
-        return jnp.where(pop, below[top], j), jnp.where(pop, j, j + 1), below, slope
+        return xp.where(pop, below[top], j), xp.where(pop, j, j + 1), below, slope
 
-    start = jnp.int32(0), jnp.int32(1), jnp.zeros(n + 1, jnp.int32), jnp.zeros_like(u)
-    into_vertex = jax.lax.fori_loop(0, 2 * n, turn, start)[-1]
-    return jax.lax.cummax(into_vertex[1:], reverse=True)
+    start = xp.int32(0), xp.int32(1), xp.zeros(n + 1, xp.int32), xp.zeros_like(u)
+    into_vertex = xp.fori_loop(0, 2 * n, turn, start)[-1]
+    return xp.cummax(into_vertex[1:], reverse=True)

@@ -7,18 +7,17 @@ Bounds on Variables. Block i has the vertices (k, r / (a_i k)) for k from 1 to u
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import in_dtype_of, is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes import calls
 from jaxcut.envelopes.arithmetic import larger, least, smaller, times, total
 from jaxcut.envelopes.calls import Call, Fault
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier, compiled
 
 
 class Minimum(NamedTuple):
@@ -57,13 +56,13 @@ def covering_minimum(
         arrays = [own.array(name, value, own.shape[0]) for name, value in given.items()]
         arrays.append(own.array("r", r))
         result = _minima(*arrays)
-        if not isinstance(result.value, jax.core.Tracer) and -np.inf in np.asarray(result.value):
+        if not is_tracer(result.value) and -np.inf in np.asarray(result.value):
             calls.refuse(
                 [*calls.not_finite(x_cost=arrays[0], y_cost=arrays[1]), *_faults(*arrays[2:])]
             )
         return result
 
-    return in_dtype_of(x_cost, call, y_cost, r, a, upper)
+    return in_dtype_of(x_cost, call, y_cost, r, a, upper, pays=calls.pays(covering_minimum, x_cost))
 
 
 def _faults(a: Array, upper: Array, r: Array) -> Iterator[Fault]:
@@ -79,23 +78,21 @@ def _minima(*arrays: Array) -> Minimum:
 
 def _minimum(c: Array, d: Array, a: Array, upper: Array, r: Array) -> Minimum:
     """One block covers r alone. The others put x at its cheaper bound, and y at zero."""
-    need, most = r / a, jnp.floor(upper)
-    resting = jnp.where(c < 0, most, 0)
+    need, most = r / a, xp.floor(upper)
+    resting = xp.where(c < 0, most, 0)
     # The cost of k + 1 is below that of k as long as k (k + 1) c < d need.
-    k = jnp.ceil(jnp.sqrt(0.25 + d * need / c) - 0.5)
-    k = jnp.where((c < 0) | ((c == 0) & (d > 0)), most, smaller(larger(k, 1), most))
-    k = barrier(jnp.where(d < 0, larger(resting, 1), k))
-    extra = barrier(jnp.where(c > 0, c * k, 0) + d * need / k)
-    index, lowest = jnp.arange(len(c)).reshape(-1, *(1,) * r.ndim), barrier(least(extra))
-    is_chosen = index == barrier(least(jnp.where(extra == lowest, index, len(c))))
-    is_bad = (d < 0) | ~jnp.isfinite(c) | ~jnp.isfinite(d)
+    k = xp.ceil(xp.sqrt(0.25 + d * need / c) - 0.5)
+    k = xp.where((c < 0) | ((c == 0) & (d > 0)), most, smaller(larger(k, 1), most))
+    k = barrier(xp.where(d < 0, larger(resting, 1), k))
+    extra = barrier(xp.where(c > 0, c * k, 0) + d * need / k)
+    index, lowest = xp.arange(len(c)).reshape(-1, *(1,) * r.ndim), barrier(least(extra))
+    is_chosen = index == barrier(least(xp.where(extra == lowest, index, len(c))))
+    is_bad = (d < 0) | ~xp.isfinite(c) | ~xp.isfinite(d)
     for _, wrong, _ in _faults(a, upper, r):
-        is_bad |= wrong
-    value = lowest + total(jnp.where(is_bad, -jnp.inf, times(c, resting)))
-    x, y = jnp.where(is_chosen, k, resting), jnp.where(is_chosen, need / k, 0)
-    return barrier(
-        Minimum(jnp.where(value < jnp.inf, value, -jnp.inf), x, jnp.where(d < 0, jnp.inf, y))
-    )
+        is_bad = is_bad | wrong
+    value = lowest + total(xp.where(is_bad, -xp.inf, times(c, resting)))
+    x, y = xp.where(is_chosen, k, resting), xp.where(is_chosen, need / k, 0)
+    return barrier(Minimum(xp.where(value < xp.inf, value, -xp.inf), x, xp.where(d < 0, xp.inf, y)))
 
 
 def covering_formulation(

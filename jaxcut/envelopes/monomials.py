@@ -15,16 +15,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
-
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes import calls, gauges
 from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, larger, least, smaller, tiny, total
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier
 
 # A variable counts as zero below this share of the largest in its block.
 ZERO = 1e-9
@@ -75,7 +72,7 @@ def polynomial_covering_cut(
         arrays = own.array("exponents", a, *a.shape), weights, own.array("b", b, n, d)
         return own.run(Kernel(_cut, _faults), own.array("r", r), *arrays)
 
-    return in_dtype_of(z, call, exponents, r, c, b)
+    return in_dtype_of(z, call, exponents, r, c, b, pays=calls.pays(polynomial_covering_cut, z))
 
 
 def _faults(z: Array, r: Array, a: Array, c: Array, b: Array) -> Iterator[Fault]:
@@ -90,57 +87,57 @@ def _faults(z: Array, r: Array, a: Array, c: Array, b: Array) -> Iterator[Fault]
 
 
 def _cut(z: Array, r: Array, a: Array, c: Array, b: Array) -> Cut:
-    b = jnp.broadcast_to(b, (*z.shape[:2], *b.shape[2:]))
+    b = xp.broadcast_to(b, (*z.shape[:2], *b.shape[2:]))
     row = Polynomial(a.swapaxes(0, 2), (c / r).swapaxes(0, 1), (b / r).swapaxes(0, 1))
     alpha = slopes(row, z.swapaxes(0, 1))
     value = total(dot(alpha, z.swapaxes(0, 1)))
-    return Cut(alpha.swapaxes(0, 1), jnp.ones_like(value), 1 - value)
+    return Cut(alpha.swapaxes(0, 1), xp.ones_like(value), 1 - value)
 
 
 def slopes(row: Polynomial, z: Float[Array, "d n *batch"]) -> Float[Array, "d n *batch"]:
     """The slopes of the cut `Σ slopes * z >= 1`, rounded up. None is negative."""
     eps, floor, z = epsilon(z), max(tiny(z) ** 0.25, NEAREST), larger(z, 0)
     is_present = row.weights > 0
-    root = jnp.where(is_present, 1 / total(row.exponents), 0)
-    shares = jnp.where(is_present, row.exponents * root, 0)
-    log_weights = jnp.where(is_present, root * jnp.log(row.weights), -jnp.inf)
+    root = xp.where(is_present, 1 / total(row.exponents), 0)
+    shares = xp.where(is_present, row.exponents * root, 0)
+    log_weights = xp.where(is_present, root * xp.log(row.weights), -xp.inf)
     is_used = greatest(shares.swapaxes(0, 1)) > 0
     root, shares, log_weights, is_used = barrier((root, shares, log_weights, is_used))
-    is_zero = is_used & (z <= larger(ZERO * greatest(jnp.where(is_used, z, 0)), floor))
+    is_zero = is_used & (z <= larger(ZERO * greatest(xp.where(is_used, z, 0)), floor))
     # A tangent may be taken anywhere, and the logarithm is far faster in float32.
-    logs = jnp.log(smaller(larger(z, floor), 1 / floor).astype(jnp.float32)).astype(z.dtype)
-    logs, raised = barrier(logs), jnp.where(is_zero[:, None], shares, 0)
+    logs = xp.log(smaller(larger(z, floor), 1 / floor).astype(xp.float32)).astype(z.dtype)
+    logs, raised = barrier(logs), xp.where(is_zero[:, None], shares, 0)
 
     def lifted(allowance: Array) -> Array:
         """Zeros rise to where each monomial that has one is worth its allowance."""
-        kept = dot(shares, jnp.where(is_zero, 0, logs)[:, None])
-        levels = (jnp.log(allowance) - log_weights - kept) / total(raised)
-        level = smaller(least(jnp.where(total(raised) > 0, levels, jnp.inf)), -math.log(floor))
-        return jnp.where(is_zero, larger(level, logs), logs)
+        kept = dot(shares, xp.where(is_zero, 0, logs)[:, None])
+        levels = (xp.log(allowance) - log_weights - kept) / total(raised)
+        level = smaller(least(xp.where(total(raised) > 0, levels, xp.inf)), -math.log(floor))
+        return xp.where(is_zero, larger(level, logs), logs)
 
     def tangents(allowance: Array) -> tuple[Array, gauges.Totals]:
-        at = jax.lax.cond((allowance > 0).any(), lambda: lifted(allowance), lambda: logs)
+        at = xp.cond((allowance > 0).any(), lambda: lifted(allowance), lambda: logs)
         means = barrier(log_weights + dot(shares, at[:, None]))
-        size = jnp.abs(log_weights) + dot(1 + shares, jnp.abs(at)[:, None])
-        error = barrier((ULPS + len(z)) * eps * (1 + greatest(jnp.where(is_present, size, 0))))
+        size = xp.abs(log_weights) + dot(1 + shares, xp.abs(at)[:, None])
+        error = barrier((ULPS + len(z)) * eps * (1 + greatest(xp.where(is_present, size, 0))))
 
         def rising(means: Array, error: Array) -> Array:
-            parts = shares * larger(jnp.exp(means - at[:, None]), floor**2)
+            parts = shares * larger(xp.exp(means - at[:, None]), floor**2)
             return total(parts.swapaxes(0, 1)) * (1 + 2 * error)
 
         def with_b() -> Array:
-            load = barrier(dot(row.b, jnp.exp(at)))
+            load = barrier(dot(row.b, xp.exp(at)))
             log_h = _log_gauge(means, root, load)
-            load = barrier(load * jnp.exp(-log_h))
-            growth = barrier(jnp.log(1 + load))
+            load = barrier(load * xp.exp(-log_h))
+            growth = barrier(xp.log(1 + load))
             own = barrier(means - root * growth)
-            wider = error + ULPS * eps * (growth + 2 * jnp.abs(log_h))
-            falling = barrier(dot(jnp.exp(own - log_h), root) / (1 + load))
+            wider = error + ULPS * eps * (growth + 2 * xp.abs(log_h))
+            falling = barrier(dot(xp.exp(own - log_h), root) / (1 + load))
             side = 1 - eps - falling * load * (1 + 2 * wider)
             slope = larger(rising(own, wider) - falling * row.b, 0)
-            return jnp.where(is_used, jnp.where(side > 0, slope / side, jnp.inf), 0)
+            return xp.where(is_used, xp.where(side > 0, slope / side, xp.inf), 0)
 
-        alpha = jax.lax.cond((row.b > 0).any(), with_b, lambda: rising(means, error))
+        alpha = xp.cond((row.b > 0).any(), with_b, lambda: rising(means, error))
         return alpha, gauges.Totals(total(dot(alpha, z)), idle)
 
     idle = barrier(total(total((total(raised) > 0).astype(z.dtype))))
@@ -150,12 +147,12 @@ def slopes(row: Polynomial, z: Float[Array, "d n *batch"]) -> Float[Array, "d n 
 def _log_gauge(means: Array, root: Array, load: Array) -> Array:
     """The log h for which φ(z / h) = 1. `means` has the logs of φ's terms without b · z."""
     top = barrier(greatest(means))
-    terms = barrier(jnp.exp(means - top))
+    terms = barrier(xp.exp(means - top))
 
     def step(_: Array, log_h: Array) -> Array:
-        own = 1 + load * jnp.exp(-log_h)
-        parts = terms * jnp.exp(-root * jnp.log(own))
+        own = 1 + load * xp.exp(-log_h)
+        parts = terms * xp.exp(-root * xp.log(own))
         slope = 1 - dot(parts, root) / total(parts) * (1 - 1 / own)
-        return log_h + (top + jnp.log(total(parts)) - log_h) / slope
+        return log_h + (top + xp.log(total(parts)) - log_h) / slope
 
-    return jax.lax.fori_loop(0, NEWTON_STEPS, step, top + jnp.log(total(terms)))
+    return xp.fori_loop(0, NEWTON_STEPS, step, top + xp.log(total(terms)))

@@ -5,15 +5,13 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
-
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes.arithmetic import epsilon, greatest, total
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier
 
 # What a user's function and its slopes are taken to err by, in machine epsilons of their terms.
 ULPS = 16
@@ -47,7 +45,7 @@ def orthogonal_cut(
         pieces = _Pieces(t, v, w)
         return Call(("n", "d"), z=z).run(Kernel(pieces, _Faults(pieces)), is_arithmetic=False)
 
-    return in_dtype_of(z, call)
+    return in_dtype_of(z, call, needs_jax=True)
 
 
 class _Tangent(NamedTuple):
@@ -66,12 +64,12 @@ class _Pieces:
 
     def entries(self, name: str, z: Float[Array, "n d *batch"]) -> Float[Array, "J n *batch"]:
         def one(z: Array) -> Array:
-            value = jnp.asarray(getattr(self, name)(z), z.dtype)
+            value = xp.asarray(getattr(self, name)(z), z.dtype)
             if value.shape[:1] != z.shape[:1] or not value.size:
                 raise ValueError(f"{name} gives shape {value.shape}, not ({len(z)}, entries)")
             return value.reshape(len(z), -1).T
 
-        return functools.reduce(lambda f, _: jax.vmap(f, -1, -1), z.shape[2:], one)(z)
+        return functools.reduce(lambda f, _: xp.vmap(f, -1, -1), z.shape[2:], one)(z)
 
     def __call__(self, z: Float[Array, "n d *batch"]) -> Cut:
         """Each row of (2) is a sum over some pieces. So a cut is a weight for each tangent."""
@@ -80,7 +78,7 @@ class _Pieces:
             for name in "tvw"
             if getattr(self, name)
         }
-        index = jnp.arange(len(z)).reshape(-1, *(1,) * (z.ndim - 2))
+        index = xp.arange(len(z)).reshape(-1, *(1,) * (z.ndim - 2))
         rows: list[tuple[float, dict[str, Array]]] = [(1, {"t": index >= 0})]
         if "v" in found:
             rows.append((-1, {"v": barrier(found["v"].value < 0)}))
@@ -90,20 +88,20 @@ class _Pieces:
                 rows.append((0, dict.fromkeys(names, is_worst)))
 
         def joined(masks: dict[str, Array], field: int) -> Array:
-            return total([jnp.where(mask, found[name][field], 0) for name, mask in masks.items()])
+            return total([xp.where(mask, found[name][field], 0) for name, mask in masks.items()])
 
-        violations = jnp.stack([side - total(joined(masks, 0)) for side, masks in rows])
+        violations = xp.stack([side - total(joined(masks, 0)) for side, masks in rows])
         best = barrier(violations.argmax(0))
         masks = {
             name: functools.reduce(
-                jnp.logical_or,
+                xp.logical_or,
                 ((best == k) & own[name] for k, (_, own) in enumerate(rows) if name in own),
             )
             for name in found
         }
         slopes, constants = joined(masks, 2).swapaxes(0, 1), joined(masks, 1)
-        side = jnp.array([side for side, _ in rows], z.dtype)[best]
-        lower = side - total(constants) - len(z) * epsilon(z) * total(jnp.abs(constants))
+        side = xp.array([side for side, _ in rows], z.dtype)[best]
+        lower = side - total(constants) - len(z) * epsilon(z) * total(xp.abs(constants))
         return Cut(slopes, lower, lower - total(total((slopes * z).swapaxes(0, 1))))
 
 
@@ -112,7 +110,7 @@ class _Faults:
     pieces: _Pieces
 
     def __call__(self, z: Array) -> Iterator[Fault]:
-        zero = jnp.zeros(z.shape[:2] + (1,) * (z.ndim - 2), z.dtype)
+        zero = xp.zeros(z.shape[:2] + (1,) * (z.ndim - 2), z.dtype)
         for name in "tvw":
             if getattr(self.pieces, name):
                 wrong = (self.pieces.entries(name, zero) < 0).any(0)
@@ -121,31 +119,29 @@ class _Faults:
 
 def _lowest(function: Callable[[Array], Array], z: Float[Array, "n d *batch"]) -> _Tangent:
     """The tangent of each piece's lowest entry. It has an infinite value if there is none."""
-    point, axes = z.swapaxes(0, 1), jnp.arange(z.shape[1]).reshape(-1, *(1,) * (z.ndim - 2))
+    point, axes = z.swapaxes(0, 1), xp.arange(z.shape[1]).reshape(-1, *(1,) * (z.ndim - 2))
 
     def tangents(at: Array) -> _Tangent:
         # Forward mode keeps one entry's infinite slope from spoiling the others.
         directions = (
-            jnp.broadcast_to(axes == j, z.shape).astype(z.dtype) for j in range(len(point))
+            xp.broadcast_to(axes == j, z.shape).astype(z.dtype) for j in range(len(point))
         )
         (height, *_), slopes = zip(
             *(jax.jvp(function, (at,), (x,)) for x in directions), strict=True
         )
         terms = [slope * at[:, j] for j, slope in enumerate(slopes)]
-        size = total([jnp.abs(x) for x in (height, *terms)]) + 1
-        constant = jnp.maximum(height - total(terms), 0) + ULPS * epsilon(z) * size
+        size = total([xp.abs(x) for x in (height, *terms)]) + 1
+        constant = xp.maximum(height - total(terms), 0) + ULPS * epsilon(z) * size
         value = constant + total([slope * x for slope, x in zip(slopes, point, strict=True)])
-        return _Tangent(
-            jnp.where(jnp.isfinite(value), value, jnp.inf), constant, jnp.stack(slopes, 1)
-        )
+        return _Tangent(xp.where(xp.isfinite(value), value, xp.inf), constant, xp.stack(slopes, 1))
 
     def retried() -> _Tangent:
-        step = epsilon(z) ** 0.75 * (1 + greatest(jnp.abs(point)))
-        second = tangents(jnp.maximum(z, z + step[:, None]))
-        return _choice(first.value < jnp.inf, first, second, 1)
+        step = epsilon(z) ** 0.75 * (1 + greatest(xp.abs(point)))
+        second = tangents(xp.maximum(z, z + step[:, None]))
+        return _choice(first.value < xp.inf, first, second, 1)
 
     first = tangents(z)
-    every = jax.lax.cond((first.value < jnp.inf).all(), lambda: first, retried)
+    every = xp.cond((first.value < xp.inf).all(), lambda: first, retried)
     best, *rest = (_Tangent(*(x[j] for x in every)) for j in range(len(every.value)))
     for option in rest:
         best = _choice(best.value <= option.value, best, option, 0)
@@ -153,5 +149,5 @@ def _lowest(function: Callable[[Array], Array], z: Float[Array, "n d *batch"]) -
 
 
 def _choice(is_first: Array, first: _Tangent, second: _Tangent, axis: int) -> _Tangent:
-    masks = is_first, is_first, jnp.expand_dims(is_first, axis)
-    return _Tangent(*map(jnp.where, masks, first, second))
+    masks = is_first, is_first, xp.expand_dims(is_first, axis)
+    return _Tangent(*map(xp.where, masks, first, second))

@@ -4,12 +4,10 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import larger, stacked
-from jaxcut.envelopes.stages import together
 
 # Up to this many steps are written out, since a loop's turn costs more than their work.
 UNROLLED_STEPS = 4
@@ -21,20 +19,20 @@ def best_descent(scores: Float[Array, "n m *batch"]) -> Float[Array, "n *batch"]
 
     def extend(later: list[Array], own: Array) -> tuple[list[Array], list[Array]]:
         """The best sum from this step on, for each place that it may take."""
-        sums = list(map(jnp.add, own, itertools.accumulate(later, larger)))
+        sums = list(map(xp.add, own, itertools.accumulate(later, larger)))
         return (sums if steps <= UNROLLED_STEPS else together(sums),) * 2
 
     def choose(limit: Array, sums: list[Array]) -> tuple[Array, Array]:
-        best, chosen = sums[0], jnp.zeros_like(limit)
+        best, chosen = sums[0], xp.zeros_like(limit)
         for k in range(1, count):
             is_higher = (sums[k] > best) & (k <= limit)
-            best, chosen = jnp.where(is_higher, sums[k], best), jnp.where(is_higher, k, chosen)
+            best, chosen = xp.where(is_higher, sums[k], best), xp.where(is_higher, k, chosen)
         return chosen, chosen
 
-    zero = jnp.zeros_like(scores[0, 0])
+    zero = xp.zeros_like(scores[0, 0])
     if steps > UNROLLED_STEPS:
-        _, sums = jax.lax.scan(extend, [zero] * count, scores, reverse=True)
-        return jax.lax.scan(choose, zero + count, sums)[1]
+        _, sums = xp.scan(extend, [zero] * count, scores, reverse=True)
+        return xp.scan(choose, zero + count, sums)[1]
     sums = _written_out(extend, [zero] * count, list(scores)[::-1])[::-1]
     return stacked(together(_written_out(choose, zero + count, sums)))
 

@@ -8,9 +8,9 @@ upper value at each breakpoint, between whose interpolants it lies.
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes.arithmetic import (
     Stack,
     epsilon,
@@ -20,11 +20,11 @@ from jaxcut.envelopes.arithmetic import (
     magnitude,
     running_total,
     smaller,
+    tiny,
     total,
 )
 from jaxcut.envelopes.lifting import slopes
 from jaxcut.envelopes.ordering import ascending, permuted
-from jaxcut.envelopes.stages import barrier, together
 from jaxcut.envelopes.staircases import level
 
 Values = Float[Array, "2 n+1 *#batch"]
@@ -47,12 +47,12 @@ class GridPlane(NamedTuple):
 
 def heights(values: Values, sign: Array) -> Float[Array, "n+1 *batch"]:
     """Values whose interpolant lies under `sign` times the function."""
-    return jnp.where(sign > 0, values[0], -values[1])
+    return xp.where(sign > 0, values[0], -values[1])
 
 
 def interpolant(height: Float[Array, "n+1 *batch"]) -> GridPlane:
     """The interpolant of heights at the breakpoints, which is linear in z."""
-    steps = jnp.diff(height, axis=0)
+    steps = xp.diff(height, axis=0)
     return GridPlane(steps, height[0] - 2 * epsilon(height) * (abs(height[0]) + total(abs(steps))))
 
 
@@ -60,7 +60,7 @@ def hull_slopes(
     values: Values, breakpoints: Float[Array, "n+1 *batch"]
 ) -> Float[Array, "n 2 *batch"]:
     """On each piece, the slopes of the convex envelopes of the function and of its negative."""
-    return -jnp.asarray(slopes(jnp.stack([-values[0], values[1]], axis=1), breakpoints[:, None]))
+    return -xp.asarray(slopes(xp.stack([-values[0], values[1]], axis=1), breakpoints[:, None]))
 
 
 def hull_line(
@@ -70,19 +70,26 @@ def hull_line(
     x: Float[Array, "*batch"],
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """The slope of the convex envelope at x, and a proven intercept."""
-    chosen = greatest(jnp.where(breakpoints[:-1] <= x, slope, slope[0]))
-    linear = chosen * breakpoints
-    return chosen, least(height - linear - 2 * epsilon(x) * (jnp.abs(height) + jnp.abs(linear)))
+    chosen = greatest(xp.where(breakpoints[:-1] <= x, slope, slope[0]))
+    return chosen, intercept(height, chosen, breakpoints)
+
+
+def intercept(
+    height: Float[Array, "n *#batch"], slope: Float[Array, "*#batch"], x: Float[Array, "n *#batch"]
+) -> Float[Array, "*batch"]:
+    """The proven constant of the line of this slope that lies under all n points."""
+    linear = slope * x
+    return least(height - linear - 2 * epsilon(x) * (xp.abs(height) + xp.abs(linear))) - tiny(x)
 
 
 def factor(values: Values) -> Factor:
     order, rank = ascending(values[0] / 2 + values[1] / 2)
-    return Factor(jnp.stack([permuted(side, order) for side in values]), order, rank)
+    return Factor(xp.stack([permuted(side, order) for side in values]), order, rank)
 
 
 def weights(f: Factor, z: Float[Array, "n *batch"]) -> Float[Array, "n+1 *batch"]:
     """The weight of each of the factor's values."""
-    padded = jnp.concatenate([jnp.ones_like(z[:1]), z, jnp.zeros_like(z[:1])])
+    padded = xp.concatenate([xp.ones_like(z[:1]), z, xp.zeros_like(z[:1])])
     return permuted(padded[:-1] - padded[1:], f.order)
 
 
@@ -103,11 +110,11 @@ def product_plane(
     def cost(ends: Array, other: Stack) -> Array:
         """The least signed product. A NaN that is lost here is still in `size`."""
         signed = (sign * y for y in other)
-        return smaller(*(y * jnp.where(y > 0, ends[0], ends[1]) for y in signed))
+        return smaller(*(y * xp.where(y > 0, ends[0], ends[1]) for y in signed))
 
     descends = sign > 0
     time, key = (1 - running_total(w)[1:-1] for w in (f_weights, g_weights))
-    time, key = together([time, jnp.where(descends, 1 - key, key)])
+    time, key = together([time, xp.where(descends, 1 - key, key)])
     partner = [level(key, side, descends, time, False) for side in g.values]
     p = barrier(
         running_total(barrier(cost(f.values[:, 1:], partner) - cost(f.values[:, :-1], partner)))
@@ -120,6 +127,6 @@ def product_plane(
         q = least(cost(f.values[:, :, None], g.values[:, None]) - p[:, None])
 
     on_f, on_g = (interpolant(permuted(height, each.rank)) for height, each in ((p, f), (q, g)))
-    size = greatest(magnitude(*f.values)) * greatest(magnitude(*g.values)) + greatest(jnp.abs(p))
+    size = greatest(magnitude(*f.values)) * greatest(magnitude(*g.values)) + greatest(xp.abs(p))
     constant = on_f.constant + on_g.constant - 4 * epsilon(p) * size
-    return GridPlane(jnp.concatenate([on_f.slopes, on_g.slopes]), constant)
+    return GridPlane(xp.concatenate([on_f.slopes, on_g.slopes]), constant)

@@ -14,11 +14,12 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
 
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, ArrayLike, Bool, Float
 from jaxcut.envelopes import bivariate, calls
 from jaxcut.envelopes.arithmetic import (
     either,
@@ -32,8 +33,6 @@ from jaxcut.envelopes.arithmetic import (
 )
 from jaxcut.envelopes.bivariate import Plane
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier, together
 
 # Machine epsilons by which a short formula, or a point of a hyperbola, may be off.
 ULPS = 8
@@ -94,7 +93,7 @@ def product_cut(
         ends = (own.array(k, end) for k, ends in given.items() for end in calls.pair(k, ends))
         return own.run(Kernel(_cut, _faults), *ends)
 
-    return in_dtype_of(x, call, y, z, x_bounds, y_bounds, z_bounds)
+    return in_dtype_of(x, call, y, z, x_bounds, y_bounds, z_bounds, pays=calls.pays(product_cut, x))
 
 
 def _faults(x: Array, y: Array, z: Array, *ends: Array) -> Iterator[Fault]:
@@ -104,33 +103,31 @@ def _faults(x: Array, y: Array, z: Array, *ends: Array) -> Iterator[Fault]:
 
 def _cut(x: Array, y: Array, z: Array, *ends: Array) -> Cut:
     box = barrier(tightened(Box(ends[:2], ends[2:4], ends[4:])))
-    zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
+    zero, one = xp.zeros((), x.dtype), xp.ones((), x.dtype)
     options = [support(box, x, y, z)]
-    p, q = (jnp.stack(jnp.broadcast_arrays(*each)) for each in box[:2])
+    p, q = (xp.stack(xp.broadcast_arrays(*each)) for each in box[:2])
     for sign, bound in zip((one, -one), box.z, strict=True):
         options += [(sign, bivariate.mccormick(p, q, sign, upper)) for upper in (False, True)]
         options.append((sign, Plane(zero, zero, sign * bound)))
-    best = [-jnp.inf * one, zero, zero, zero, zero]
+    best = [-xp.inf * one, zero, zero, zero, zero]
     for sign, (on_x, on_y, constant) in options:
         violation = or_least(constant + on_x * x + on_y * y - sign * z)
         option = violation, -on_x, -on_y, sign, constant
         best = either(violation > best[0], option, best)
     violation, *coefficients, lower = together(best)
-    lower -= tiny(x) ** 0.5  # It covers whatever underflowed.
+    lower = lower - tiny(x) ** 0.5  # It covers whatever underflowed.
     return Cut(tuple(coefficients), lower, violation + 0 * (x + y + z))
 
 
 def tightened(box: Box) -> Box:
     """The box as the bounds on z narrow it in one orthant, rounded outward (inequality (1))."""
-    signs = [jnp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
+    signs = [xp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
     x, y, z = mirrored(box, *signs)
     slack = 1 + 2 * epsilon(x[0])
 
     def narrowed(own: Ends, other: Ends) -> Ends:
-        lower = jnp.where((z[0] > 0) & (other[0] >= 0), z[0] / other[1] / slack, -jnp.inf)
-        upper = jnp.where(
-            (z[1] >= 0) & (other[0] > 0), z[1] / other[0] * slack + tiny(z[1]), jnp.inf
-        )
+        lower = xp.where((z[0] > 0) & (other[0] >= 0), z[0] / other[1] / slack, -xp.inf)
+        upper = xp.where((z[1] >= 0) & (other[0] > 0), z[1] / other[0] * slack + tiny(z[1]), xp.inf)
         return larger(lower, own[0]), smaller(upper, own[1])
 
     return mirrored(Box(narrowed(x, y), narrowed(y, x), z), *signs)
@@ -140,7 +137,7 @@ def mirrored(box: Box, on_x: Array, on_y: Array) -> Box:
     """The bounds once x and y are multiplied by these signs."""
 
     def ends(own: Ends, sign: Array) -> Ends:
-        return jnp.where(sign > 0, own[0], -own[1]), jnp.where(sign > 0, own[1], -own[0])
+        return xp.where(sign > 0, own[0], -own[1]), xp.where(sign > 0, own[1], -own[0])
 
     return Box(*map(ends, box, (on_x, on_y, on_x * on_y)))
 
@@ -154,15 +151,15 @@ def roof(box: Box) -> Roof:
     def right(lx: Array, ux: Array, ly: Array, uy: Array) -> Fan:
         # The lower arc ends first if its end's ray is the steeper one.
         rises = ~has_low | (has_high & ((ly * ux) ** 2 >= low * high))
-        p = jnp.where(rises, jnp.where(has_low, low / ly, lx), ux)
-        q = jnp.where(rises, ly, jnp.where(has_high, high / ux, uy))
-        return Fan(p, q, jnp.where(rises, high, low), rises)
+        p = xp.where(rises, xp.where(has_low, low / ly, lx), ux)
+        q = xp.where(rises, ly, xp.where(has_high, high / ux, uy))
+        return Fan(p, q, xp.where(rises, high, low), rises)
 
     first, second = right(lx, ux, ly, uy), right(ly, uy, lx, ux)
     second = second._replace(p=second.q, q=second.p)
     # Without a centre, the fans meet on the line through their apexes.
     has_centre = has_low & has_high & ~(first.q * second.p > second.q * first.p)
-    way = jnp.where(first.rises, 1, -1)
+    way = xp.where(first.rises, 1, -1).astype(first.q.dtype)
     across = [way * (second.q - first.q), way * (first.p - second.p)]
     across.append(-across[0] * first.p - across[1] * first.q)
     across = either(has_low & has_high, across, (0, 0, 1))
@@ -180,20 +177,20 @@ def tangent(box: Box, x: Array, y: Array) -> Plane:
     p, q, level, rises = either(is_right, fans[0], fans[1])
     is_fan = is_right | is_left | ~has_centre
     # The centre is the fan from the origin, in the variable z + √(l u).
-    mean = jnp.sqrt(low * high)
-    p, q = jnp.where(is_fan, p, 0), jnp.where(is_fan, q, 0)
-    level = jnp.where(is_fan, level, low + high + 2 * mean)
-    way = jnp.where(rises | ~is_fan, 1, -1).astype(x.dtype)
+    mean = xp.sqrt(low * high)
+    p, q = xp.where(is_fan, p, 0), xp.where(is_fan, q, 0)
+    level = xp.where(is_fan, level, low + high + 2 * mean)
+    way = xp.where(rises | ~is_fan, 1, -1).astype(x.dtype)
     run, rise = x - p, y - q
     # A rising fan is vertical on the edges through its apex, and no fan has a tangent at the apex.
-    least = epsilon(x) ** 0.5 * (jnp.abs(run) + jnp.abs(rise)) + tiny(x) ** 0.25
+    least = epsilon(x) ** 0.5 * (xp.abs(run) + xp.abs(rise)) + tiny(x) ** 0.25
     is_moved = (way > 0) | ((run == 0) & (rise == 0))
-    run, rise = (jnp.where(is_moved, way * larger(way * step, least), step) for step in (run, rise))
+    run, rise = (xp.where(is_moved, way * larger(way * step, least), step) for step in (run, rise))
     skew = q * run - p * rise
     inverse = way * inverse_root(skew**2 + 4 * level * run * rise)
     on_x = (q + (q * skew + 2 * level * rise) * inverse) / 2
     on_y = (p + (2 * level * run - p * skew) * inverse) / 2
-    return Plane(on_x, on_y, p * q - on_x * p - on_y * q - jnp.where(is_fan, 0, mean))
+    return Plane(on_x, on_y, p * q - on_x * p - on_y * q - xp.where(is_fan, 0, mean))
 
 
 def support(box: Box, x: Array, y: Array, z: Array) -> tuple[Array, Plane]:
@@ -201,12 +198,12 @@ def support(box: Box, x: Array, y: Array, z: Array) -> tuple[Array, Plane]:
 
     The box must be tightened. The constant is minus infinity where there is no such plane.
     """
-    sign = barrier(jnp.where(z < x * y, 1, -1).astype(x.dtype))
+    sign = barrier(xp.where(z < x * y, 1, -1).astype(x.dtype))
 
     def orthant(ends: Ends, otherwise: Array) -> Array:
-        return jnp.where(ends[0] >= 0, 1, jnp.where(ends[1] <= 0, -1, otherwise))
+        return xp.where(ends[0] >= 0, 1, xp.where(ends[1] <= 0, -1, otherwise))
 
-    guess = jnp.where(x - sign * y >= 0, 1, -1)
+    guess = xp.where(x - sign * y >= 0, 1, -1).astype(x.dtype)
     on_x = orthant(box.x, -sign * orthant(box.y, -sign * guess)).astype(x.dtype)
     on_y = -sign * on_x
     own = mirrored(box, on_x, on_y)
@@ -220,37 +217,38 @@ def excess(box: Box, on_x: Array, on_y: Array) -> Array:
     That is at an end of the feasible part of an edge, or where a hyperbola has these slopes.
     """
     eps = ULPS * epsilon(on_x)
-    low, high = box.z[0] - eps * jnp.abs(box.z[0]), box.z[1] + eps * jnp.abs(box.z[1])
+    low, high = box.z[0] - eps * xp.abs(box.z[0]), box.z[1] + eps * xp.abs(box.z[1])
 
     def value(x: Array, y: Array, is_feasible: Array) -> Array:
         terms = x * y, -on_x * x, -on_y * y
-        size = jnp.abs(terms[0]) + jnp.abs(terms[1]) + jnp.abs(terms[2])
+        size = xp.abs(terms[0]) + xp.abs(terms[1]) + xp.abs(terms[2])
         own = terms[0] + terms[1] + terms[2] + 2 * eps * size
-        is_far = (jnp.abs(x) == jnp.inf) | (jnp.abs(y) == jnp.inf)
-        return jnp.where(is_feasible & ~is_far, -or_least(-own), -jnp.inf)
+        is_far = (xp.abs(x) == xp.inf) | (xp.abs(y) == xp.inf)
+        return xp.where(is_feasible & ~is_far, -or_least(-own), -xp.inf)
 
-    values, is_bounded = [], jnp.bool_(True)
+    values, is_bounded = [], xp.bool_(True)
     for way, fixed, free, slope in ((1, box.x, box.y, on_x), (-1, box.y, box.x, on_y)):
         for outward, end in zip((-1, 1), fixed, strict=True):
-            first, last = jnp.where(end < 0, high, low) / end, jnp.where(end < 0, low, high) / end
+            first, last = xp.where(end < 0, high, low) / end, xp.where(end < 0, low, high) / end
             is_zero = end == 0
-            first = larger(jnp.where(is_zero, -jnp.inf, first - tiny(on_x)), free[0])
-            last = smaller(jnp.where(is_zero, jnp.inf, last + tiny(on_x)), free[1])
+            first = larger(xp.where(is_zero, -xp.inf, first - tiny(on_x)), free[0])
+            last = smaller(xp.where(is_zero, xp.inf, last + tiny(on_x)), free[1])
             is_feasible = (first <= last) & ~(is_zero & ((low > 0) | (high < 0)))
             points = ((end, other)[::way] for other in (first, last))
             values += [value(x, y, is_feasible) for x, y in points]
-            is_bounded &= (jnp.abs(end) < jnp.inf) | ((outward * slope > 0) & (high < jnp.inf))
+            is_closed = (xp.abs(end) < xp.inf) | ((outward * slope > 0) & (high < xp.inf))
+            is_bounded = is_bounded & is_closed
     for level in (low, high):
-        is_real = jnp.sign(level) * jnp.sign(on_x) * jnp.sign(on_y) > 0
-        x = jnp.sqrt(jnp.abs(level)) * (jnp.sqrt(jnp.abs(on_y)) / jnp.sqrt(jnp.abs(on_x)))
+        is_real = xp.sign(level) * xp.sign(on_x) * xp.sign(on_y) > 0
+        x = xp.sqrt(xp.abs(level)) * (xp.sqrt(xp.abs(on_y)) / xp.sqrt(xp.abs(on_x)))
         y = level / x
         for way in (1, -1):
             is_inside = is_real & _within(way * x, box.x, eps) & _within(way * y, box.y, eps)
             values.append(value(way * x, way * y, is_inside))
     most = functools.reduce(larger, values) + tiny(on_x) ** 0.25
-    is_sound = is_bounded & (jnp.abs(on_x) + jnp.abs(on_y) + jnp.abs(most) < jnp.inf)
-    return jnp.where(is_sound, most, jnp.inf)
+    is_sound = is_bounded & (xp.abs(on_x) + xp.abs(on_y) + xp.abs(most) < xp.inf)
+    return xp.where(is_sound, most, xp.inf)
 
 
 def _within(x: Array, ends: Ends, eps: float) -> Array:
-    return (x + eps * jnp.abs(x) >= ends[0]) & (x - eps * jnp.abs(x) <= ends[1])
+    return (x + eps * xp.abs(x) >= ends[0]) & (x - eps * xp.abs(x) <= ends[1])

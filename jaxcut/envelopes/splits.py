@@ -6,16 +6,14 @@ split, each ray leaves it at some length, and the hull is Σ slack / length >= 1
 
 from collections.abc import Iterator
 
-import jax
-import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
-
+from jaxcut._backend.choice import in_dtype_of
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Bool, Float
 from jaxcut.envelopes import calls
 from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, is_short, larger, smaller
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier
 
 
 def split_cut(
@@ -55,52 +53,52 @@ def split_cut(
         arrays += [] if reach is None else [own.array("reach", reach)]
         return own.run(Kernel(_cut, _faults), *arrays)
 
-    return in_dtype_of(x, call, A, b, pi, split, reach)
+    return in_dtype_of(x, call, A, b, pi, split, reach, pays=calls.pays(split_cut, x))
 
 
 def _faults(x: Array, A: Array, b: Array, pi: Array, *rest: Array) -> Iterator[Fault]:
     _, _, residuals, low, high, *reach = rest
     yield from calls.not_finite(A=A, b=b, pi=pi, split=low + high)
-    yield "A", ~jnp.isfinite(residuals).all(0), "is singular"
+    yield "A", ~xp.isfinite(residuals).all(0), "is singular"
     yield "split", low >= high, "is empty"
     for each in reach:
         yield "reach", ~(each >= 0), "is negative or NaN"
 
 
-@jax.jit
+@compiled(is_tuned=False)
 def _factored(A: Float[Array, "n n *batch"]) -> tuple[Array, Array, Array]:
     """The inverse, the norms of A's rows, and bounds on those of `inverse @ A - I`."""
-    inverse = jnp.moveaxis(jnp.linalg.inv(jnp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
-    norms = jnp.abs(A).sum(1)
-    product = jnp.einsum("ij...,jk...->ik...", inverse, A, precision=jax.lax.Precision.HIGHEST)
-    identity = jnp.eye(len(A), dtype=A.dtype).reshape(*A.shape[:2], *(1,) * (A.ndim - 2))
-    rounding = 2 * (len(A) + 2) * epsilon(A) * (jnp.abs(inverse) * norms).sum(1)
-    return inverse, norms, 2 * jnp.abs(product - identity).sum(1) + rounding
+    inverse = xp.moveaxis(xp.inverses(xp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    norms = xp.abs(A).sum(1)
+    product = xp.einsum("ij...,jk...->ik...", inverse, A)
+    identity = xp.eye(len(A), dtype=A.dtype).reshape(*A.shape[:2], *(1,) * (A.ndim - 2))
+    rounding = 2 * (len(A) + 2) * epsilon(A) * (xp.abs(inverse) * norms).sum(1)
+    return inverse, norms, 2 * xp.abs(product - identity).sum(1) + rounding
 
 
 def _combined(weights: Float[Array, "n *#batch"], A: Float[Array, "n n *#batch"]) -> Array:
     if A.size > len(A) ** 2 or is_short(A):
         return barrier(dot(weights[:, None], A))
     matrix = A.reshape(A.shape[:2]).T
-    return jnp.tensordot(matrix, weights, 1, precision=jax.lax.Precision.HIGHEST)
+    return xp.tensordot(matrix, weights, 1)
 
 
 def _cut(x: Array, A: Array, b: Array, pi: Array, *rest: Array) -> Cut:
     """γ need not be exact: the split shrinks by what `γ @ A` differs from π, within reach."""
     inverse, norms, residuals, low, high, *reach = rest
     eps = (len(x) + 2) * epsilon(x)
-    radius = reach[0] if reach else barrier(2 * (1 + greatest(jnp.abs(x))))
-    size = jnp.abs(b) + radius * norms
-    errors = barrier(2 * eps * (jnp.abs(inverse) * jnp.abs(b)).sum(1)) + radius * residuals
+    radius = reach[0] if reach else barrier(2 * (1 + greatest(xp.abs(x))))
+    size = xp.abs(b) + radius * norms
+    errors = barrier(2 * eps * (xp.abs(inverse) * xp.abs(b)).sum(1)) + radius * residuals
     gamma = _combined(pi, inverse)
-    apex, error = dot(gamma, b), dot(jnp.abs(pi), errors) + eps * (jnp.abs(low) + jnp.abs(high))
+    apex, error = dot(gamma, b), dot(xp.abs(pi), errors) + eps * (xp.abs(low) + xp.abs(high))
     below, above = barrier((apex - low - error, high - apex - error))
     weights = barrier(steepness(gamma, below, above))
     coefficients = -_combined(weights, A)
     lower = 1 - dot(weights, b) - eps * (2 + dot(weights, size))
-    lower = jnp.where((below > 0) & (above > 0), lower, jnp.nan)
+    lower = xp.where((below > 0) & (above > 0), lower, xp.nan)
     violation = lower - dot(coefficients, x)
-    return Cut(jnp.broadcast_to(coefficients, x.shape), lower, violation)
+    return Cut(xp.broadcast_to(coefficients, x.shape), lower, violation)
 
 
 def steepness(gamma: Array, below: Array, above: Array) -> Array:
@@ -117,10 +115,10 @@ def rounded_row(
     other integer's weight the way that gives its ray the least steepness, and the row's slack is
     substituted back. That is the mixed-integer rounding cut. Its weights are rounded down.
     """
-    whole, floor = jnp.where(is_integer, jnp.floor(a), 0), jnp.floor(side)
+    whole, floor = xp.where(is_integer, xp.floor(a), 0), xp.floor(side)
     part, below = a - whole, side - floor
     weight = steepness(part, below, 1 - below)
-    weight = jnp.where(is_integer, smaller(weight, steepness(part - 1, below, 1 - below)), weight)
-    margin = 4 * epsilon(a) * (jnp.abs(a) + below * weight + is_integer) / (1 - below)
-    is_exact = jnp.where(is_integer, part <= below, a >= 0)
-    return jnp.where(is_exact, whole, a - below * weight - margin), floor
+    weight = xp.where(is_integer, smaller(weight, steepness(part - 1, below, 1 - below)), weight)
+    margin = 4 * epsilon(a) * (xp.abs(a) + below * weight + is_integer) / (1 - below)
+    is_exact = xp.where(is_integer, part <= below, a >= 0)
+    return xp.where(is_exact, whole, a - below * weight - margin), floor

@@ -4,21 +4,19 @@ The point is lifted to Q, the vertex LP separates it there, Algorithm 2 gives th
 coefficients their sign, and the map (2.21) takes the cut back to P.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import in_dtype_of, is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes import arguments, lifting, simplex
 from jaxcut.envelopes.arguments import Side
 from jaxcut.envelopes.arithmetic import epsilon, greatest_along, total
 from jaxcut.envelopes.composite import CompositeCut
-from jaxcut.envelopes.settings import in_dtype_of
-from jaxcut.envelopes.stages import barrier
 from jaxcut.envelopes.staircases import OUTER_ULPS, Outer
 
 # Each point holds a matrix with a column for each vertex.
@@ -55,7 +53,7 @@ def vertex_cut(outer: Outer, u: ArrayLike, a: ArrayLike, *, side: Side = "over")
         _, alpha, beta, violation = _checked(outer, sign, u, a, None)
         return CompositeCut(sign * alpha, sign * beta, -sign * violation)
 
-    return in_dtype_of(u, call, a)
+    return in_dtype_of(u, call, a, needs_jax=True)
 
 
 def simultaneous_cut(
@@ -67,7 +65,7 @@ def simultaneous_cut(
     is as for `vertex_cut`. To bound one from below too, list its negative. If one switching makes
     all of them supermodular, their own cuts give the joint hull already (He, Theorem 3.2.5).
     """
-    return in_dtype_of(u, lambda: _checked(outer, 0, u, a, values), a, values)
+    return in_dtype_of(u, lambda: _checked(outer, 0, u, a, values), a, values, needs_jax=True)
 
 
 def _checked(
@@ -77,22 +75,22 @@ def _checked(
     arguments.check_entries(u, a)
     if (vertices := u.shape[1] ** len(u)) > MAX_VERTICES:
         raise ValueError(f"Q has {vertices} vertices, and the LP takes at most {MAX_VERTICES}")
-    cut = _cut(outer, sign, u, a, None if values is None else jnp.asarray(values, u.dtype))
-    if not isinstance(cut.beta, jax.core.Tracer) and not np.isfinite(cut.violation).all():
+    cut = _cut(outer, sign, u, a, None if values is None else xp.asarray(values, u.dtype))
+    if not is_tracer(cut.beta) and not np.isfinite(cut.violation).all():
         place = tuple(np.argwhere(~np.isfinite(cut.violation))[0].tolist())
         raise ValueError(f"outer or a value is not finite on the box of point {place}")
     return cut
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(0, 1, is_tuned=False)
 def _cut(outer: Outer, sign: int, u: Array, a: Array, values: Array | None) -> SimultaneousCut:
     """With a sign, `outer` is one function, and its value is zero."""
-    heights = jnp.asarray(outer(on_grid(a)), u.dtype)
+    heights = xp.asarray(outer(on_grid(a)), u.dtype)
     if values is None:
-        heights, values = sign * heights[None], jnp.zeros((1, *u.shape[2:]), u.dtype)
+        heights, values = sign * heights[None], xp.zeros((1, *u.shape[2:]), u.dtype)
     if heights.ndim != u.ndim or values.shape != (len(heights), *u.shape[2:]):
         raise ValueError("outer must map (d, ...) to (...), or to (k, ...) with values (k, *batch)")
-    z = jax.vmap(lambda *x: jnp.asarray(lifting.slopes(*x)))(u, a)
+    z = xp.vmap(lambda *x: xp.asarray(lifting.slopes(*x)))(u, a)
     weights, alpha, beta = facet(heights, z, a, values)
     violation = total(weights * values) - (alpha * u).sum((0, 1)) - beta
     return SimultaneousCut(weights, alpha, beta, violation)
@@ -105,42 +103,42 @@ def facet(
     values: Float[Array, "k *batch"],
 ) -> tuple[Float[Array, "k *batch"], Float[Array, "d n+1 *batch"], Float[Array, "*batch"]]:
     """The weights, alpha and beta at the point with slopes z. Beta is infinite if that fails."""
-    (d, n, *batch), run = z.shape, jnp.diff(a, axis=1)
+    (d, n, *batch), run = z.shape, xp.diff(a, axis=1)
     excess, z = barrier((heights - values[:, None], z))
     flat = (x.reshape(*x.shape[:2], -1) for x in (excess, z))
-    weights, rises = jax.lax.stop_gradient(jax.vmap(simplex.potentials, -1, -1)(*flat))
+    weights, rises = xp.stop_gradient(xp.vmap(simplex.potentials, -1, -1)(*flat))
     weights = weights.reshape(len(weights), *batch)
-    weights = weights if len(weights) > 1 else jnp.ones_like(weights)
-    climbed = jnp.cumulative_sum(rises.reshape(z.shape), axis=1, include_initial=True)
-    theta = jax.vmap(convex_slopes)(climbed, a)
+    weights = weights if len(weights) > 1 else xp.ones_like(weights)
+    climbed = xp.cumulative_sum(rises.reshape(z.shape), axis=1, include_initial=True)
+    theta = xp.vmap(convex_slopes)(climbed, a)
 
     # Steps of equal slope z are taken as one, which is the map (2.21).
-    joined = jnp.where(z[:, :, None] == z[:, None], run[:, None], 0)
+    joined = xp.where(z[:, :, None] == z[:, None], run[:, None], 0)
     length = joined.sum(2)
-    mean = (joined * theta[:, None]).sum(2) / jnp.where(length > 0, length, 1)
-    first = jnp.where(length > 0, mean, jnp.inf).min(1, keepdims=True)
-    theta = jax.lax.cummax(jnp.where(length > 0, mean, first), axis=1)
-    theta = jnp.where(jnp.isfinite(theta), theta, 0)
+    mean = (joined * theta[:, None]).sum(2) / xp.where(length > 0, length, 1)
+    first = xp.where(length > 0, mean, xp.inf).min(1, keepdims=True)
+    theta = xp.cummax(xp.where(length > 0, mean, first), axis=1)
+    theta = xp.where(xp.isfinite(theta), theta, 0)
     alpha = barrier(
-        jnp.pad(-jnp.diff(theta, axis=1, append=0), [(0, 0), (1, 0)] + [(0, 0)] * len(batch))
+        xp.pad(-xp.diff(theta, axis=1, append=0), [(0, 0), (1, 0)] + [(0, 0)] * len(batch))
     )
 
     # No estimator has a positive coefficient, so the plane is lowest on Q, and so at a vertex.
-    terms = alpha[:, None] * jnp.minimum(a[:, None], a[:, :, None])
+    terms = alpha[:, None] * xp.minimum(a[:, None], a[:, :, None])
     parts = weights[:, None] * heights
     gaps = total(parts) - total(on_grid(terms.sum(2)))
-    size = (OUTER_ULPS + len(parts)) * total(jnp.abs(parts))
-    size += (n + d + 2) * total(on_grid(jnp.abs(terms).sum(2)))
+    size = (OUTER_ULPS + len(parts)) * total(xp.abs(parts))
+    size = size + (n + d + 2) * total(on_grid(xp.abs(terms).sum(2)))
     beta = greatest_along(gaps + epsilon(gaps) * size, 0)
-    return weights, alpha, jnp.where(jnp.isfinite(beta), beta, jnp.inf)
+    return weights, alpha, xp.where(xp.isfinite(beta), beta, xp.inf)
 
 
 def convex_slopes(
     heights: Float[Array, "n+1 *batch"], a: Float[Array, "n+1 *#batch"]
 ) -> Float[Array, "n *batch"]:
     """The slopes of a plane's lower convex hull along one simplex's vertices (He, Algorithm 2)."""
-    tied = jnp.where(a[:, None] == a, heights, jnp.inf).min(1)
-    return -jnp.asarray(lifting.slopes(-tied, a))
+    tied = xp.where(a[:, None] == a, heights, xp.inf).min(1)
+    return -xp.asarray(lifting.slopes(-tied, a))
 
 
 def on_grid(by_level: Float[Array, "d n+1 *batch"]) -> Float[Array, "d vertices *batch"]:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from jaxcut._backend.types import Float, Int
 from jaxcut.formulations.staircases import Product, Staircases
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import widened

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import ArrayLike, Float, Int
 
-from jaxcut.envelopes.settings import kernel_settings
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.choice import Meter, on_host, running
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import ArrayLike, Float, Int
 from jaxcut.propagation.tables import bucket
+from jaxcut.separation.batches import lanes_for
 from jaxcut.separation.cleaning import distinct, to_matrix
 from jaxcut.separation.families import grid
 from jaxcut.separation.region import POINTS
@@ -19,6 +19,8 @@ from jaxcut.separation.terms import Support
 
 # A facet is violated if the product's column misses it by this share of its value, or of 1.
 VIOLATED = 1e-6
+# The seconds that NumPy loses on a call and on each column of a product, and those of compiling.
+CALL_LOSS, ENTRY_LOSS, COMPILING = 1e-3, 2e-6, 1.5
 
 
 class Product(NamedTuple):
@@ -35,6 +37,7 @@ class Staircases:
     def __init__(self, products: Sequence[Product]) -> None:
         longest = max((len(z) for product in products for z in product.z), default=1)
         n, count = max(8, 2 ** (longest - 1).bit_length()), bucket(max(len(products), 1))
+        self._meter = Meter()
         self._columns = np.full((1 + 2 * n, count), -1)
         self._values, self._count = np.zeros((2, n + 1, 2, count, 1)), len(products)
         for k, product in enumerate(products):
@@ -49,10 +52,10 @@ class Staircases:
         size, width = points.shape[1], len(self._columns)
         parts = [(np.zeros((0, width), int), np.zeros((0, width)), np.zeros(0))]
         for start in range(0, len(points) if self._count else 0, POINTS):
-            own = points[np.minimum(start + np.arange(POINTS), len(points) - 1)]
-            y = np.pad(own.T, [(0, 1), (0, 0)])[self._columns]
-            with kernel_settings(float64=True):
-                sign, slopes, constant = jax.device_get(_supports(self._values, y))[:3]
+            own, loss = points[start : start + POINTS], CALL_LOSS + ENTRY_LOSS * self._columns.size
+            with running(self._meter.pays(None, loss, COMPILING)):
+                y = np.pad(own[lanes_for(len(own), POINTS)].T, [(0, 1), (0, 0)])[self._columns]
+                sign, slopes, constant = on_host(_supports(self._values, y))[:3]
             entries = np.concatenate([-sign[None], slopes]) * (self._columns >= 0)[..., None]
             violation = (entries * y).sum(0) + constant
             is_cut = np.isfinite(violation) & (violation > VIOLATED * np.maximum(np.abs(y[0]), 1))
@@ -63,8 +66,8 @@ class Staircases:
         return A[kept], b[kept]
 
 
-@compiled(stored=True)
+@compiled()
 def _supports(
     values: Float[ArrayLike, "2 n+1 2 terms 1"], y: Float[ArrayLike, "width terms batch"]
 ) -> Support:
-    return grid.product_support(grid.factors(jnp.asarray(values)), jnp.asarray(y))
+    return grid.product_support(grid.factors(xp.asarray(values)), xp.asarray(y))

@@ -1,14 +1,14 @@
 """A region's mixed-integer relaxation: a chain for each base, and its terms on those chains."""
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.formulations.chains import Chain, Formulation
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.enclosures import Subtrees, piece_width
 from jaxcut.propagation.intervals import Interval
-from jaxcut.separation.batches import Call
+from jaxcut.separation import pace
 from jaxcut.separation.families.grid import is_divisible
 from jaxcut.separation.region import LANES, Region
 
@@ -74,7 +74,7 @@ def _tables(
 ) -> tuple[Float[np.ndarray, "2 pieces+1 functions"], Float[np.ndarray, "2 functions values"]]:
     """Enclosures on equal pieces, and bounds at each discrete base's first values."""
     graph, (lower, upper) = region.graph, region.box[:, None]
-    with Call(region.engine.size) as call:
+    with region.engine.working(pace.ENCLOSURE, 1) as call:
         enclose = Subtrees(graph.nodes, graph.base, np.array(functions))
         on_pieces = np.asarray(enclose(call.box(lower, upper), pieces).values)[..., 0]
         if not is_discrete[[graph.base[t] for t in functions]].any():

@@ -1,8 +1,8 @@
 """What a policy knows of each column of a node. None of it depends on the model's size or units."""
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.search.tree.blame import shares
 from jaxcut.search.tree.bounding import Rows
 from jaxcut.search.tree.nodes import Nodes

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
 
+from jaxcut._backend.types import Bool, Float
 from jaxcut.formats import atomic
 from jaxcut.learning.inputs import FEATURES, features
 from jaxcut.search.tree.bounding import Rows

@@ -9,15 +9,13 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
 
-from jaxcut.envelopes import meshes
+from jaxcut._backend import meshes
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Bool, Float, Int, Mesh
 from jaxcut.envelopes.arguments import check_number
-from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.learning.inputs import features
 from jaxcut.learning.policy import LAYERS, Policy, Weights, network
 from jaxcut.model.errors import ModelError
@@ -144,7 +142,7 @@ def _lessons(
             new if memory is None else jax.tree.map(lambda *x: np.vstack(x)[:MEMORY], new, memory)
         )
         for rows in random.integers(len(memory.mask), size=(UPDATES, BATCH)):
-            with kernel_settings():
+            with xp.settings():
                 weights, state = update(weights, state, _Examples._make(x[rows] for x in memory))
         policy = Policy(jax.device_get(weights), policy.gradients)
         yield Lesson(step + 1, steps, forest.count, left, budget.seconds, policy)
@@ -236,7 +234,7 @@ def _examples(
 def _loss(weights: Weights, examples: _Examples) -> Float[Array, ""]:
     """Cross-entropy for the scores. For the points, the bounds' first-order change, kept local."""
     inputs, mask, tried, targets, before, slopes = examples
-    scores, shares = (jnp.take_along_axis(x, tried, 1) for x in network(weights, inputs, mask, jnp))
-    chances = jax.nn.log_softmax(jnp.where(targets > 0, scores, -1e9))
-    moves = jnp.where(slopes != 0, shares - before, 0)
+    scores, shares = (xp.take_along_axis(x, tried, 1) for x in network(weights, inputs, mask, xp))
+    chances = jax.nn.log_softmax(xp.where(targets > 0, scores, -1e9))
+    moves = xp.where(slopes != 0, shares - before, 0)
     return (targets * (10 * (slopes * moves + moves**2 / (2 * STRIDE)) - chances)).sum(1).mean()

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp import scaling
 from jaxcut.lp.highs import Highs, Options, Outcome
 from jaxcut.lp.program import LinearProgram

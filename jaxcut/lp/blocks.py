@@ -8,8 +8,8 @@ import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Shaped
 
+from jaxcut._backend.types import Float, Shaped
 from jaxcut.lp import duality, highs, scaling
 from jaxcut.lp.duality import EPSILON, Interval
 from jaxcut.lp.highs import Claim, Outcome

@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
+from jaxcut._backend.types import Bool, Float
 from jaxcut.lp.program import LinearProgram
 
 # Twice the unit roundoff. The spare half pays for rounding in the error bounds themselves.

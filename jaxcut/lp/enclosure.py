@@ -5,7 +5,7 @@ This serves large coupled systems, on which fractions grow too long. If R is any
 """
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxcut.lp.duality import EPSILON, TINY, Interval, reduced_costs, unbounded
 from jaxcut.lp.program import LinearProgram

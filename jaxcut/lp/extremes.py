@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp import scaling
 from jaxcut.lp.highs import Highs, Options, Outcome
 from jaxcut.lp.program import LinearProgram

@@ -3,15 +3,20 @@
 import enum
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import highspy
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.imports import deferred
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.scaling import Scaler
+
+if TYPE_CHECKING:
+    import highspy
+else:
+    highspy = deferred("highspy")
 
 Options = Mapping[str, bool | int | float | str]
 
@@ -39,17 +44,14 @@ class Outcome(enum.Enum):
     FAILED = "failed"
 
 
+# By the names of HiGHS's statuses.
 _OUTCOMES = {
-    highspy.HighsModelStatus.kOptimal: Outcome.OPTIMAL,
-    highspy.HighsModelStatus.kInfeasible: Outcome.INFEASIBLE,
-    highspy.HighsModelStatus.kUnbounded: Outcome.UNBOUNDED,
-    highspy.HighsModelStatus.kTimeLimit: Outcome.TIME_LIMIT,
+    "kOptimal": Outcome.OPTIMAL,
+    "kInfeasible": Outcome.INFEASIBLE,
+    "kUnbounded": Outcome.UNBOUNDED,
+    "kTimeLimit": Outcome.TIME_LIMIT,
 }
-_BOUNDED = (
-    highspy.HighsModelStatus.kOptimal,
-    highspy.HighsModelStatus.kTimeLimit,
-    highspy.HighsModelStatus.kSolutionLimit,
-)
+_BOUNDED = "kOptimal", "kTimeLimit", "kSolutionLimit"
 
 
 class Claim(NamedTuple):
@@ -139,7 +141,7 @@ class Highs:
         highs: Any = self._highs
         found = [each.col_value[:-1] for each in highs.getSavedMipSolutions()]
         shift, unit = self._scaling.shift, self._scaling.unit
-        is_known = self._intact and highs.getModelStatus() in _BOUNDED
+        is_known = self._intact and highs.getModelStatus().name in _BOUNDED
         bound = highs.getInfo().mip_dual_bound / self._cost_factor if is_known else -np.inf
         return float(bound), shift + unit * np.reshape(found, (-1, len(unit)))
 
@@ -154,7 +156,7 @@ class Highs:
         rows = [row for status, row in found if status != highspy.HighsStatus.kError]
         return np.reshape(rows, (len(rows), len(self._row_factors))) * self._row_factors
 
-    def _check(self, status: highspy.HighsStatus) -> None:
+    def _check(self, status: "highspy.HighsStatus") -> None:
         self._intact &= status != highspy.HighsStatus.kError
 
 
@@ -190,7 +192,7 @@ class Restarts:
         return claim, highs.getBasis() if claim.status is Outcome.OPTIMAL else None
 
 
-def _instance(options: Options) -> highspy.Highs:
+def _instance(options: Options) -> "highspy.Highs":
     highs = highspy.Highs()
     _configure(highs, {**OPTIONS, **options})
     # All instances in a thread share one pool, and HiGHS refuses to run if another made it with a
@@ -200,7 +202,7 @@ def _instance(options: Options) -> highspy.Highs:
     return highs
 
 
-def _configure(highs: highspy.Highs, options: Options) -> None:
+def _configure(highs: "highspy.Highs", options: Options) -> None:
     for name, value in options.items():
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
             raise RuntimeError(f"HiGHS does not accept the option {name} = {value!r}")
@@ -220,7 +222,7 @@ def _run(highs: Any, rows: int, columns: int, is_warm: bool, deadline: float) ->
     if highs.run() == highspy.HighsStatus.kError:
         return Claim(Outcome.FAILED, None, duals), 0
     work = max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
-    status = _OUTCOMES.get(highs.getModelStatus(), Outcome.FAILED)
+    status = _OUTCOMES.get(highs.getModelStatus().name, Outcome.FAILED)
     if status is Outcome.INFEASIBLE:
         # If presolve found the infeasibility, this call solves again to get a ray.
         returned, found, ray = highs.getDualRay()

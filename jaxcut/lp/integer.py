@@ -3,8 +3,8 @@
 import time
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.highs import Highs, Options
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.scaling import Scaling

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
+
+from jaxcut._backend.types import Bool, Float
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

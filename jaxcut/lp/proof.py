@@ -5,8 +5,8 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.duality import TINY, Interval, dual_value, reduced_costs, unbounded
 from jaxcut.lp.enclosure import repair_by_enclosure
 from jaxcut.lp.program import LinearProgram

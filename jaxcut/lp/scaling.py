@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import near_origin
 

@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.lp.attempts import GAP, Attempt, best_attempt
 from jaxcut.lp.highs import Highs, Outcome
 from jaxcut.lp.program import LinearProgram

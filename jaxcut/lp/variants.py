@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.program import LinearProgram
 
 # A side this many times larger than a point's own values turns the rounding noise in a reduced

@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+
+from jaxcut._backend.imports import jax, with_jax
+from jaxcut._backend.types import Float, Int
 
 # Kinds of node. A kind of zero or more is a univariate operator's place in the operator table.
 VARIABLE, SUM, PRODUCT, MAXIMUM = -1, -2, -3, -4
@@ -44,7 +45,6 @@ class Structure(NamedTuple):
         return Graph(kind, np.frombuffer(self.parameter), start, operands, np.ones(len(operands)))
 
 
-@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
     """Nodes as arrays, the variables first. Node i's operands are `start[i]:start[i + 1]`.
@@ -98,6 +98,9 @@ class Graph:
                 self.kind.tolist(), parameters, start, start[1:], strict=False
             )
         )
+
+
+with_jax(lambda _: jax.tree_util.register_pytree_node_class(Graph))
 
 
 class Registry:

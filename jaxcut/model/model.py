@@ -5,10 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.imports import jax, with_jax
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Constraint, Expression, Operand, as_expression
 from jaxcut.model.graph import VARIABLE, Graph, Node, Registry, ancestry, renumbered
@@ -17,7 +17,6 @@ Sense = Literal["min", "max"]
 _MOVING = ("graph", "lower", "upper", "row_lower", "row_upper")
 
 
-@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """An optimisation model, from `jaxcut.read` or `ModelBuilder.build`.
@@ -57,6 +56,9 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self.sense}, {len(self.names)} variables, {len(self.row_names)} rows)"
+
+
+with_jax(lambda _: jax.tree_util.register_pytree_with_keys_class(Model))
 
 
 def sign_of(sense: Sense) -> int:

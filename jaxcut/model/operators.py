@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.trees import STATIC, pytree
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.model.graph import Node
 
 INF, PI = math.inf, math.pi
@@ -72,10 +72,10 @@ def _power_shape(p: float) -> Shape:
 
 def _small_power(x: Array, p: Array) -> Array:
     """x ** p by repeated squaring, for a whole p below 16 in size. It errs by under 8 epsilons."""
-    bits, result = jnp.abs(p).astype(jnp.int32), jnp.ones_like(x)
+    bits, result = xp.abs(p).astype(xp.int32), xp.ones_like(x)
     for bit in (1, 2, 4, 8):
-        result, x = jnp.where(bits & bit > 0, result * x, result), x * x
-    return jnp.where(p < 0, 1 / result, result)
+        result, x = xp.where(bits & bit > 0, result * x, result), x * x
+    return xp.where(p < 0, 1 / result, result)
 
 
 def _power(power: Formula) -> Operator:
@@ -97,18 +97,23 @@ def _entry(
     return Operator(name, lambda x, _: value(x), lambda x, _: derivative(x), undo, lambda _: shape)
 
 
+def _call(name: str) -> Callable[..., Array]:
+    """The function of this name, on the back end that is in force when it is called."""
+    return lambda *arrays: getattr(xp, name)(*arrays)
+
+
 def _atan(x: Array) -> Array:
     """In jaxlib 0.10.2, `arctan` and `arctan2(x, 1)` return wrong numbers once vectorised."""
-    return jnp.arctan2(2 * x, 2)
+    return xp.arctan2(2 * x, 2)
 
 
 def _tanh_slope(x: Array) -> Array:
-    tail = jnp.exp(math.log(4) - 2 * jnp.abs(x))
+    tail = xp.exp(math.log(4) - 2 * xp.abs(x))
     return tail / (1 + tail / 4) ** 2
 
 
 def _asin_slope(x: Array) -> Array:
-    return 1 / jnp.sqrt((1 - x) * (1 + x))
+    return 1 / xp.sqrt((1 - x) * (1 + x))
 
 
 # In float64, XLA's log1p and atanh are off by up to 111 machine epsilons near 0.414, and so is
@@ -122,32 +127,33 @@ _WAVE = {"right": -1, "period": 2 * PI, **_UNIT_RANGE}
 
 # fmt: off
 OPERATORS: tuple[Operator, ...] = (
-    _power(jnp.power),
-    _entry("exp", jnp.exp, jnp.exp, jnp.log, least=0),
-    _entry("log", jnp.log, lambda x: 1 / jnp.abs(x), jnp.exp, lower=0, **_CONCAVE),
-    _entry("xlogx", lambda x: x * jnp.log(jnp.where(x == 0, 1, x)), lambda x: jnp.log(x) + 1, None,
+    _power(_call("power")),
+    _entry("exp", _call("exp"), _call("exp"), _call("log"), least=0),
+    _entry("log", _call("log"), lambda x: 1 / xp.abs(x), _call("exp"), lower=0, **_CONCAVE),
+    _entry("xlogx", lambda x: x * xp.log(xp.where(x == 0, 1, x)), lambda x: xp.log(x) + 1, None,
            lower=0, least=-1 / math.e, trough=1 / math.e, slack=16),
-    _entry("abs", jnp.abs, jnp.sign, jnp.abs, least=0, trough=0, mirror=1, ulps=0),
-    _entry("sin", jnp.sin, jnp.cos, None, trough=-PI / 2, **_WAVE),
-    _entry("cos", jnp.cos, lambda x: -jnp.sin(x), None, centre=-PI / 2, trough=-PI, **_WAVE),
-    _entry("tanh", jnp.tanh, _tanh_slope, jnp.arctanh, right=-1,
-           ulps=_ATANH_ULPS, **_UNIT_RANGE),
-    _entry("log10", jnp.log10, lambda x: 1 / jnp.abs(x) / math.log(10), lambda y: 10**y, lower=0,
-           **_CONCAVE),
-    _entry("tan", jnp.tan, lambda x: 1 + jnp.tan(x) ** 2, None, left=-1, period=PI, pole=1),
-    _entry("sinh", jnp.sinh, jnp.cosh, jnp.arcsinh, left=-1),
-    _entry("cosh", jnp.cosh, jnp.sinh, jnp.arccosh, least=1, trough=0, mirror=1),
-    _entry("asin", jnp.arcsin, _asin_slope, jnp.sin, left=-1, **_UNIT_DOMAIN, **_HALF_TURN),
-    _entry("acos", jnp.arccos, lambda x: -_asin_slope(x), jnp.cos, right=-1, direction=-1,
+    _entry("abs", _call("abs"), _call("sign"), _call("abs"), least=0, trough=0, mirror=1, ulps=0),
+    _entry("sin", _call("sin"), _call("cos"), None, trough=-PI / 2, **_WAVE),
+    _entry("cos", _call("cos"), lambda x: -xp.sin(x), None, centre=-PI / 2, trough=-PI, **_WAVE),
+    _entry("tanh", _call("tanh"), _tanh_slope, _call("arctanh"),
+           right=-1, ulps=_ATANH_ULPS, **_UNIT_RANGE),
+    _entry("log10", _call("log10"), lambda x: 1 / xp.abs(x) / math.log(10), lambda y: 10**y,
+           lower=0, **_CONCAVE),
+    _entry("tan", _call("tan"), lambda x: 1 + xp.tan(x) ** 2, None, left=-1,
+           period=PI, pole=1),
+    _entry("sinh", _call("sinh"), _call("cosh"), _call("arcsinh"), left=-1),
+    _entry("cosh", _call("cosh"), _call("sinh"), _call("arccosh"), least=1, trough=0, mirror=1),
+    _entry("asin", _call("arcsin"), _asin_slope, _call("sin"), left=-1, **_UNIT_DOMAIN, **_HALF_TURN),
+    _entry("acos", _call("arccos"), lambda x: -_asin_slope(x), _call("cos"), right=-1, direction=-1,
            least=0, greatest=PI, **_UNIT_DOMAIN),
-    _entry("atan", _atan, lambda x: 1 / (1 + x * x), jnp.tan, right=-1, **_HALF_TURN),
-    _entry("asinh", jnp.arcsinh, lambda x: 1 / jnp.hypot(x, 1), jnp.sinh, right=-1),
-    _entry("acosh", jnp.arccosh, lambda x: 1 / jnp.sqrt(x - 1) / jnp.sqrt(x + 1), jnp.cosh,
+    _entry("atan", _atan, lambda x: 1 / (1 + x * x), _call("tan"), right=-1, **_HALF_TURN),
+    _entry("asinh", _call("arcsinh"), lambda x: 1 / xp.hypot(x, 1), _call("sinh"), right=-1),
+    _entry("acosh", _call("arccosh"), lambda x: 1 / xp.sqrt(x - 1) / xp.sqrt(x + 1), _call("cosh"),
            lower=1, least=0, **_CONCAVE),
-    _entry("atanh", jnp.arctanh, lambda x: 1 / ((1 - x) * (1 + x)), jnp.tanh, left=-1,
+    _entry("atanh", _call("arctanh"), lambda x: 1 / ((1 - x) * (1 + x)), _call("tanh"), left=-1,
            ulps=_ATANH_ULPS, **_UNIT_DOMAIN),
-    _entry("softplus", jax.nn.softplus, jax.nn.sigmoid, None, least=0, ulps=_ATANH_ULPS),
-    _entry("erf", jax.lax.erf, lambda x: 2 / math.sqrt(PI) * jnp.exp(-x * x), None, right=-1,
+    _entry("softplus", _call("softplus"), _call("sigmoid"), None, least=0, ulps=_ATANH_ULPS),
+    _entry("erf", _call("erf"), lambda x: 2 / math.sqrt(PI) * xp.exp(-x * x), None, right=-1,
            **_UNIT_RANGE),
 )
 # fmt: on
@@ -169,7 +175,7 @@ COMPILED_TOGETHER = (
 )
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Curves:
     """An array of univariate operators held as data, so that one kernel serves any mix of them.
@@ -180,7 +186,7 @@ class Curves:
     code: Int[Array, "*terms"]
     parameter: Float[Array, "*terms"]
     facts: Float[Array, "fields *terms"]
-    compiled: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    compiled: tuple[str, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(
@@ -230,24 +236,28 @@ class Curves:
 
         The logarithm covers a rounded exponent, and formulas that XLA routes through `exp`.
         """
-        size = jnp.abs(jax.lax.stop_gradient(result))
-        size = jnp.where(jnp.isfinite(size), size, 0)
-        info = jnp.finfo(result.dtype)
-        bits = jax.lax.bitcast_convert_type(size, np.dtype(f"int{info.bits}"))
-        log2 = jnp.abs((bits >> info.nmant) - (info.maxexp - 1)).astype(result.dtype)
-        return size * (self.shape.ulps * (1 + log2 / 10) * info.eps)
+        size = xp.abs(xp.stop_gradient(result))
+        size = xp.where(xp.isfinite(size), size, 0)
+        info = xp.finfo(result.dtype)
+        bits = xp.bitcast(size, np.dtype(f"int{info.bits}"))
+        log2 = xp.abs((bits >> info.nmant) - (info.maxexp - 1)).astype(result.dtype)
+        return size * (self.shape.ulps * (1 + log2 / 10) * float(info.eps))
 
     def slope_error(self, slope: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The same for a derivative, underflow included, which a power's exponent magnifies."""
-        info = jnp.finfo(slope.dtype)
-        underflow = (1 + jnp.abs(self.parameter)) * info.tiny
+        info = xp.finfo(slope.dtype)
+        underflow = (1 + xp.abs(self.parameter)) * info.tiny
         return self.error(slope) + self.shape.slack * info.eps + underflow
 
     def _apply(self, formula: Callable[[Operator, Array], Any]) -> Any:
         """Each element's own operator's result."""
         power, *others = (_FORMULAS[name] for name in self.compiled)
+        if xp.is_numpy:
+            # What is not compiled need not be shared, so only the operators at hand are evaluated.
+            codes = sorted({*self.code.ravel().tolist()})
+            power, *others = (OPERATORS[code] if code else power for code in codes)
         result = formula(power, self.parameter)
         for operator in others:
-            choose = functools.partial(jnp.where, self.code == CODES[operator.name])
-            result = jax.tree.map(choose, formula(operator, self.parameter), result)
+            choose = functools.partial(xp.where, self.code == CODES[operator.name])
+            result = xp.tree_map(choose, formula(operator, self.parameter), result)
         return result

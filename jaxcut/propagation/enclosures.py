@@ -8,11 +8,12 @@ piece's, and for a single operator it is the chord's true error.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import univariate
 from jaxcut.envelopes.arithmetic import (
     epsilon,
@@ -23,7 +24,6 @@ from jaxcut.envelopes.arithmetic import (
     times,
     tiny,
 )
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import Node
 from jaxcut.model.operators import Curves
 from jaxcut.propagation import intervals, schedule
@@ -60,7 +60,7 @@ class Subtrees:
     def __call__(self, box: Interval, pieces: int) -> Enclosure:
         """From a box of shape (columns, batch). Entries are in the shape of `functions`, padded."""
         plan, slots = self._table()
-        is_shared = box.lower.shape[-1] == 1 and self.size <= MAX_SHARED_SLOTS
+        is_shared = not xp.is_numpy and box.lower.shape[-1] == 1 and self.size <= MAX_SHARED_SLOTS
         lanes = max(pieces, SHARED_LANES) if is_shared else pieces
         return _gather(_enclose(plan, take(box, plan.slots.column), pieces, lanes), slots, pieces)
 
@@ -71,7 +71,7 @@ def piece_width(base: Interval, pieces: int) -> Array:
 
 
 def breakpoints(base: Interval, pieces: int, count: int) -> Float[Array, "count *shape"]:
-    index = jnp.arange(count, dtype=base.lower.dtype).reshape(-1, *(1,) * base.lower.ndim)
+    index = xp.arange(count, dtype=base.lower.dtype).reshape(-1, *(1,) * base.lower.ndim)
     return base.lower + index * piece_width(base, pieces)
 
 
@@ -86,58 +86,58 @@ class _Strip(NamedTuple):
     bounds: Interval
 
 
-@compiled(2, stored=True)
+@compiled(2)
 def _gather(by_slot: Enclosure, slots: Array, pieces: int) -> Enclosure:
     return take(by_slot._replace(values=by_slot.values[:, : pieces + 1]), slots)
 
 
-@compiled(3, stored=True)
+@compiled(3)
 def _enclose(plan: Schedule, base: Interval, pieces: int, lanes: int) -> Enclosure:
     """Enclose every slot. Inside, the pieces and the batch share the last axis."""
     points, error = breakpoints(base, pieces, lanes + 1), breakpoint_error(base)
     centre, half = points[:-1] / 2 + points[1:] / 2, piece_width(base, pieces) / 2
     piece = Interval(or_least(points[:-1] - error), -or_least(-points[1:] - error))
-    piece = Interval(*(jnp.clip(end, *base) for end in piece))
+    piece = Interval(*(xp.clip(end, *base) for end in piece))
     leaves = _settled(half, Interval(centre - error, centre + error), piece)
     slots = plan.slots
-    constants = _Strip(jnp.zeros_like(half), slots.constant, slots.constant)
+    constants = _Strip(xp.zeros_like(half), slots.constant, slots.constant)
 
     def flat(constant: Array, leaf: Array) -> Array:
-        whole = jnp.broadcast_to(jnp.where(slots.is_constant, constant, leaf), centre.shape)
-        return jnp.moveaxis(whole, 0, 1).reshape(len(constant), -1)
+        whole = xp.broadcast_to(xp.where(slots.is_constant, constant, leaf), centre.shape)
+        return xp.moveaxis(whole, 0, 1).reshape(len(constant), -1)
 
     def keep(_: object, old: _Strip, new: _Strip) -> _Strip:
         return _settled(*barrier(new))
 
-    strips = schedule.forward(plan, jax.tree.map(flat, constants, leaves), _RULES, keep)
-    slope, offset, bounds = jax.tree.map(
-        lambda x: jnp.moveaxis(x.reshape(len(x), lanes, -1), 1, 0), strips
+    strips = schedule.forward(plan, xp.tree_map(flat, constants, leaves), _RULES, keep)
+    slope, offset, bounds = xp.tree_map(
+        lambda x: xp.moveaxis(x.reshape(len(x), lanes, -1), 1, 0), strips
     )
     left, right = (intervals.add(offset, Interval(x, x)) for x in (-slope, slope))
 
     def shared(pick: Callable[..., Array], starts: Array, stops: Array) -> Array:
-        return jnp.concatenate([starts[:1], pick(starts[1:], stops[:-1]), stops[-1:]])
+        return xp.concatenate([starts[:1], pick(starts[1:], stops[:-1]), stops[-1:]])
 
-    lower = shared(jnp.minimum, left.lower, right.lower)
-    upper = shared(jnp.maximum, left.upper, right.upper)
+    lower = shared(xp.minimum, left.lower, right.lower)
+    upper = shared(xp.maximum, left.upper, right.upper)
     whole = Interval(least_along(bounds.lower, 0), greatest_along(bounds.upper, 0))
-    return Enclosure(jnp.stack([lower, upper]), whole)
+    return Enclosure(xp.stack([lower, upper]), whole)
 
 
 def _settled(slope: Array, offset: Interval, bounds: Interval) -> _Strip:
     """Let the strip and the plain bounds narrow each other. The thinner one is the strip."""
     offset = Interval(or_least(offset.lower), -or_least(-offset.upper))
-    usable = jnp.isfinite(slope) & jnp.isfinite(offset.upper - offset.lower)
-    swept = intervals.add(offset, Interval(-jnp.abs(slope), jnp.abs(slope)))
+    usable = xp.isfinite(slope) & xp.isfinite(offset.upper - offset.lower)
+    swept = intervals.add(offset, Interval(-xp.abs(slope), xp.abs(slope)))
     narrowed = intervals.intersect(bounds, swept)
     bounds = intervals.where(usable & (narrowed.lower <= narrowed.upper), narrowed, bounds)
     usable = barrier(usable & (offset.upper - offset.lower <= bounds.upper - bounds.lower))
-    return _Strip(jnp.where(usable, slope, 0), intervals.where(usable, offset, bounds), bounds)
+    return _Strip(xp.where(usable, slope, 0), intervals.where(usable, offset, bounds), bounds)
 
 
 def _strip(slope: Array, centre: Array, radius: Array, size: Array, bounds: Interval) -> _Strip:
     """A strip that a few operations gave, on numbers whose magnitudes add up to `size`."""
-    radius += 8 * epsilon(slope) * (size + radius) + 8 * tiny(slope)
+    radius = radius + (8 * epsilon(slope) * (size + radius) + 8 * tiny(slope))
     return _Strip(slope, Interval(centre - radius, centre + radius), bounds)
 
 
@@ -147,19 +147,19 @@ def _centred(strip: _Strip) -> tuple[Array, Array, Array, Array]:
     The radius covers what halving flushes to zero, since a steep operator may magnify that.
     """
     lower, upper = strip.offset
-    size = jnp.abs(strip.slope) + magnitude(lower, upper)
+    size = xp.abs(strip.slope) + magnitude(lower, upper)
     return strip.slope, lower / 2 + upper / 2, upper / 2 - lower / 2 + 8 * tiny(size), size
 
 
 def _add(_: Curves, p: _Strip, q: _Strip) -> _Strip:
-    slope, centre, radius, size = map(jnp.add, _centred(p), _centred(q))
+    slope, centre, radius, size = map(xp.add, _centred(p), _centred(q))
     return _strip(slope, centre, radius, size, intervals.add(p.bounds, q.bounds))
 
 
 def _multiply(_: Curves, p: _Strip, q: _Strip) -> _Strip:
     """τ² lies within one half of one half."""
     (s, c, r, p_size), (t, d, w, q_size) = _centred(p), _centred(q)
-    radius = jnp.abs(s * t) / 2 + r * q_size + w * (jnp.abs(s) + jnp.abs(c))
+    radius = xp.abs(s * t) / 2 + r * q_size + w * (xp.abs(s) + xp.abs(c))
     bounds = intervals.multiply(p.bounds, q.bounds)
     return _strip(s * d + t * c, c * d + s * t / 2, radius, p_size * q_size, bounds)
 
@@ -167,28 +167,28 @@ def _multiply(_: Curves, p: _Strip, q: _Strip) -> _Strip:
 def _maximum(_: Curves, p: _Strip, q: _Strip) -> _Strip:
     """The chord of the upper edges lies above, and the higher operand's lower edge below."""
     left, right = (
-        jnp.maximum(p.offset.upper + tau * p.slope, q.offset.upper + tau * q.slope)
+        xp.maximum(p.offset.upper + tau * p.slope, q.offset.upper + tau * q.slope)
         for tau in (-1, 1)
     )
     slope, top = right / 2 - left / 2, left / 2 + right / 2
-    bottom = jnp.maximum(*(x.offset.lower - jnp.abs(x.slope - slope) for x in (p, q)))
+    bottom = xp.maximum(*(x.offset.lower - xp.abs(x.slope - slope) for x in (p, q)))
     size, bounds = _centred(p)[3] + _centred(q)[3], intervals.maximum(p.bounds, q.bounds)
-    return _strip(slope, bottom / 2 + top / 2, jnp.abs(top - bottom) / 2, size, bounds)
+    return _strip(slope, bottom / 2 + top / 2, xp.abs(top - bottom) / 2, size, bounds)
 
 
 def _curve(curves: Curves, p: _Strip, _: _Strip) -> _Strip:
     """The operator lies between two lines parallel to its chord."""
     on = univariate.span(curves, *p.bounds)
     chord = univariate.chord_slope(on)
-    sign = jnp.array([1, -1], chord.dtype).reshape(2, 1, 1)
+    sign = xp.array([1, -1], chord.dtype).reshape(2, 1, 1)
     hint = univariate.tangent_point(curves, on, sign, sign * chord)
     below, above = sign * univariate.intercept(curves, on, sign, sign * chord, hint)
     slope, centre, radius, size = (times(chord, x) for x in _centred(p))
     return _strip(
         slope,
         centre + (below / 2 + above / 2),
-        jnp.abs(radius) + jnp.abs(above / 2 - below / 2),
-        jnp.abs(size) + magnitude(below, above),
+        xp.abs(radius) + xp.abs(above / 2 - below / 2),
+        xp.abs(size) + magnitude(below, above),
         intervals.image_of_span(curves, on),
     )
 

@@ -11,16 +11,16 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes import bivariate, multilinear, univariate
 from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, times, total
 from jaxcut.envelopes.bivariate import Plane
 from jaxcut.envelopes.ordering import ascending
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.envelopes.staircases import facet
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node
 from jaxcut.model.operators import Curves
@@ -108,22 +108,22 @@ class Derivation:
         return _at_depth_one(definitions, take(box, columns), self._count)
 
 
-@compiled(2, stored=True)
+@compiled(2)
 def _at_depth_one(node: _Definitions, box: Interval, count: int) -> _Shallow:
     """`box` has the bounds of the node, p and q on its first axis."""
     sign, planes = barrier(_planes(node, box, count))
     return _Shallow(sign, planes, _of_node(sign, _from_planes(planes, box, 2), box))
 
 
-@compiled(stored=True)
+@compiled()
 def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) -> Estimators:
     """The first three have the node, p and q on their third axis from the end."""
     (kind, affine, own), *below = (
-        jax.tree.map(lambda x, i=i: x[..., i, :, :], (kind, affine, shallow)) for i in range(3)
+        xp.tree_map(lambda x, i=i: x[..., i, :, :], (kind, affine, shallow)) for i in range(3)
     )
     p, q = (
         Estimators(
-            level, barrier(jnp.zeros((8, *level.shape)).at[np.r_[0, row : row + 3]].set(form))
+            level, barrier(xp.set_at(xp.zeros((8, *level.shape)), np.r_[0, row : row + 3], form))
         )
         for row, (level, form) in zip((2, 5), (each.estimators for *_, each in below), strict=True)
     )
@@ -133,51 +133,51 @@ def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) 
     # estimators. Each is used twice: with q at its bound, or with p's estimators in reverse.
     is_sum = kind == SUM
     on_p, on_q, constant, sign = (
-        jnp.where(is_sum, x, y) for x, y in zip((*affine, 1), (*own.planes, own.sign), strict=True)
+        xp.where(is_sum, x, y) for x, y in zip((*affine, 1), (*own.planes, own.sign), strict=True)
     )
-    again = jnp.where(is_sum, p.level, p.level[::-1]), jnp.where(is_sum, p.form, p.form[:, ::-1])
-    fixed = times(on_q, jnp.where(on_q > 0, box.lower[4], box.upper[4]))
-    on_p, constant = barrier([jnp.concatenate([x, x]) for x in (on_p, constant)])
+    again = xp.where(is_sum, p.level, p.level[::-1]), xp.where(is_sum, p.form, p.form[:, ::-1])
+    fixed = times(on_q, xp.where(on_q > 0, box.lower[4], box.upper[4]))
+    on_p, constant = barrier([xp.concatenate([x, x]) for x in (on_p, constant)])
     from_p = forms.scaled(forms.joined(p, Estimators(*again)), on_p, unit(2, p.form), reach)
     from_q = forms.joined(
         forms.scaled(q, on_q, unit(5, q.form), reach),
         Estimators(above(fixed), unit(0, q.form) * fixed),
     )
-    parts, one = [unit(0, p.form), from_p.form, from_q.form], jnp.ones_like(constant)
+    parts, one = [unit(0, p.form), from_p.form, from_q.form], xp.ones_like(constant)
     passed = Estimators(
         above(constant, from_p.level, from_q.level), forms.mix([constant, one, one], parts, reach)
     )
     direct = _from_planes(own.planes, box, 4)
-    chained = jnp.concatenate([own.sign, sign, sign]), forms.joined(direct, passed)
+    chained = xp.concatenate([own.sign, sign, sign]), forms.joined(direct, passed)
 
     stairs = _staircases(p, q, box, reach)
     sign, signed = barrier(
-        jax.tree.map(functools.partial(jnp.where, kind == PRODUCT), stairs, chained)
+        xp.tree_map(functools.partial(xp.where, kind == PRODUCT), stairs, chained)
     )
     return _of_node(sign, signed, box)
 
 
 def _planes(node: _Definitions, box: Interval, count: int) -> tuple[Array, Plane]:
     """`count` signs, and for each a plane in p and q under the node times that sign."""
-    p, q = (jnp.stack([box.lower[i], box.upper[i]]) for i in (1, 2))
-    index = jnp.arange(count).reshape(-1, 1, 1)
-    sign, second = jnp.where(index % 2 == 0, 1, -1).astype(p.dtype), index >= 2
+    p, q = (xp.stack([box.lower[i], box.upper[i]]) for i in (1, 2))
+    index = xp.arange(count).reshape(-1, 1, 1)
+    sign, second = xp.where(index % 2 == 0, 1, -1).astype(p.dtype), index >= 2
     product = bivariate.mccormick(p, q, sign, second)
 
     on_p, on_q, constant = (sign * x for x in node.affine)
-    least_p, least_q = (jnp.minimum(*times(w, x[:, None])) for w, x in ((on_p, p), (on_q, q)))
+    least_p, least_q = (xp.minimum(*times(w, x[:, None])) for w, x in ((on_p, p), (on_q, q)))
     # A sum's weights may have been rounded, so the margin covers the operand that stays too.
-    kept = jnp.where(second, times(on_q, magnitude(*q)), times(on_p, magnitude(*p)))
-    constant = -above(-constant, -jnp.where(second, least_p, least_q)) - epsilon(p) * jnp.abs(kept)
-    linear = jnp.where(second, 0, on_p), jnp.where(second, on_q, 0), constant
+    kept = xp.where(second, times(on_q, magnitude(*q)), times(on_p, magnitude(*p)))
+    constant = -above(-constant, -xp.where(second, least_p, least_q)) - epsilon(p) * xp.abs(kept)
+    linear = xp.where(second, 0, on_p), xp.where(second, on_q, 0), constant
 
     curve_sign, tangent = _tangents(node.curves, p, index)
     on_p, on_q, constant = (
-        jnp.where(node.kind >= 0, x, jnp.where(node.kind == PRODUCT, y, z))
+        xp.where(node.kind >= 0, x, xp.where(node.kind == PRODUCT, y, z))
         for x, y, z in zip(tangent, product, linear, strict=True)
     )
-    constant = jnp.where(node.kind == VARIABLE, -jnp.inf, constant)
-    return jnp.where(node.kind >= 0, curve_sign, sign), Plane(on_p, on_q, constant)
+    constant = xp.where(node.kind == VARIABLE, -xp.inf, constant)
+    return xp.where(node.kind >= 0, curve_sign, sign), Plane(on_p, on_q, constant)
 
 
 def _tangents(curves: Curves, x: Array, index: Array) -> tuple[Array, Plane]:
@@ -187,24 +187,24 @@ def _tangents(curves: Curves, x: Array, index: Array) -> tuple[Array, Plane]:
     """
     on, both = univariate.envelopes(curves, *x)
     shared = ~both.is_chord[0] & ~both.is_chord[1]
-    under = jnp.where(shared, index % 2 == 0, ~both.is_chord[0])
-    sign = jnp.where(under, 1, -1).astype(x.dtype)
+    under = xp.where(shared, index % 2 == 0, ~both.is_chord[0])
+    sign = xp.where(under, 1, -1).astype(x.dtype)
     shape = both.side(sign)
-    share = jnp.where(shared, index // 2 * 2, index).astype(x.dtype) / len(index)
-    share = jnp.where(sign * on.values[0] <= sign * on.values[1], share, 1 - share)
+    share = xp.where(shared, index // 2 * 2, index).astype(x.dtype) / len(index)
+    share = xp.where(sign * on.values[0] <= sign * on.values[1], share, 1 - share)
     point = shape.start + share * (shape.stop - shape.start)
     line = barrier(univariate.line_at(curves, on, sign, shape, point))
     constant = univariate.intercept(curves, on, sign, line.slope, line.point)
-    return sign, Plane(line.slope, jnp.zeros_like(constant), constant)
+    return sign, Plane(line.slope, xp.zeros_like(constant), constant)
 
 
 def _from_planes(plane: Plane, box: Interval, q_column: int) -> Estimators:
     """Planes as forms, in which p is column 1, with their greatest values as levels."""
     slopes = {1: plane.on_p, q_column: plane.on_q}
-    tops = (times(w, jnp.where(w > 0, box.upper[i], box.lower[i])) for i, w in slopes.items())
-    zero = jnp.zeros_like(plane.constant)
+    tops = (times(w, xp.where(w > 0, box.upper[i], box.lower[i])) for i, w in slopes.items())
+    zero = xp.zeros_like(plane.constant)
     form = [plane.constant, *(slopes.get(i, zero) for i in range(len(box.lower)))]
-    return Estimators(above(plane.constant, *tops), barrier(jnp.stack(form)))
+    return Estimators(above(plane.constant, *tops), barrier(xp.stack(form)))
 
 
 def _staircases(
@@ -217,29 +217,29 @@ def _staircases(
     levels, parts = [], [unit(0, p.form)]
     for estimators, column in ((p, 1), (q, 4)):
         lower, upper = box.lower[column], box.upper[column]
-        nearest = jnp.argmin(jnp.abs(estimators.level - (lower / 2 + upper / 2)), 0, keepdims=True)
+        nearest = xp.argmin(xp.abs(estimators.level - (lower / 2 + upper / 2)), 0, keepdims=True)
         level, form = forms.picked(estimators, barrier(nearest))
-        levels.append(jnp.stack([lower[None], level, upper[None]]))
+        levels.append(xp.stack([lower[None], level, upper[None]]))
         parts += [form, unit(1 + column, form)]
-    a = barrier(jnp.stack(levels))
+    a = barrier(xp.stack(levels))
 
     # Slopes that put p's two steps at each pair of places among the four, and q's at the others.
     places = list(itertools.combinations(range(4), 2))
     keys = 1 - np.array([places, places[::-1]]).transpose(0, 2, 1) / 4
-    z = jnp.asarray(np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None])
-    under = (jnp.arange(2 * len(places)) < len(places))[:, None, None]
-    z = jnp.broadcast_to(z, (*z.shape[:3], *a.shape[3:]))
+    z = xp.asarray(np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None])
+    under = (xp.arange(2 * len(places)) < len(places))[:, None, None]
+    z = xp.broadcast_to(z, (*z.shape[:3], *a.shape[3:]))
     alpha, beta, error, _ = facet(multilinear.PRODUCT, list(z), a, (False, under))
-    sign = jnp.where(under, 1, -1).astype(a.dtype)
+    sign = xp.where(under, 1, -1).astype(a.dtype)
     weights = [sign * beta - error, *(sign * x for pair in alpha for x in pair)]
 
     # A facet is greatest where each estimator is as high as it can be: at a vertex of Q.
     tops = (
-        greatest([above(inner * jnp.minimum(bounds[1], f), own * f) for f in bounds])
+        greatest([above(inner * xp.minimum(bounds[1], f), own * f) for f in bounds])
         for bounds, (inner, own) in zip(a, (weights[1:3], weights[3:]), strict=True)
     )
     found = Estimators(above(weights[0], *tops), forms.mix(weights, parts, reach))
-    return jnp.broadcast_to(sign, beta.shape), found
+    return xp.broadcast_to(sign, beta.shape), found
 
 
 def _of_node(sign: Array, signed: Estimators, box: Interval) -> Estimators:
@@ -247,7 +247,7 @@ def _of_node(sign: Array, signed: Estimators, box: Interval) -> Estimators:
     target, reach = sign * unit(1, signed.form), forms.reach_of(box)[:, None]
     level, form = barrier(forms.scaled(signed, sign, target, reach))
     lower, upper = box.lower[0], box.upper[0]
-    usable = barrier(jnp.isfinite(level + total(form)))
-    level = jnp.where(usable, jnp.clip(level, lower, upper), lower)
-    form = jnp.where(usable, form, jnp.where(unit(0, form) > 0, lower, 0))
+    usable = barrier(xp.isfinite(level + total(form)))
+    level = xp.where(usable, xp.clip(level, lower, upper), lower)
+    form = xp.where(usable, form, xp.where(unit(0, form) > 0, lower, 0))
     return forms.picked(Estimators(level, form), ascending(level)[0])

@@ -7,13 +7,11 @@ a node v is a form u with a level a, such that `u <= min(v, a)` throughout the b
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import epsilon, magnitude, times, total
 from jaxcut.envelopes.ordering import permuted
-from jaxcut.envelopes.stages import barrier, together
 from jaxcut.propagation.intervals import Interval
 
 # Machine epsilons allowed for forming a coefficient, and for adding it to another of its column.
@@ -31,41 +29,41 @@ class Estimators(NamedTuple):
 
 def unit(row: int, like: Forms) -> Forms:
     """The form of the constant 1 if row is zero, and else that of column `row - 1`."""
-    return (jnp.arange(len(like)) == row).astype(like.dtype).reshape(-1, *(1,) * (like.ndim - 1))
+    return (xp.arange(len(like)) == row).astype(like.dtype).reshape(-1, *(1,) * (like.ndim - 1))
 
 
 def above(*terms: Array) -> Array:
     """A number above the sum of a few terms that were each rounded once or twice."""
-    return total(terms) + 4 * epsilon(terms[0]) * total([jnp.abs(term) for term in terms])
+    return total(terms) + 4 * epsilon(terms[0]) * total([xp.abs(term) for term in terms])
 
 
 def reach_of(box: Interval) -> Forms:
     """The largest magnitude of the constant 1 and of each column."""
     size = magnitude(*box)
-    return jnp.concatenate([jnp.ones_like(size[:1]), size])
+    return xp.concatenate([xp.ones_like(size[:1]), size])
 
 
 def mix(weights: Sequence[Array], forms: Sequence[Forms], reach: Forms) -> Forms:
     """A form that is at most `Σ weight * form` wherever the columns are within `reach` of zero."""
     terms = [weight * form for weight, form in zip(weights, forms, strict=True)]
-    mixed, size = together([total(terms), times(total([jnp.abs(x) for x in terms]), reach)])
+    mixed, size = together([total(terms), times(total([xp.abs(x) for x in terms]), reach)])
     margin = (MIXING_ULPS + len(terms)) * epsilon(mixed) * barrier(total(size))
-    return mixed - jnp.where(unit(0, mixed) > 0, margin, 0)
+    return mixed - xp.where(unit(0, mixed) > 0, margin, 0)
 
 
 def scaled(estimators: Estimators, weight: Array, target: Forms, reach: Forms) -> Estimators:
     """Estimators of a multiple of their target. A negative one uses He's equation (2.5)."""
     level, form = estimators
-    turned = jnp.minimum(weight, 0)
-    mixed = mix([jnp.abs(weight), turned * level, turned], [form, unit(0, form), target], reach)
+    turned = xp.minimum(weight, 0)
+    mixed = mix([xp.abs(weight), turned * level, turned], [form, unit(0, form), target], reach)
     return Estimators(above(weight * level), mixed)
 
 
 def joined(*lists: Estimators) -> Estimators:
     levels, forms = zip(*lists, strict=True)
-    return barrier(Estimators(jnp.concatenate(levels), jnp.concatenate(forms, axis=1)))
+    return barrier(Estimators(xp.concatenate(levels), xp.concatenate(forms, axis=1)))
 
 
 def picked(estimators: Estimators, places: Array) -> Estimators:
-    form = jax.vmap(permuted, (0, None))(estimators.form, places)
+    form = xp.vmap(lambda own: permuted(own, places))(estimators.form)
     return Estimators(permuted(estimators.level, places), form)

@@ -6,12 +6,12 @@ zero stay so, because a bound of -1e-308 in place of 0 would put a pole inside a
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Bool, Float
 from jaxcut.envelopes import univariate
-from jaxcut.envelopes.arithmetic import epsilon, huge, or_least, times, tiny
+from jaxcut.envelopes.arithmetic import DIVISION_ULPS, epsilon, huge, or_least, times, tiny
 from jaxcut.model.operators import Curves
 
 
@@ -36,11 +36,11 @@ def rounded(bounds: Interval, dtype: np.dtype) -> Interval:
 
 
 def where(condition: Bool[Array, "*shape"], p: Interval, q: Interval) -> Interval:
-    return Interval(jnp.where(condition, p.lower, q.lower), jnp.where(condition, p.upper, q.upper))
+    return Interval(xp.where(condition, p.lower, q.lower), xp.where(condition, p.upper, q.upper))
 
 
 def intersect(p: Interval, q: Interval) -> Interval:
-    return Interval(jnp.maximum(p.lower, q.lower), jnp.minimum(p.upper, q.upper))
+    return Interval(xp.maximum(p.lower, q.lower), xp.minimum(p.upper, q.upper))
 
 
 def negate(p: Interval) -> Interval:
@@ -58,13 +58,13 @@ def subtract(p: Interval, q: Interval) -> Interval:
 def multiply(p: Interval, q: Interval) -> Interval:
     def down(p: Interval) -> Array:
         corners = [_product_down(x, y) for x in p for y in q]
-        return jnp.minimum(jnp.minimum(*corners[:2]), jnp.minimum(*corners[2:]))
+        return xp.minimum(xp.minimum(*corners[:2]), xp.minimum(*corners[2:]))
 
     return Interval(down(p), -down(negate(p)))
 
 
 def maximum(p: Interval, q: Interval) -> Interval:
-    return Interval(jnp.maximum(p.lower, q.lower), jnp.maximum(p.upper, q.upper))
+    return Interval(xp.maximum(p.lower, q.lower), xp.maximum(p.upper, q.upper))
 
 
 def image(curves: Curves, x: Interval) -> Interval:
@@ -79,16 +79,16 @@ def image_of_span(curves: Curves, on: univariate.Span) -> Interval:
     crest = (shape.period > 0) & univariate.meets(
         on.ends, shape.trough + shape.period / 2, shape.period
     )
-    lower = jnp.where(trough | (on.has_pole & (shape.mirror <= 0)), -jnp.inf, result.lower)
-    return intersect(Interval(lower, jnp.where(crest | on.has_pole, jnp.inf, result.upper)), whole)
+    lower = xp.where(trough | (on.has_pole & (shape.mirror <= 0)), -xp.inf, result.lower)
+    return intersect(Interval(lower, xp.where(crest | on.has_pole, xp.inf, result.upper)), whole)
 
 
 def factor_of(product: Interval, other: Interval) -> Interval:
     """The numbers whose product with some number in `other` lies in `product`."""
 
     def reciprocal_down(x: Array) -> Array:
-        inverse = 1 / jnp.where(x == 0, -0.0, x)
-        return _down(inverse, (jnp.abs(x) == 1) | jnp.isinf(x), (inverse == 0) & (x < 0))
+        inverse, exact = 1 / xp.where(x == 0, -0.0, x), (xp.abs(x) == 1) | xp.isinf(x)
+        return _down(inverse, exact, x < 0, DIVISION_ULPS + 1)
 
     reciprocal = Interval(reciprocal_down(other.upper), -reciprocal_down(-other.lower))
     both_vanish = _holds_zero(other) & _holds_zero(product)
@@ -97,7 +97,7 @@ def factor_of(product: Interval, other: Interval) -> Interval:
 
 
 def operand_of_maximum(result: Interval, other: Interval) -> Interval:
-    return Interval(jnp.where(other.upper < result.lower, result.lower, -jnp.inf), result.upper)
+    return Interval(xp.where(other.upper < result.lower, result.lower, -xp.inf), result.upper)
 
 
 def preimage(curves: Curves, result: Interval, x: Interval) -> Interval:
@@ -105,31 +105,29 @@ def preimage(curves: Curves, result: Interval, x: Interval) -> Interval:
     shape = curves.shape
     x = intersect(x, Interval(shape.lower, shape.upper))
     mirrored = shape.mirror != 0
-    floor = jnp.where(shape.mirror < 0, 0, shape.least)
+    floor = xp.where(shape.mirror < 0, 0, shape.least)
     # Axes: the two ends, then the right-hand branch and the mirror image of the left-hand one.
-    y = jnp.stack(
-        [jnp.stack(result), jnp.stack(where(shape.mirror < 0, negate(result), result))], 1
-    )
-    inside = jnp.clip(y, floor, shape.greatest)
-    ends = curves.inverse(jnp.where(inside == 0, 0.0, inside))
+    y = xp.stack([xp.stack(result), xp.stack(where(shape.mirror < 0, negate(result), result))], 1)
+    inside = xp.clip(y, floor, shape.greatest)
+    ends = curves.inverse(xp.where(inside == 0, 0.0, inside))
     # At the end of the range, which the table holds rounded, the domain's own end is the answer.
-    beyond = ~mirrored & jnp.stack([y[0] <= shape.least, y[1] >= shape.greatest])
-    outward = shape.direction * jnp.array([-jnp.inf, jnp.inf]).reshape(2, *(1,) * (y.ndim - 1))
-    ends = jnp.where(beyond, outward, ends)
-    exact = (ends == 0) & ((inside == 0) | jnp.isinf(inside))
-    lower, upper = _between(ends, jnp.where(exact, 0, curves.error(ends) + tiny(ends)))
-    lower = jnp.where(mirrored, jnp.maximum(lower, 0), lower)
+    beyond = ~mirrored & xp.stack([y[0] <= shape.least, y[1] >= shape.greatest])
+    outward = shape.direction * xp.array([-xp.inf, xp.inf]).reshape(2, *(1,) * (y.ndim - 1))
+    ends = xp.where(beyond, outward, ends)
+    exact = (ends == 0) & ((inside == 0) | xp.isinf(inside))
+    lower, upper = _between(ends, xp.where(exact, 0, curves.error(ends) + tiny(ends)))
+    lower = xp.where(mirrored, xp.maximum(lower, 0), lower)
 
     right = intersect(x, Interval(lower[0], upper[0]))
     left = intersect(x, Interval(-upper[1], -lower[1]))
     has_right = (right.lower <= right.upper) & (y[1, 0] >= floor)
     has_left = (left.lower <= left.upper) & (y[1, 1] >= floor) & mirrored
-    both = Interval(jnp.minimum(left.lower, right.lower), jnp.maximum(left.upper, right.upper))
+    both = Interval(xp.minimum(left.lower, right.lower), xp.maximum(left.upper, right.upper))
     return where(shape.direction == 0, x, where(has_left, where(has_right, both, left), right))
 
 
 def _everything(like: Interval) -> Interval:
-    return Interval(jnp.full_like(like.lower, -jnp.inf), jnp.full_like(like.upper, jnp.inf))
+    return Interval(xp.full_like(like.lower, -xp.inf), xp.full_like(like.upper, xp.inf))
 
 
 def _holds_zero(p: Interval) -> Array:
@@ -138,24 +136,26 @@ def _holds_zero(p: Interval) -> Array:
 
 def _between(values: Float[Array, "2 *shape"], errors: Float[Array, "2 *shape"]) -> Interval:
     """The interval between two inexact numbers. NaN stands for any number."""
-    lower, upper = jnp.minimum(*(values - errors)), jnp.maximum(*(values + errors))
+    lower, upper = xp.minimum(*(values - errors)), xp.maximum(*(values + errors))
     largest = huge(values)
-    return Interval(jnp.minimum(or_least(lower), largest), -jnp.minimum(or_least(-upper), largest))
+    return Interval(xp.minimum(or_least(lower), largest), -xp.minimum(or_least(-upper), largest))
 
 
-def _down(x: Array, exact: Array, underflowed: Array) -> Array:
-    """A number below the true result of the one operation that gave x."""
-    lowered = jnp.minimum(x, jnp.finfo(x.dtype).max)
-    lowered *= jnp.where(x > 0, 1 - epsilon(x), 1 + epsilon(x))
-    return jnp.where(exact, x, jnp.where(underflowed, -tiny(x), lowered))
+def _down(x: Array, exact: Array, is_negative: Array, ulps: int = 1) -> Array:
+    """A number below the true result of the one operation that gave x, and not a subnormal one.
+
+    `is_negative` is about the true result, which may have underflowed.
+    """
+    lowered = xp.minimum(x, 8 * huge(x))
+    lowered = lowered * xp.where(x > 0, x.dtype.type(1 - ulps * epsilon(x)), 1 + ulps * epsilon(x))
+    underflow = xp.where(is_negative, x.dtype.type(-2 * tiny(x)), 0)
+    return xp.where(exact, x, xp.where(xp.abs(lowered) < 2 * tiny(x), underflow, lowered))
 
 
 def _sum_down(p: Array, q: Array) -> Array:
-    total = p + q
-    return _down(total, (p == 0) | (q == 0), (total == 0) & (p < -q))
+    return _down(p + q, (p == 0) | (q == 0), p < -q)
 
 
 def _product_down(p: Array, q: Array) -> Array:
-    product = times(p, q)
-    exact = (p == 0) | (q == 0) | (jnp.abs(p) == 1) | (jnp.abs(q) == 1)
-    return _down(product, exact, (product == 0) & ((p < 0) != (q < 0)))
+    exact = (p == 0) | (q == 0) | (xp.abs(p) == 1) | (xp.abs(q) == 1)
+    return _down(times(p, q), exact, (p < 0) != (q < 0))

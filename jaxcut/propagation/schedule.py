@@ -9,11 +9,10 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Bool, Int
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE, Node, ancestry
 from jaxcut.model.operators import Curves
 from jaxcut.propagation.intervals import Interval
@@ -113,12 +112,12 @@ def build(
 def load(schedule: Schedule, columns: Array, filler: Array | float) -> Array:
     """Rows by slot from rows by column."""
     column = schedule.slots.column
-    return jnp.where(column == NOWHERE, filler, take(columns, column))
+    return xp.where(column == NOWHERE, filler, take(columns, column))
 
 
 def store(schedule: Schedule, state: Array, columns: Array) -> Array:
     """Write rows by slot over rows by column."""
-    return columns.at[schedule.slots.column[:, 0]].set(state, mode="drop")
+    return xp.set_rows(xp.copy(columns), schedule.slots.column[:, 0], state)
 
 
 def forward(
@@ -131,15 +130,18 @@ def forward(
 
     def step(index: int, state: State) -> State:
         start, slots, live, rule = _step(schedule, index)
-        old, (p, q) = tile(state, start, len(live)), (take(state, x) for x in slots.operands)
-        new = keep(slots, old, jax.lax.switch(rule, rules, slots.curves, p, q))
+        old, (p, q) = (
+            tile(state, start, len(slots.column)),
+            (take(state, x) for x in slots.operands),
+        )
+        new = keep(slots, old, xp.switch(rule, rules, slots.curves, p, q))
 
         def write(whole: Array, old: Array, new: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(whole, jnp.where(live, new, old), start, 0)
+            return xp.set_window(whole, new if live is None else xp.where(live, new, old), start, 0)
 
-        return jax.tree.map(write, state, old, new)
+        return xp.tree_map(write, state, old, new)
 
-    return jax.lax.fori_loop(0, schedule.length, step, state)
+    return xp.fori_loop(0, schedule.length, step, xp.copy(state))
 
 
 def backward(
@@ -152,20 +154,25 @@ def backward(
 
     def step(done: int, bounds: Interval) -> Interval:
         start, slots, live, rule = _step(schedule, count - 1 - done)
-        result, both = tile(bounds, start, len(live)), take(bounds, slots.operands)
-        lower, upper = jax.lax.switch(rule, rules, slots.curves, result, both)
-        rows = jnp.where(live, slots.operands, NOWHERE)[..., 0]
+        result, both = tile(bounds, start, len(slots.column)), take(bounds, slots.operands)
+        lower, upper = xp.switch(rule, rules, slots.curves, result, both)
+        rows = slots.operands if live is None else xp.where(live, slots.operands, NOWHERE)
         return Interval(
-            bounds.lower.at[rows].max(lower, mode="drop"),
-            bounds.upper.at[rows].min(upper, mode="drop"),
+            xp.max_at(bounds.lower, rows[..., 0], lower),
+            xp.min_at(bounds.upper, rows[..., 0], upper),
         )
 
-    return jax.lax.fori_loop(0, count, step, bounds)
+    return xp.fori_loop(0, count, step, xp.copy(bounds))
 
 
-def _step(schedule: Schedule, index: Array | int) -> tuple[Array, Slots, Array, Array]:
-    """A step's first slot, its tile of slots, which of those it computes, and its rule."""
+def _step(schedule: Schedule, index: Array | int) -> tuple[Array, Slots, Array | None, Array]:
+    """A step's first slot, its tile of slots, which of those it computes, and its rule.
+
+    On NumPy a tile has no spare slots.
+    """
     start, size, rule = schedule.steps[:, index, 0]
+    if xp.is_numpy:
+        return start, tile(schedule.slots, start, size), None, rule
     return start, tile(schedule.slots, start, len(schedule.lanes)), schedule.lanes < size, rule
 
 

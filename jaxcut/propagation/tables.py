@@ -4,16 +4,17 @@ A table is a pytree whose leaves have the shape (..., entries, 1), so that they 
 batch on the last axis. Their lengths are padded to a few sizes, so that models share kernels.
 """
 
-import functools
+import contextlib
 import math
 from typing import Any, Generic, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
 
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.trees import tree_map
+from jaxcut._backend.types import Array, Int
 from jaxcut.propagation.intervals import Interval, rounded
 
 Tree = TypeVar("Tree")
@@ -44,39 +45,41 @@ def padded(entries: Any, size: int, filler: float | None = None) -> Any:
 
 def tile(table: Tree, start: Array, size: int) -> Tree:
     """Consecutive entries."""
-    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, x.ndim - 2), table)
+    return xp.tree_map(lambda x: xp.window(x, start, size, x.ndim - 2), table)
 
 
-@compiled(stored=True)
+@compiled()
 def take(arrays: Tree, rows: Int[Array | np.ndarray, "*entries 1"]) -> Tree:
     """Whole rows of arrays of shape (..., rows, batch). Row -1 is the last."""
 
     def whole_rows(x: Array) -> Array:
+        if xp.is_numpy:
+            return x.take(xp.minimum(rows[..., 0], x.shape[-2] - 1), -2)
         # XLA transposes an array that is indexed on any axis but the first.
         *outer, length, batch = x.shape
-        own = jnp.where(rows < 0, length - 1, jnp.minimum(rows, length - 1))[..., 0]
-        starts = length * jnp.arange(math.prod(outer), dtype=rows.dtype)
+        own = xp.where(rows < 0, length - 1, xp.minimum(rows, length - 1))[..., 0]
+        starts = length * xp.arange(math.prod(outer), dtype=rows.dtype)
         places = starts.reshape(*outer, *(1,) * own.ndim) + own if outer else own
-        return x.reshape(-1, batch).at[places].get(mode="promise_in_bounds")
+        return xp.rows(x.reshape(-1, batch), places)
 
-    return jax.tree.map(whole_rows, arrays)
+    return xp.tree_map(whole_rows, arrays)
 
 
 class Resident(Generic[Tree]):
-    """A table in the precision in force: kept on the device in float64, or rounded to float32."""
+    """A table for the back end in force. In float64 it stays on each device that it is sent to."""
 
     def __init__(self, table: Tree) -> None:
         self.host = table
+        self._copies: dict[Any, Tree] = {}
 
     def __call__(self) -> Tree:
-        if not jax.config.read("jax_enable_x64"):
-            return jax.tree.map(jnp.asarray, _in_dtype(self.host, np.dtype(np.float32)))
-        return self._on_device
-
-    @functools.cached_property
-    def _on_device(self) -> Tree:
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(_in_dtype(self.host, np.dtype(np.float64)))
+        if xp.precision() != np.float64:
+            return xp.tree_map(xp.asarray, _in_dtype(self.host, xp.precision()))
+        if (device := None if xp.is_numpy else xp.current_device()) not in self._copies:
+            table = _in_dtype(self.host, xp.precision())
+            with contextlib.nullcontext() if xp.is_numpy else jax.ensure_compile_time_eval():
+                self._copies[device] = xp.to_device(table)
+        return self._copies[device]
 
 
 @np.errstate(over="ignore", under="ignore")
@@ -84,6 +87,6 @@ def _in_dtype(table: Tree, dtype: np.dtype) -> Tree:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Interval):
             return rounded(leaf, dtype)
-        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+        return leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf
 
-    return jax.tree.map(convert, table, is_leaf=lambda leaf: isinstance(leaf, Interval))
+    return tree_map(convert, table, leaf=Interval)

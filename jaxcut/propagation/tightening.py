@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Bool
 from jaxcut.envelopes.arithmetic import epsilon
-from jaxcut.envelopes.stages import compiled
 from jaxcut.model.operators import Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
@@ -38,30 +36,30 @@ def tighten(
 
 
 # Moving between columns and slots is compiled apart, so that the sweeps serve any column count.
-@compiled(stored=True)
+@compiled()
 def _load(schedule: Schedule, box: Interval) -> Interval:
     return Interval(*map(load, (schedule,) * 2, box, schedule.slots.constant))
 
 
-@compiled(stored=True)
+@compiled()
 def _store(schedule: Schedule, state: Interval, box: Interval) -> Interval:
     return Interval(*map(store, (schedule,) * 2, state, box))
 
 
-@compiled(stored=True)
+@compiled()
 def _rounds(
     schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
 ) -> tuple[Interval, Array]:
     def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
         done, old, active = state
-        new = backward(schedule, old, _BACKWARD, jnp.where(done > 0, schedule.length, 0))
+        new = backward(schedule, old, _BACKWARD, xp.where(done > 0, schedule.length, 0))
         new = intervals.where(limits.integer, _whole(new), new)
         new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
         going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))
         return done + 1, intervals.where(active, new, old), going
 
-    state = jnp.int32(0), intervals.intersect(start, limits.bounds), active
-    bounds = jax.lax.while_loop(lambda s: (s[0] <= rounds) & s[2].any(), turn, state)[1]
+    state = xp.int32(0), intervals.intersect(start, limits.bounds), active
+    bounds = xp.while_loop(lambda s: (s[0] <= rounds) & s[2].any(), turn, state)[1]
     return bounds, _is_empty(bounds)
 
 
@@ -71,8 +69,8 @@ def _is_empty(bounds: Interval) -> Array:
 
 def _whole(bounds: Interval) -> Interval:
     def up(x: Array) -> Array:
-        slack = jnp.minimum(INTEGER_TOLERANCE + 4 * epsilon(x) * jnp.abs(x), 0.5)
-        return jnp.where(x - jnp.floor(x) <= slack, jnp.floor(x), jnp.ceil(x))
+        slack = xp.minimum(INTEGER_TOLERANCE + 4 * epsilon(x) * xp.abs(x), 0.5)
+        return xp.where(x - xp.floor(x) <= slack, xp.floor(x), xp.ceil(x))
 
     return Interval(up(bounds.lower), -up(-bounds.upper))
 
@@ -81,8 +79,8 @@ def _moved(old: Interval, new: Interval) -> Array:
     width = new.upper - new.lower
 
     def far(before: Array, after: Array) -> Array:
-        scale = jnp.where(jnp.isfinite(width), width, 1 + jnp.abs(after))
-        return (before != after) & (jnp.abs(after - before) > PROGRESS * scale)
+        scale = xp.where(xp.isfinite(width), width, 1 + xp.abs(after))
+        return (before != after) & (xp.abs(after - before) > PROGRESS * scale)
 
     return (far(old.lower, new.lower) | far(old.upper, new.upper)).any(0)
 
@@ -92,7 +90,7 @@ def _swapped(both: Interval) -> Interval:
 
 
 def _twice(bounds: Interval) -> Interval:
-    return Interval(*(jnp.stack([end, end]) for end in bounds))
+    return Interval(*(xp.stack([end, end]) for end in bounds))
 
 
 def _preimage(curves: Curves, result: Interval, both: Interval) -> Interval:

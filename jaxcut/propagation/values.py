@@ -2,11 +2,10 @@
 
 import functools
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import times
-from jaxcut.envelopes.stages import compiled
 from jaxcut.model.operators import Curves
 from jaxcut.propagation.schedule import Rules, Schedule, Slots, forward, load, store
 from jaxcut.propagation.tables import NOWHERE
@@ -17,14 +16,14 @@ DOMAIN_TOLERANCE = 1e-7
 Columns = Float[Array, "columns batch"]
 
 
-@compiled(stored=True)
+@compiled()
 def evaluate(schedule: Schedule, y: Columns) -> Columns:
     """Fill in the columns from the variables. One that is undefined gets NaN or an infinity."""
     state = forward(schedule, _start(schedule, y), _rules(DOMAIN_TOLERANCE))
     return store(schedule, state, y)
 
 
-@compiled(stored=True)
+@compiled()
 def tangents(
     schedule: Schedule, y: Float[Array, "columns 1"], directions: Columns
 ) -> tuple[Float[Array, "slots 1"], Float[Array, "slots batch"]]:
@@ -32,25 +31,25 @@ def tangents(
     rules = _rules(DOMAIN_TOLERANCE)
 
     def curve(curves: Curves, p: tuple[Array, Array], _: object) -> tuple[Array, Array]:
-        slope = curves.tangent(jnp.clip(p[0], curves.shape.lower, curves.shape.upper))[1]
+        slope = curves.tangent(xp.clip(p[0], curves.shape.lower, curves.shape.upper))[1]
         return rules.curve(curves, p[0], p[0]), times(slope, p[1])
 
     paired: Rules = Rules(
         lambda _, p, q: (p[0] + q[0], p[1] + q[1]),
         lambda _, p, q: (p[0] * q[0], p[1] * q[0] + p[0] * q[1]),
-        lambda _, p, q: (jnp.maximum(p[0], q[0]), jnp.where(p[0] > q[0], p[1], q[1])),
+        lambda _, p, q: (xp.maximum(p[0], q[0]), xp.where(p[0] > q[0], p[1], q[1])),
         curve,
     )
     return forward(schedule, (_start(schedule, y), load(schedule, directions, 0)), paired)
 
 
-@compiled(stored=True)
+@compiled()
 def definitions(schedule: Schedule, y: Columns) -> Columns:
     """Each column's operator applied to its operands' columns, which are moved into its domain."""
-    rules = _rules(jnp.inf)
+    rules = _rules(xp.inf)
 
     def keep(slots: Slots, old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple:
-        return jnp.where(slots.column == NOWHERE, new[0], old[0]), new[1]
+        return xp.where(slots.column == NOWHERE, new[0], old[0]), new[1]
 
     def twice(rule: int, curves: Curves, p: tuple[Array, ...], q: tuple[Array, ...]) -> tuple:
         return (rules[rule](curves, p[0], q[0]),) * 2
@@ -66,9 +65,9 @@ def _start(schedule: Schedule, y: Columns) -> Float[Array, "slots batch"]:
 
 def _rules(tolerance: float) -> Rules[Array]:
     def curve(curves: Curves, x: Array, _: Array) -> Array:
-        inside = jnp.clip(x, curves.shape.lower, curves.shape.upper)
-        return jnp.where(jnp.abs(inside - x) <= tolerance, curves.value(inside), jnp.nan)
+        inside = xp.clip(x, curves.shape.lower, curves.shape.upper)
+        return xp.where(xp.abs(inside - x) <= tolerance, curves.value(inside), xp.nan)
 
     return Rules(
-        lambda _, p, q: p + q, lambda _, p, q: p * q, lambda _, p, q: jnp.maximum(p, q), curve
+        lambda _, p, q: p + q, lambda _, p, q: p * q, lambda _, p, q: xp.maximum(p, q), curve
     )

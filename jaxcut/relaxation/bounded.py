@@ -4,14 +4,12 @@ Its planes hold where the product is within those bounds. The hull's roof is con
 orthant it rises in both factors, so it is highest at their outer sides.
 """
 
-import jax.numpy as jnp
-from jax.lax import stop_gradient
-from jaxtyping import Array
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array
 from jaxcut.envelopes import finite, product_hull
 from jaxcut.envelopes.arithmetic import epsilon, larger, tiny
 from jaxcut.envelopes.product_hull import Box
-from jaxcut.envelopes.stages import barrier
 from jaxcut.model.graph import PRODUCT
 from jaxcut.relaxation import mccormick
 from jaxcut.relaxation.mccormick import SIGNS, Known, Pair, Plane, Result
@@ -20,7 +18,7 @@ from jaxcut.relaxation.mccormick import SIGNS, Known, Pair, Plane, Result
 def relaxed(bounds: Pair, p: Known, q: Known) -> Result:
     """The product's floors, and on each side the highest plane at the point."""
     own = [sign * x for sign, x in zip(SIGNS, bounds, strict=True)]
-    own = [x - stop_gradient(epsilon(x) * jnp.abs(x) + (x != 0) * tiny(x)) for x in own]
+    own = [x - xp.stop_gradient(epsilon(x) * xp.abs(x) + (x != 0) * tiny(x)) for x in own]
     floors, plain = mccormick.relaxed(PRODUCT, bounds, p, q)
     floors = list(map(larger, own, floors))
     narrow = barrier(finite.elementwise(_narrowed, *p.floors, *q.floors, *own))
@@ -37,7 +35,7 @@ def relaxed(bounds: Pair, p: Known, q: Known) -> Result:
     for side, plane in enumerate(plain):
         for other in (
             *inside[side],
-            Plane(on_p, on_q, jnp.where(sign == SIGNS[side], value, -jnp.inf)),
+            Plane(on_p, on_q, xp.where(sign == SIGNS[side], value, -xp.inf)),
         ):
             plane = mccormick.better(plane, other)
         best.append(mccormick.floored(plane, floors[side]))
@@ -56,13 +54,15 @@ def _narrowed(*floors: Array) -> list[Array]:
 def _roof(*known: Array) -> list[Array]:
     """The slopes and constant of a plane under the product times a sign, and that sign or zero."""
     box, sides = _box(*known[:6]), (known[6:8], known[8:])
-    signs = [jnp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
+    signs = [xp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
     box = product_hull.mirrored(box, *signs)
-    outer = (-jnp.where(sign > 0, own[1], own[0]) for sign, own in zip(signs, sides, strict=True))
+    outer = (-xp.where(sign > 0, own[1], own[0]) for sign, own in zip(signs, sides, strict=True))
     on_x, on_y, constant = barrier(product_hull.tangent(box, *outer))
     # Outside the hull the proven constant is the lower one, and the result would not be concave.
-    proven = product_hull.excess(*stop_gradient((box, on_x, on_y)))
-    constant = jnp.maximum(proven, stop_gradient(constant)) + (constant - stop_gradient(constant))
-    is_plane = (box.x[0] >= 0) & (box.y[0] >= 0) & jnp.isfinite(constant)
+    proven = product_hull.excess(*xp.stop_gradient((box, on_x, on_y)))
+    constant = xp.maximum(proven, xp.stop_gradient(constant)) + (
+        constant - xp.stop_gradient(constant)
+    )
+    is_plane = (box.x[0] >= 0) & (box.y[0] >= 0) & xp.isfinite(constant)
     plane = -signs[0] * on_x, -signs[1] * on_y, -constant, -signs[0] * signs[1]
-    return [jnp.where(is_plane, x, 0) for x in plane]
+    return [xp.where(is_plane, x, 0) for x in plane]

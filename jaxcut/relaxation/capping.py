@@ -9,15 +9,13 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import larger, or_least, smaller, stacked, total
-from jaxcut.envelopes.stages import barrier, together
 from jaxcut.model.graph import SUM
 from jaxcut.relaxation import mccormick, rows
 from jaxcut.relaxation.curves import Envelope
@@ -39,8 +37,8 @@ class Planes(NamedTuple):
 
         def whole(x: Array, shape: tuple[int, ...]) -> Array:
             if len(x) not in (1, count):
-                x = jnp.tile(x, (-(-count // len(x)), 1, 1, 1, 1))[:count]
-            return jnp.broadcast_to(x, shape)
+                x = xp.tile(x, (-(-count // len(x)), 1, 1, 1, 1))[:count]
+            return xp.broadcast_to(x, shape)
 
         return Planes(*map(whole, self, (shape, shape, shape, (count, 1, 1, 1, 1))))
 
@@ -50,22 +48,22 @@ def highest(planes: Planes, of: Operands, levels: Float[Array, "2 n lanes boxes"
     n, slopes = of.n, planes[:2]
     lowest = (mccormick.least(slopes[i], list(of.floors[i])) for i in (0, 1))
     base = smaller(levels, or_least(below(planes.constant, *lowest)))
-    room, (first, second) = levels - base, (jnp.abs(slopes[i]) * of.widths[i] for i in (0, 1))
+    room, (first, second) = levels - base, (xp.abs(slopes[i]) * of.widths[i] for i in (0, 1))
     other = finite.share(larger(room - planes.split * first, 0), second)
     base, *shares = together([base, finite.share(room - other * second, first), other])
 
     scores = base
     for slope, share, (up, down) in zip(slopes, shares, of.gains, strict=True):
         parts = [
-            finite.unit(n * share - i) * jnp.where(slope >= 0, up[i], down[i]) for i in range(n)
+            finite.unit(n * share - i) * xp.where(slope >= 0, up[i], down[i]) for i in range(n)
         ]
-        scores += jnp.abs(slope) * total(parts)
-    scores, options = barrier(stop_gradient(scores)), [base, *slopes, *shares]
+        scores = scores + xp.abs(slope) * total(parts)
+    scores, options = barrier(xp.stop_gradient(scores)), [base, *slopes, *shares]
     best, chosen = or_least(scores[0]), [x[0] for x in options]
     for k in range(1, len(scores)):
         is_higher = scores[k] > best
-        best = jnp.where(is_higher, scores[k], best)
-        chosen = [jnp.where(is_higher, x[k], y) for x, y in zip(options, chosen, strict=True)]
+        best = xp.where(is_higher, scores[k], best)
+        chosen = [xp.where(is_higher, x[k], y) for x, y in zip(options, chosen, strict=True)]
 
     base, *chosen = together(chosen)
     return Rows(rows.capped(stacked(chosen[:2]), stacked(chosen[2:]), n), base)
@@ -73,20 +71,20 @@ def highest(planes: Planes, of: Operands, levels: Float[Array, "2 n lanes boxes"
 
 def bivariate(kind: int, weights: Array, of: Operands) -> Planes:
     """The planes of a sum, a product or a maximum."""
-    zero = jnp.zeros_like(of.floors[0, 0])
+    zero = xp.zeros_like(of.floors[0, 0])
     if kind == SUM:
-        sign = jnp.array(SIGNS, zero.dtype).reshape(1, 2, 1, 1, 1)
+        sign = xp.array(SIGNS, zero.dtype).reshape(1, 2, 1, 1, 1)
         splits = rows.shares(of.n, zero.dtype)[..., None, None]
         return Planes(sign * weights[0], sign * weights[1], 0 * sign, splits)
     p, q = (Known(list(of.floors[i]), (zero, zero)) for i in (0, 1))
     first, second = (
-        jax.tree.map(lambda *sides: stacked(sides)[:, None], *both)
+        xp.tree_map(lambda *sides: stacked(sides)[:, None], *both)
         for both in zip(*mccormick.planes(kind, list(weights), p, q), strict=True)
     )
     # The mixtures that are flat in one operand are the only others that can be highest (Tsoukalas
     # and Mitsos, Multivariate McCormick Relaxations).
     pairs = list(zip(first, second, strict=True))
-    flat = [finite.share(jnp.where(b > a, -a, a), b - a) for a, b in pairs[:2]]
+    flat = [finite.share(xp.where(b > a, -a, a), b - a) for a, b in pairs[:2]]
     share = stacked([0, 1, *flat])
     on_p, on_q, constant = together((1 - share) * a + share * b for a, b in pairs)
     return Planes(
@@ -108,20 +106,20 @@ def _tangents(envelope: Envelope, of: Operands, levels: Array) -> list[Array]:
     that reach each level give He's equation (3.31). The steepest gain from the operand's rows.
     """
     floor, start = finite.or_zero(envelope.floor), finite.or_zero(envelope.start)
-    flat = jnp.zeros_like(floor), floor
+    flat = xp.zeros_like(floor), floor
     if envelope.is_concave:
         return list(flat)
     line = envelope.line(
         start + rows.shares(of.n, floor.dtype) * finite.or_zero(envelope.stop - start)
     )
     constant = below(line.height - line.margin, -finite.product(line.slope, line.point))
-    is_line = jnp.isfinite(constant)
+    is_line = xp.isfinite(constant)
     slope, constant = together(
-        [jnp.where(is_line, line.slope, 0), jnp.where(is_line, constant, floor)]
+        [xp.where(is_line, line.slope, 0), xp.where(is_line, constant, floor)]
     )
     found: list[Array] = []
     for way in [envelope.direction] if envelope.direction else SIGNS:
-        own = jnp.where(way * slope > 0, slope, 0), jnp.where(way * slope > 0, constant, floor)
+        own = xp.where(way * slope > 0, slope, 0), xp.where(way * slope > 0, constant, floor)
         lines = [flat, *list(zip(*own, strict=True))[::way]]
         found += [*_reaching(lines, -way * of.floors[0, int(way > 0)], levels), *lines[-1]]
     found = together(found)
@@ -134,7 +132,7 @@ def _reaching(lines: Sequence[Sequence[Array]], end: Array, levels: Array) -> li
     pair = [*first, *second]
     for low, high in later:
         is_past = low[0] * end + low[1] < levels
-        pair = [jnp.where(is_past, *x) for x in zip((*low, *high), pair, strict=True)]
+        pair = [xp.where(is_past, *x) for x in zip((*low, *high), pair, strict=True)]
     pair = together(pair)
     start, stop = pair[0] * end + pair[1], pair[2] * end + pair[3]
     share = finite.share(levels - start, stop - start)

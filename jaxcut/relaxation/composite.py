@@ -10,14 +10,11 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.lax import stop_gradient
-from jaxtyping import Array
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, stacked, tiny, total
-from jaxcut.envelopes.stages import barrier, recomputed, together
 from jaxcut.model.graph import PRODUCT, SUM
 from jaxcut.relaxation import bounded, capping, mccormick, rows, stairs
 from jaxcut.relaxation.capping import Planes
@@ -100,15 +97,15 @@ def _switch(entries: Sequence[Any], rule: Array, branch: Callable[[Any], Any]) -
     """`branch(entries[rule])`, compiled once for each distinct entry. None is never reached."""
     distinct = [entry for entry in dict.fromkeys(entries) if entry is not None]
     places = [0 if entry is None else distinct.index(entry) for entry in entries]
-    index = rule if len(distinct) == len(entries) else jnp.array(places)[rule]
-    return jax.lax.switch(index, [recomputed(functools.partial(branch, x)) for x in distinct])
+    index = rule if len(distinct) == len(entries) else xp.array(places)[rule]
+    return xp.switch(index, [xp.recomputed(functools.partial(branch, x)) for x in distinct])
 
 
 def _straight(plain: Step, n: int) -> Step:
     """The n rows that McCormick's planes give."""
     theta = rows.shares(n, plain.theta.dtype)[1:] * plain.theta
     values = rows.between(plain.floors, plain.rows[:, 0], n)
-    return Step(plain.floors, values, jnp.broadcast_to(theta, (2, n, *theta.shape[2:])))
+    return Step(plain.floors, values, xp.broadcast_to(theta, (2, n, *theta.shape[2:])))
 
 
 def _improved(
@@ -121,15 +118,15 @@ def _improved(
     # A number that underflows errs by as much as one of this size that is rounded.
     small = 4 * tiny(reach) / epsilon(reach)
     reach, size = reach[:, None, None] + small, greatest(abs(best.floors)) + small
-    reach, size = barrier(stop_gradient((reach, size)))
+    reach, size = barrier(xp.stop_gradient((reach, size)))
 
     def better(best: Step, option: Rows) -> Step:
         """The margin is infinite where an interval is, and McCormick's plane then stands."""
         steepest = larger(option.theta[:, 0], -option.theta[:, -1]) + small
-        terms = stop_gradient(size + abs(option.base) + total(steepest * reach))
+        terms = xp.stop_gradient(size + abs(option.base) + total(steepest * reach))
         other = rows.heights(option, of) - (8 + 2 * of.n) * epsilon(size) * terms
         value, other = together([best.rows, other])
-        theta = jnp.where(other > value, option.theta, best.theta)
+        theta = xp.where(other > value, option.theta, best.theta)
         return Step(best.floors, larger(other, value), theta)
 
     # One branch serves an operator at both efforts. An affine sum has its own.
@@ -161,13 +158,13 @@ def _offer(
 ) -> tuple[Rows, Planes]:
     """A rule's staircase, and its planes to cap."""
     dtype = weights.dtype
-    unused = Planes(*jnp.zeros((4, 1, 1, 1, 1, 1), dtype))
+    unused = Planes(*xp.zeros((4, 1, 1, 1, 1, 1), dtype))
     if isinstance(key, Curve):
         both = envelopes(key, weights[0], *floors)
         planes = capping.tangents(both, of, levels) if is_capped else unused
         return stairs.interpolants(both, of, levels), planes
     if key == ESTIMATED:
-        own = capping.bivariate(SUM, jnp.array([1, 0], dtype)[:, None, None], of)
+        own = capping.bivariate(SUM, xp.array([1, 0], dtype)[:, None, None], of)
         return stairs.estimated(weights[0], of, levels), own
     if not is_capped:
         return stairs.affine(weights, of), unused

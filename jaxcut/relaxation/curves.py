@@ -7,11 +7,10 @@ Here the operator is known while tracing, a line costs a few flops, and all has 
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, huge, larger, smaller, stacked, tiny
 from jaxcut.envelopes.inflections import odd_power_touch, touch
@@ -55,7 +54,7 @@ class Envelope:
         if shape.pole and shape.period:
             self._pole = meets(stacked([lower, upper]), shape.period / 2, shape.period)
         elif shape.pole and shape.mirror:
-            lower, upper = jnp.where(lower == 0, 0.0, lower), jnp.where(upper == 0, -0.0, upper)
+            lower, upper = xp.where(lower == 0, 0.0, lower), xp.where(upper == 0, -0.0, upper)
             self._pole = (lower <= 0) & (upper >= 0) & ((lower < 0) == (upper > 0))
         self.lower, self.upper = lower, upper
         self.at_ends = self.value(lower), self.value(upper)
@@ -83,14 +82,14 @@ class Envelope:
         """Where the envelope is least, between an operand's two sides."""
         if self.direction:
             return under if self.direction > 0 else over
-        at_end = jnp.where(self._rises, under, over)
+        at_end = xp.where(self._rises, under, over)
         if self._troughs is None:
             return at_end
         first, last = self._troughs
         if not self._is_wave:
             return smaller(larger(first, under), over)
-        lowest = jnp.where(under <= first, first, last)
-        return jnp.where(first > last, at_end, smaller(larger(lowest, under), over))
+        lowest = xp.where(under <= first, first, last)
+        return xp.where(first > last, at_end, smaller(larger(lowest, under), over))
 
     def line(self, p: Array) -> Line:
         """The line that supports the envelope at p."""
@@ -101,21 +100,21 @@ class Envelope:
             slope = self._chord(self.slope(self.lower))
             (at_lower, at_upper), rise = self.at_ends, slope * (self.upper - self.lower)
             error = curve.error(at_lower, 4) + curve.error(at_upper, 4)
-            margin = jnp.maximum(rise - (at_upper - at_lower), 0) + error
+            margin = xp.maximum(rise - (at_upper - at_lower), 0) + error
             return self._checked(Line(slope, self.lower, at_lower, margin))
         point = smaller(larger(p, self.start), self.stop)
         if self._is_wave and self._troughs is not None:
             first, last = self._troughs
-            point = jnp.where((first < point) & (point < last), first, point)
+            point = xp.where((first < point) & (point < last), first, point)
         height, slope = self.value(point), self.slope(point)
         error = curve.error(slope) + (curve.shape.slack * epsilon(p) + UNDERFLOWS * tiny(p))
         if self._is_wave:
             # A trough's place is rounded, so a line that is all but flat may tilt the wrong way.
-            drift = 8 * epsilon(p) * (curve.shape.period + jnp.abs(point))
-            error = jnp.where(jnp.abs(slope) < drift, jnp.inf, error)
+            drift = 8 * epsilon(p) * (curve.shape.period + xp.abs(point))
+            error = xp.where(xp.abs(slope) < drift, xp.inf, error)
         line = Line(slope, point, height, curve.error(height) + error * (self.upper - self.lower))
         if self._is_chord is not None:
-            line = line._replace(slope=jnp.where(self._is_chord, self._chord(slope), slope))
+            line = line._replace(slope=xp.where(self._is_chord, self._chord(slope), slope))
             line = line._replace(margin=line.margin + self._overshoot(line, slope))
         return self._checked(line)
 
@@ -127,50 +126,50 @@ class Envelope:
         underflow = np.array(UNDERFLOWS * tiny(p), p.dtype)
         if self._sign > 0:
             height = self.value(p)
-            margin = underflow if k == 2 else underflow + stop_gradient(self.error(height))
+            margin = underflow if k == 2 else underflow + xp.stop_gradient(self.error(height))
             return Line(self.slope(p), p, height, margin)
         slope, power = self.lower + self.upper, self.lower
         for _ in range(k - 2):
             power = finite.product(power, self.lower)
             slope = finite.product(slope, self.upper) + power
-        size = -stop_gradient(self.at_ends[0] + self.at_ends[1])
+        size = -xp.stop_gradient(self.at_ends[0] + self.at_ends[1])
         return Line(-slope, self.lower, self.at_ends[0], underflow + 2 * k * k * epsilon(p) * size)
 
     def _chord(self, tangent: Array) -> Array:
         """The chord's slope, or the tangent's where the ends are so near that it is noise."""
-        width, size = self.upper - self.lower, jnp.abs(self.lower) + jnp.abs(self.upper)
+        width, size = self.upper - self.lower, xp.abs(self.lower) + xp.abs(self.upper)
         is_wide = width > epsilon(width) ** (2 / 3) * size + tiny(width) ** 0.25
         chord = finite.product(self.at_ends[1] - self.at_ends[0], finite.reciprocal(width))
-        return jnp.where(is_wide, chord, tangent)
+        return xp.where(is_wide, chord, tangent)
 
     def _overshoot(self, line: Line, tangent: Array) -> Array:
         """How far a line may rise above the graph, at an end or on the arc that it starts from.
 
         This alone makes the line valid, however well `start` and `stop` were found.
         """
-        most = jnp.zeros_like(line.slope)
+        most = xp.zeros_like(line.slope)
         for end, value in zip((self.lower, self.upper), self.at_ends, strict=True):
             rise = line.slope * (end - line.point)
-            error = self._curve.error(value) + 2 * epsilon(rise) * jnp.abs(rise)
+            error = self._curve.error(value) + 2 * epsilon(rise) * xp.abs(rise)
             above = line.height - value + rise + error
-            most = jnp.maximum(most, jnp.where(value < jnp.inf, above, 0))
-        room = jnp.where(line.slope > tangent, self.upper, self.lower) - line.point
+            most = xp.maximum(most, xp.where(value < xp.inf, above, 0))
+        room = xp.where(line.slope > tangent, self.upper, self.lower) - line.point
         return most + (line.slope - tangent) * room
 
     def _checked(self, line: Line) -> Line:
         margin = line.margin + UNDERFLOWS * tiny(line.margin)
-        margin = margin if self._pole is None else jnp.where(self._pole, jnp.inf, margin)
-        return line._replace(margin=stop_gradient(margin))
+        margin = margin if self._pole is None else xp.where(self._pole, xp.inf, margin)
+        return line._replace(margin=xp.stop_gradient(margin))
 
     def _find_troughs(self) -> tuple[Array, Array] | None:
         """The first trough after the lower end, and the last before the upper end."""
         shape = self._curve.shape
         if not self._is_wave:
             has_one = self._sign > 0 and not math.isnan(shape.trough)
-            return (jnp.full_like(self.lower, shape.trough),) * 2 if has_one else None
+            return (xp.full_like(self.lower, shape.trough),) * 2 if has_one else None
         origin = shape.trough + (self._sign < 0) * shape.period / 2
         lower, upper = ((end - origin) / shape.period for end in (self.lower, self.upper))
-        return origin + shape.period * jnp.ceil(lower), origin + shape.period * jnp.floor(upper)
+        return origin + shape.period * xp.ceil(lower), origin + shape.period * xp.floor(upper)
 
     def _find_floor(self) -> Array:
         curve, shape = self._curve, self._curve.shape
@@ -178,17 +177,17 @@ class Envelope:
         least -= 0 if least == np.round(least) else epsilon(self.lower) * abs(least)
         floor = self.at_ends[self.direction < 0] if self.direction else smaller(*self.at_ends)
         if math.isinf(shape.greatest if self._sign > 0 else shape.least):
-            floor = jnp.where(floor > huge(floor), huge(floor), floor)
-        floor -= stop_gradient(curve.error(floor) + tiny(floor))
-        is_least = jnp.zeros((), bool)
+            floor = xp.where(floor > huge(floor), huge(floor), floor)
+        floor = floor - xp.stop_gradient(curve.error(floor) + tiny(floor))
+        is_least = xp.zeros((), bool)
         if self._is_wave:
             trough = shape.trough + (self._sign < 0) * shape.period / 2
-            is_least |= meets(stacked([self.lower, self.upper]), trough, shape.period)
+            is_least = is_least | (meets(stacked([self.lower, self.upper]), trough, shape.period))
         elif self._troughs is not None:
-            is_least |= (self.lower <= shape.trough) & (shape.trough <= self.upper)
+            is_least = is_least | ((self.lower <= shape.trough) & (shape.trough <= self.upper))
         if self._pole is not None and (self._sign < 0 or shape.mirror <= 0):
-            is_least |= self._pole
-        return jnp.where(is_least, least, larger(floor, least))
+            is_least = is_least | (self._pole)
+        return xp.where(is_least, least, larger(floor, least))
 
     def _find_inflections(self) -> dict[int, Array]:
         """Where the convex arc starts, under the key 1, and where it stops, under -1."""
@@ -197,12 +196,12 @@ class Envelope:
             return {}
         if self._is_wave and self._troughs is not None:
             first, last = self._troughs
-            alone = jnp.where(self._rises, last, first)
-            first, last = (jnp.where(first > last, alone, trough) for trough in (first, last))
+            alone = xp.where(self._rises, last, first)
+            first, last = (xp.where(first > last, alone, trough) for trough in (first, last))
             return {1: first - shape.period / 4, -1: last + shape.period / 4}
         centre = shape.centre
         if shape.period:
-            centre = shape.period * jnp.round((self.lower + self.upper) / (2 * shape.period))
+            centre = shape.period * xp.round((self.lower + self.upper) / (2 * shape.period))
         return {self._sign * int(shape.right): centre}
 
     def distance(self, way: int) -> Array:
@@ -212,15 +211,15 @@ class Envelope:
     def narrow(self, touches: dict[int, Array]) -> None:
         """Start and stop where the lines from the ends touch, this far past the inflections."""
         start, stop = (
-            jnp.where(self.distance(way) > 0, self.inflections[way] + way * touches[way], end)
+            xp.where(self.distance(way) > 0, self.inflections[way] + way * touches[way], end)
             if way in touches
             else end
             for way, end in ((1, self.start), (-1, self.stop))
         )
         self._is_chord = start >= stop
         at_start = self._rises if len(touches) == 2 else -1 in touches
-        end = jnp.where(at_start, self.start, self.stop)
-        self.start, self.stop = (jnp.where(self._is_chord, end, x) for x in (start, stop))
+        end = xp.where(at_start, self.start, self.stop)
+        self.start, self.stop = (xp.where(self._is_chord, end, x) for x in (start, stop))
 
     def _inside(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The ends, kept off the domain's own, where a steep slope errs by too much."""
@@ -246,12 +245,12 @@ def envelopes(curve: Curve, parameter: Array, *floors: Array) -> list[Envelope]:
 
 def _touches(curve: Curve, distances: list[Array]) -> list[Array]:
     """How far past an inflection the lines from this far before it touch the graph."""
-    shape, unused = curve.shape, jnp.zeros(())
+    shape, unused = curve.shape, xp.zeros(())
     if curve.exponent is not None:
         return [(0 if shape.pole else odd_power_touch(int(curve.exponent))) * x for x in distances]
 
     def centred(x: Array) -> tuple[Array, Array]:
-        moved, middle = x + shape.centre, jnp.full((), shape.centre, x.dtype)
+        moved, middle = x + shape.centre, xp.full((), shape.centre, x.dtype)
         rise = curve.value(moved, unused) - curve.value(middle, unused)
         return rise, curve.derivative(moved, unused)
 

@@ -4,9 +4,8 @@ import dataclasses
 import functools
 from typing import Self
 
-import jax.numpy as jnp
-from jaxtyping import Array
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array
 from jaxcut.envelopes.arithmetic import epsilon
 from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
 
@@ -43,25 +42,25 @@ class Curve:
         if self.is_whole:
             return x ** int(self.exponent or 0)
         if self.exponent == 0.5:
-            return jnp.sqrt(x)
+            return xp.sqrt(x)
         if self.code == CODES["power"] and self.exponent is None:
-            return jnp.exp(parameter * jnp.log(x))  # It vectorises, and `pow` does not.
+            return xp.exp(parameter * xp.log(x))  # It vectorises, and `pow` does not.
         return OPERATORS[self.code].value(x, parameter)
 
     def derivative(self, x: Array, parameter: Array) -> Array:
         if self.is_whole:
             return (whole := int(self.exponent or 0)) * x ** (whole - 1)
         if self.code == CODES["power"] and self.shape.lower == 0:
-            return jnp.where(x > 0, parameter * self.value(x, parameter) / x, _at_zero(parameter))
+            return xp.where(x > 0, parameter * self.value(x, parameter) / x, _at_zero(parameter))
         return OPERATORS[self.code].derivative(x, parameter)
 
     def error(self, result: Array, ulps: int = 0) -> Array:
         """A bound on the rounding error in the result of a formula, and in so many more steps."""
         if self.is_whole or self.exponent == 0.5:
-            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * jnp.abs(result)
+            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * xp.abs(result)
         shape = self.shape._replace(ulps=self.shape.ulps + ulps)
         return Curves(None, None, shape, ()).error(result)  # type: ignore[arg-type]
 
 
 def _at_zero(exponent: Array) -> Array:
-    return jnp.where(exponent > 1, 0, exponent * jnp.inf)
+    return xp.where(exponent > 1, 0, exponent * xp.inf)

@@ -1,25 +1,26 @@
 """`relax`, as users call it."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
-from jaxtyping import Array
 
-from jaxcut.envelopes import meshes
+from jaxcut._backend import meshes
+from jaxcut._backend.choice import Meter, NeedsJax, in_dtype_of, in_force, is_tracer, on_host
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import on_jax, xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Mesh
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.arithmetic import unflushed
-from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
-from jaxcut.envelopes.stages import barrier
 from jaxcut.relaxation import tracing
 from jaxcut.relaxation.sweeps import sweep
 from jaxcut.relaxation.tangents import Leaves, Relaxation
+from jaxcut.relaxation.tracing import Traced
 
 Method = Literal["mccormick", "composite", "transport"]
 Function = Callable[..., Any]
@@ -27,6 +28,10 @@ Function = Callable[..., Any]
 # Steps in each node's interval. Beyond four the gap falls slowly, and the time grows like n².
 NODES: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_NODES = 64
+# The seconds that NumPy loses on a call, and on each pair of rows of one operation at one point.
+CALL_LOSS, ROW_LOSS = 4e-3, 4e-7
+# The seconds of compiling McCormick's rules and the others, and the least size of a function.
+COMPILING, OPERATIONS = (0.7, 3.0), 8
 
 
 def relax(
@@ -84,12 +89,30 @@ def relax(
         raise TypeError("bounds must be a dict from inner products to their bounds")
     mesh = meshes.checked(mesh)
 
-    @functools.partial(jax.jit, static_argnums=0)
-    def kernel(fixed: "_Fixed", box: list[Array], moving: list[Array]) -> Relaxation:
-        with kernel_settings():
-            known = dict(estimators or {}), dict(bounds or {})
-            x, lower, upper = box
-            return _relaxed(f, int(n), known, mesh, x, lower, upper, fixed.joined(moving))
+    known, meter = (dict(estimators or {}), dict(bounds or {})), Meter()
+    operations = 0
+
+    @compiled(0, is_tuned=False)
+    def traced(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Traced:
+        return tracing.traced(f, *known, *box, fixed.joined(moving))
+
+    def planned(fixed: _Fixed, moving: list[Array], *box: Array) -> Traced:
+        """For NumPy, JAX still traces f and computes all that does not depend on x."""
+        nonlocal operations
+        if not xp.is_numpy:
+            return tracing.traced(f, *known, *box, fixed.joined(moving))
+        is_wide = xp.precision() == np.float64
+        with on_jax(is_eager=False), xp.settings(float64=is_wide):
+            found = traced(fixed, [np.zeros((1, x.shape[1]), x.dtype) for x in box], moving)
+        if is_tracer(found.parameters):  # f has closed over a value that is being traced.
+            raise NeedsJax
+        operations = len(found.plan.operations)
+        return on_host(found)
+
+    @compiled(0, is_tuned=False)
+    def kernel(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Relaxation:
+        with xp.settings():
+            return _relaxed(functools.partial(planned, fixed, moving), int(n), mesh, *box)
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:
@@ -97,15 +120,15 @@ def relax(
             result = kernel(fixed, [meshes.placed(mesh, own) for own in box], moving)
             # Bad input makes a side infinite, so one cheap pass clears most calls.
             under = result.under
-            if (
-                not isinstance(under, jax.core.Tracer)
-                and np.asarray(under).min(initial=0) == -np.inf
-            ):
+            if not is_tracer(under) and np.asarray(under).min(initial=0) == -np.inf:
                 _check(*box, *moving)
             return result
 
-        fixed, moving = _Fixed.split(args)
-        return in_dtype_of(x, call, lower, upper, moving) if isinstance(x, np.ndarray) else call()
+        (fixed, moving), shape = _Fixed.split(args), getattr(x, "shape", ())
+        work = max(operations, OPERATIONS) * n**2 * math.prod(shape[:-1])
+        pays = meter.pays(shape, CALL_LOSS + ROW_LOSS * work, COMPILING[n > 1])
+        options = {"pays": pays, "mesh": mesh, "needs_jax": bool(estimators)}
+        return in_dtype_of(x, call, lower, upper, moving, **options)
 
     return relaxed
 
@@ -143,50 +166,44 @@ class _Fixed(NamedTuple):
 
 
 def _relaxed(
-    f: Function,
-    n: int,
-    known: tuple[dict, dict],
-    mesh: Mesh | None,
-    x: Array,
-    lower: Array,
-    upper: Array,
-    args: tuple,
+    planned: Callable[..., Traced], n: int, mesh: Mesh | None, *given: Array
 ) -> Relaxation:
-    dtype = jnp.promote_types(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float, "f4")
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    x, lower, upper = given
+    dtype = xp.promote_types(x.dtype if xp.issubdtype(x.dtype, xp.floating) else float, "f4")
+    dtype = in_force(dtype)
     *batch, size = _shape(x, lower, upper)
     is_shared = math.prod(np.broadcast_shapes(lower.shape, upper.shape)[:-1]) == 1
 
     def rows(end: Array, is_one: bool) -> Array:
         whole = (
-            jnp.broadcast_to(end.ravel(), (1, size))
+            xp.broadcast_to(end.ravel(), (1, size))
             if is_one
-            else jnp.broadcast_to(end, (*batch, size))
+            else xp.broadcast_to(end, (*batch, size))
         )
         return whole.astype(dtype).reshape(-1, size)
 
     # Fused into the sweep, this step can triple the sweep's time.
     box = rows(x, False), *barrier(unflushed(rows(lower, is_shared), rows(upper, is_shared)))
-    result = meshes.split(mesh, functools.partial(_relaxed_rows, f, n, known, args), *box)
+    result = meshes.split(mesh, functools.partial(_relaxed_rows, planned, n), *box)
     return Relaxation(*(field.reshape((*batch, *field.shape[1:])) for field in result))
 
 
 def _relaxed_rows(
-    f: Function, n: int, known: tuple[dict, dict], args: tuple, x: Array, lower: Array, upper: Array
+    planned: Callable[..., Traced], n: int, x: Array, lower: Array, upper: Array
 ) -> Relaxation:
     batch, size = x.shape
-    traced = tracing.traced(f, *known, x, lower, upper, args)
+    traced = planned(x, lower, upper)
     leaves = Leaves(x, lower, upper)
     if traced.estimates is not None:
         u, a, _ = traced.estimates
-        leaves = Leaves(*map(jnp.hstack, zip(leaves, (u, a, a), strict=True)))
+        leaves = Leaves(*map(xp.hstack, zip(leaves, (u, a, a), strict=True)))
     result = sweep(traced.plan, n, traced.parameters, leaves)
 
     def in_variables(slopes: Array) -> Array:
         if traced.estimates is None:
             return slopes
         weights, gradients = slopes[..., size:, None], traced.estimates.gradients[:, None]
-        return slopes[..., :size] + jnp.where(weights == 0, 0, weights * gradients).sum(-2)
+        return slopes[..., :size] + xp.where(weights == 0, 0, weights * gradients).sum(-2)
 
     shape = (batch, *traced.shape)
     return Relaxation(
@@ -211,12 +228,12 @@ def _shape(x: Array, lower: Array, upper: Array) -> tuple[int, ...]:
 
 
 def _array(label: str, value: Any) -> Any:
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) and not xp.is_numpy:
         return value
-    try:
-        return jnp.asarray(value)
-    except (TypeError, ValueError):
-        raise ValueError(f"{label} must be an array of numbers") from None
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := xp.asarray(value)).dtype.kind not in "OSU":
+            return array
+    raise ValueError(f"{label} must be an array of numbers")
 
 
 def _check(*arrays: Any) -> None:

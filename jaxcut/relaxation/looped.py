@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.trees import STATIC, pytree
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes.arithmetic import stacked
-from jaxcut.envelopes.stages import barrier, on_cpu, recomputed
 from jaxcut.relaxation import composite, rows, tangents
 from jaxcut.relaxation.plan import Plan
 from jaxcut.relaxation.steps import in_steps
@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     falling: Float[Array, "batch 2 seeds leaves"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class Loop:
     """A plan as tables. Plans with the same rules and sizes share a kernel.
@@ -53,17 +53,17 @@ class Loop:
     factors: Float[Array, "steps 2 width"]
     parameters: Int[Array, "steps 2 width"]
     outputs: Int[Array, " outputs"]
-    rules: tuple[composite.Rule, ...] = dataclasses.field(metadata={"static": True})
-    n: int = dataclasses.field(metadata={"static": True})
-    registers: int = dataclasses.field(metadata={"static": True})
-    apart: bool = dataclasses.field(metadata={"static": True})
+    rules: tuple[composite.Rule, ...] = dataclasses.field(metadata=STATIC)
+    n: int = dataclasses.field(metadata=STATIC)
+    registers: int = dataclasses.field(metadata=STATIC)
+    apart: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, plan: Plan, n: int, batch: int, apart: bool) -> Self:
         """On the host, with steps as wide as suits this batch."""
         keys = composite.rules_of(plan, n)
         rules = tuple(sorted(set(keys), key=repr))
-        steps = in_steps(plan, keys, STEP_COST[0 if on_cpu() else 1] / (n * batch))
+        steps = in_steps(plan, keys, STEP_COST[0 if xp.on_cpu() else 1] / (n * batch))
         weights = np.array([each.weights for each in plan.operations])[steps.operations]
         scale, index = weights.transpose(3, 0, 2, 1)
         rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
@@ -100,10 +100,10 @@ def sweep(
     """Relax with n rows to a side."""
     value, *both = weights(plan, n, parameters, leaves)
     rising, falling, widths = (
-        jnp.moveaxis(x, -1, 0) for x in (*both, tangents.widths(*leaves)[:, None, None])
+        xp.moveaxis(x, -1, 0) for x in (*both, tangents.widths(*leaves)[:, None, None])
     )
     value, slopes = tangents.settled(value, rising, falling, widths, plan.roundings(n))
-    slopes = jnp.moveaxis(slopes, 0, -1)
+    slopes = xp.moveaxis(slopes, 0, -1)
     return Relaxation(value[:, 0], -value[:, 1], slopes[:, 0], -slopes[:, 1])
 
 
@@ -111,13 +111,13 @@ def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool =
     """Each output has a seed. If they are `apart`, and so share no leaf, one seed serves all."""
     seeds = 1 if apart else len(plan.outputs)
     n = n if any(rule.effort for rule in composite.rules_of(plan, n)) else 1
-    device = 0 if on_cpu() else 1
+    device = 0 if xp.on_cpu() else 1
     floats = 4 * n * (n * len(plan.operations) + plan.first * (1 + seeds))
     room = TILE_BYTES[device] // (floats * leaves.x.dtype.itemsize)
     most = max(min(room, TILE_ROWS[device] // n), 8)
     if not len(leaves.x):
-        empty = jnp.zeros((0, 2, seeds, plan.leaves), leaves.x.dtype)
-        return Weights(jnp.zeros((0, 2, len(plan.outputs)), empty.dtype), empty, empty)
+        empty = xp.zeros((0, 2, seeds, plan.leaves), leaves.x.dtype)
+        return Weights(xp.zeros((0, 2, len(plan.outputs)), empty.dtype), empty, empty)
     loop = Loop.of(plan, n, min(most, len(leaves.x)), apart).with_parameters(parameters)
 
     def kernel(leaves: Leaves) -> Weights:
@@ -135,13 +135,13 @@ def _forward(
     Whatever is moved has its rows on one axis, and a stage of its own. Else XLA changes its layout,
     or does not vectorise the work around it.
     """
-    n, edges = loop.n, [(1, loop.registers - len(leaves.x) - 1, 0), (0, 0, 0)]
-    x, lower, upper = (jax.lax.pad(each, np.ones((), each.dtype), edges) for each in leaves)
+    n, spare = loop.n, loop.registers - len(leaves.x) - 1
+    x, lower, upper = (xp.extended(each, 1, 0, 1, spare) for each in leaves)
     floors, sides = stacked([lower, -upper], 1), stacked([x, -x], 1)
     start = floors, rows.between(floors[:, :, None], sides[:, :, None], n)[:, :, :, 0]
     shapes = [each.shape[1:] for each in start]
 
-    @recomputed
+    @xp.recomputed
     def computed(rule: Array, weights: Array, read: list[list[Array]]) -> list[Array]:
         p, q = ([*map(_by_row, own, shapes)] for own in read)
         *new, theta = composite.step(loop.rules, rule, weights[..., None], p, q)
@@ -149,15 +149,15 @@ def _forward(
 
     def step(carry: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:
         (*state, stranded), (line, weights) = carry, entry
-        read = barrier([[_read(x, places) for x in state] for places in jnp.split(line[2:], 2)])
+        read = barrier([[_read(x, places) for x in state] for places in line[2:].reshape(2, -1)])
         *new, theta = computed(line[0], weights, read)
+        stranded = stranded + sum(tangents.stranded(own[0].swapaxes(0, 1), n) for own in read)
         state = [_write(whole, part, line[1]) for whole, part in zip(state, new, strict=True)]
-        stranded += sum(tangents.stranded(own[0].swapaxes(0, 1), n) for own in read)
         return [*state, stranded], theta
 
     state = [x.reshape(len(x), -1, x.shape[-1]) for x in start]
-    state.append(jnp.zeros((loop.factors.shape[2], floors.shape[-1]), x.dtype))
-    (_, every, stranded), tape = jax.lax.scan(step, state, (loop.table, loop.factors))
+    state.append(xp.zeros((loop.factors.shape[2], floors.shape[-1]), x.dtype))
+    (_, every, stranded), tape = xp.scan(step, state, (loop.table, loop.factors))
     margin = stranded.sum(0) / tangents.seed(x)
     return every.reshape(start[1].shape)[:, :, -1] - margin, tape
 
@@ -165,23 +165,23 @@ def _forward(
 def _read(state: Array, places: Array) -> Array:
     """One long row is gathered several times as slowly as it is sliced."""
     if len(places) == 1:
-        return jax.lax.dynamic_slice_in_dim(state, places[0], 1)
-    return state.at[places].get(mode="promise_in_bounds")
+        return xp.window(state, places[0], 1)
+    return xp.rows(state, places)
 
 
 def _write(state: Array, block: Array, start: Array) -> Array:
-    return jax.lax.dynamic_update_slice_in_dim(state, block, start, 0)
+    return xp.set_window(state, block, start, 0)
 
 
 def _by_row(block: Array, shape: tuple[int, ...]) -> Float[Array, "*rows width batch"]:
     if len(block) == 1:
         return block.reshape(*shape[:-1], 1, shape[-1])
-    return jnp.moveaxis(block.reshape(len(block), *shape), 0, -2)
+    return xp.moveaxis(block.reshape(len(block), *shape), 0, -2)
 
 
 def _by_lane(x: Float[Array, "*rows width batch"]) -> Float[Array, "width rows batch"]:
     width = x.shape[-2]
-    return (x if width == 1 else jnp.moveaxis(x, -2, 0)).reshape(width, -1, x.shape[-1])
+    return (x if width == 1 else xp.moveaxis(x, -2, 0)).reshape(width, -1, x.shape[-1])
 
 
 def _backward(loop: Loop, tape: Array) -> Float[Array, "registers 2*seeds 2 n batch"]:
@@ -190,22 +190,22 @@ def _backward(loop: Loop, tape: Array) -> Float[Array, "registers 2*seeds 2 n ba
     n, width, count, batch = loop.n, loop.factors.shape[2], seeds[-1] + 1, tape.shape[-1]
     shape = (2 * count, 2, n, batch)
     start, side = (
-        jnp.zeros((loop.registers, *shape[:-1], 1), tape.dtype),
+        xp.zeros((loop.registers, *shape[:-1], 1), tape.dtype),
         np.array([[0], [1]], "i4"),
     )
-    start = start.at[loop.outputs, side * count + seeds, side, n - 1].set(tangents.seed(tape))
+    start = xp.set_at(start, (loop.outputs, side * count + seeds, side, n - 1), tangents.seed(tape))
 
     def step(adjoints: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
         line, theta = entry
-        own, theta = barrier((jax.lax.dynamic_slice_in_dim(adjoints, line[1], width), theta))
+        own, theta = barrier((xp.window(adjoints, line[1], width), theta))
         passed = rows.passed_down(theta.reshape(2, n, 2, n, width, batch), _by_row(own, shape))
-        passed = passed if width == 1 else jnp.moveaxis(passed, -2, 1)
+        passed = passed if width == 1 else xp.moveaxis(passed, -2, 1)
         passed = barrier(passed.reshape(2 * width, -1, batch))
-        adjoints = adjoints.at[line[2:]].add(passed, mode="promise_in_bounds")
-        return _write(adjoints, jnp.zeros_like(own), line[1]), None
+        adjoints = xp.add_at(adjoints, line[2:], passed)
+        return _write(adjoints, xp.zeros_like(own), line[1]), None
 
-    adjoints = jnp.broadcast_to(start, (len(start), *shape)).reshape(len(start), -1, batch)
-    adjoints, _ = jax.lax.scan(step, adjoints, (loop.table, tape), reverse=True)
+    adjoints = xp.broadcast_to(start, (len(start), *shape)).reshape(len(start), -1, batch)
+    adjoints, _ = xp.scan(step, xp.copy(adjoints), (loop.table, tape), reverse=True)
     return adjoints.reshape(len(start), *shape)
 
 
@@ -218,8 +218,8 @@ def _in_tiles(kernel: Callable[[Leaves], Weights], leaves: Leaves, most: int) ->
     size = math.ceil(batch / count)
 
     def split(x: Array) -> Array:
-        return jnp.pad(x, [(0, count * size - batch), (0, 0)]).reshape(count, size, -1)
+        return xp.pad(x, [(0, count * size - batch), (0, 0)]).reshape(count, size, -1)
 
     tiles = {name: split(x) for name, x in leaves._asdict().items() if len(x) > 1}
-    results = jax.lax.map(recomputed(lambda tile: kernel(leaves._replace(**tile))), tiles)
+    results = xp.map(xp.recomputed(lambda tile: kernel(leaves._replace(**tile))), tiles)
     return Weights(*(x.reshape(-1, *x.shape[2:])[:batch] for x in results))

@@ -13,14 +13,13 @@ rounded down. Each choice is between finished planes, so that a derivative canno
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import chosen, together
+from jaxcut._backend.types import Array
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, huge, larger, or_least, smaller, tiny, total
-from jaxcut.envelopes.stages import chosen, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM
 from jaxcut.relaxation.curves import Envelope, envelopes
 from jaxcut.relaxation.formulas import Curve
@@ -106,18 +105,23 @@ def curve(both: Sequence[Envelope], p: Known) -> Result:
     def plane(envelope: Envelope) -> Plane:
         under, over = p.sides[0], -p.sides[1]
         line = envelope.line(envelope.least_between(under, over))
-        run = jnp.where(line.slope >= 0, under, over) - line.point
+        run = xp.where(line.slope >= 0, under, over) - line.point
         value = below(line.height - line.margin, finite.product(line.slope, run))
-        return floored(Plane(line.slope, jnp.zeros_like(value), value), envelope.floor)
+        return floored(Plane(line.slope, xp.zeros_like(value), value), envelope.floor)
 
     return [envelope.floor for envelope in both], list(map(plane, both))
 
 
+def is_constant(weight: Array) -> bool:
+    """Whether it is one number that is known while tracing."""
+    return isinstance(weight, np.ndarray | np.generic) and not weight.ndim
+
+
 def least(weight: Array, pair: Pair) -> Array:
     """The least of `weight` times a node, from its floors or from its sides."""
-    if isinstance(weight, np.ndarray | np.generic):
+    if is_constant(weight):
         return abs(weight) * pair[int(weight < 0)]
-    return finite.product(weight, jnp.where(weight >= 0, pair[0], -pair[1]))
+    return finite.product(weight, xp.where(weight >= 0, pair[0], -pair[1]))
 
 
 def below(*terms: Array) -> Array:
@@ -132,24 +136,24 @@ def _weighted(v: Array, p: Pair, w: Array, q: Pair) -> Array:
 
 
 def _are_units(*weights: Array) -> bool:
-    return all(not isinstance(x, Array) and abs(x) == 1 for x in weights)
+    return all(is_constant(x) and abs(x) == 1 for x in weights)
 
 
 def _rounding(*terms: Array) -> Array:
     size = total(list(map(abs, terms)))
-    return stop_gradient(ULPS * epsilon(size) * size + FLUSHES * tiny(size))
+    return xp.stop_gradient(ULPS * epsilon(size) * size + FLUSHES * tiny(size))
 
 
 def _signed(floor: Array, is_nonnegative: Array) -> Array:
     """A floor without the part of its margin that would take it over a pole at zero."""
-    return floor - stop_gradient(jnp.where(is_nonnegative, smaller(floor, 0), 0))
+    return floor - xp.stop_gradient(xp.where(is_nonnegative, smaller(floor, 0), 0))
 
 
 def _sum_floor(v: Array, p: Pair, w: Array, q: Pair) -> Array:
     if _are_units(v, w):
         is_nonnegative = least(v, p) >= -least(w, q)
     else:
-        first, second = (jnp.where(s >= 0, x[0], x[1]) >= 0 for s, x in ((v, p), (w, q)))
+        first, second = (xp.where(s >= 0, x[0], x[1]) >= 0 for s, x in ((v, p), (w, q)))
         is_nonnegative = (first | (v == 0)) & (second | (w == 0))
     return or_least(_signed(_weighted(v, p, w, q), is_nonnegative))
 
@@ -161,7 +165,7 @@ def better(first: Plane, second: Plane) -> Plane:
 
 def floored(plane: Plane, floor: Array) -> Plane:
     """The plane, or else the flat one. Where they tie, at a corner, the plane says more."""
-    is_kept = plane.value > floor - TIE_ULPS * epsilon(floor) * jnp.abs(floor)
+    is_kept = plane.value > floor - TIE_ULPS * epsilon(floor) * xp.abs(floor)
     zero: Any = np.zeros((), floor.dtype)
     return chosen(is_kept, plane, Plane(zero, zero, floor))
 
@@ -169,7 +173,7 @@ def floored(plane: Plane, floor: Array) -> Plane:
 def _product_floors(p: Known, q: Known) -> Pair:
     corners = [finite.product(x, y) for y in q.floors for x in p.floors]
     # Zero times infinity is zero here.
-    low, one, other, high = (jnp.where(jnp.isnan(x), 0, x) for x in corners)
+    low, one, other, high = (xp.where(xp.isnan(x), 0, x) for x in corners)
     extremes = smaller(low, high), larger(low, high), smaller(one, other), larger(one, other)
     both = smaller(extremes[0], -extremes[3]), smaller(extremes[2], -extremes[1])
     # The product reaches a sign only where its factors reach the signs that make it.
@@ -192,17 +196,17 @@ def _over_maximum(a: Pair, b: Pair, p: Known, q: Known, end: int) -> Plane:
 def _slope(rise: Array, width: Array) -> tuple[Array, Array]:
     """A slope from 0 to 1, and what its rounding or underflow comes to across the whole width."""
     slope = finite.share(rise, width)
-    lost = jnp.where(slope > 0, 0, stop_gradient(larger(rise, 0)))
+    lost = xp.where(slope >= tiny(slope), 0, xp.stop_gradient(larger(rise, 0)))
     return slope, _rounding(slope * width) + lost
 
 
 def _estimated(side: Array, p: Known, estimator: Known) -> list[Plane]:
     """The estimator lies under the node times `side`, and may be higher than that side."""
-    one, zero = jnp.ones_like(side), jnp.zeros_like(side)
+    one, zero = xp.ones_like(side), xp.zeros_like(side)
     return [
         better(
             Plane(sign * one, zero, own),
-            Plane(zero, one, jnp.where(side == sign, estimator.sides[0], -jnp.inf)),
+            Plane(zero, one, xp.where(side == sign, estimator.sides[0], -xp.inf)),
         )
         for sign, own in zip(SIGNS, p.sides, strict=True)
     ]

@@ -15,15 +15,13 @@ and row.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import larger, stacked, total
-from jaxcut.envelopes.stages import barrier
 from jaxcut.relaxation.mccormick import below
 
 
@@ -51,7 +49,7 @@ class Rows(NamedTuple):
     def whole(self, like: Operands) -> "Rows":
         """With no axis left to broadcast, as all rules must give them."""
         shape = (2, *like.gains.shape[2:])
-        return Rows(*map(jnp.broadcast_to, self, ((2, like.n, *shape), shape)))
+        return Rows(*map(xp.broadcast_to, self, ((2, like.n, *shape), shape)))
 
 
 class Step(NamedTuple):
@@ -63,18 +61,18 @@ class Step(NamedTuple):
 
 
 def nothing(dtype: np.dtype) -> Rows:
-    return Rows(jnp.zeros((), dtype), jnp.full((), -jnp.inf, dtype))
+    return Rows(xp.zeros((), dtype), xp.full((), -xp.inf, dtype))
 
 
 def capped(slopes: Float[Array, "2 *rest"], shares: ArrayLike, n: int) -> Float[Array, "2 n *rest"]:
     """θ of a plane that rises only over these shares of the operands' intervals."""
     slopes, place = slopes[:, None], np.arange(n, dtype=slopes.dtype).reshape(n, 1, 1, 1, 1)
-    steps = n * jnp.expand_dims(shares, 1)
-    return slopes * finite.unit(steps - jnp.where(slopes >= 0, place, place[::-1]))
+    steps = n * xp.expand_dims(shares, 1)
+    return slopes * finite.unit(steps - xp.where(slopes >= 0, place, place[::-1]))
 
 
 def operands(floors: Array, rows: Float[Array, "2 2 n lanes batch"]) -> Operands:
-    before = jnp.where(
+    before = xp.where(
         shares(rows.shape[2], rows.dtype)[:-1] > 0, _shifted(rows, 2), floors[:, :, None]
     )
     return Operands(finite.or_zero(floors), finite.or_zero(rows - before))
@@ -88,7 +86,7 @@ def levels(floors: Float[Array, "2 lanes boxes"], n: int) -> Float[Array, "2 n+1
     """The ends are exact. An operator may be steep on a sliver that rounding would leave out."""
     share = shares(n, floors.dtype)
     inner = floors[:, None] - share * (floors[0] + floors[1])
-    return jnp.where(share < 1, inner, -floors[::-1, None])
+    return xp.where(share < 1, inner, -floors[::-1, None])
 
 
 def between(floors: Array, sides: Array, n: int) -> Float[Array, "*sides n lanes batch"]:
@@ -97,7 +95,7 @@ def between(floors: Array, sides: Array, n: int) -> Float[Array, "*sides n lanes
     if n == 1:
         return sides
     share = shares(n, sides.dtype)[1:]
-    return jnp.where(share < 1, below((1 - share) * floors, share * sides), sides)
+    return xp.where(share < 1, below((1 - share) * floors, share * sides), sides)
 
 
 def on_sides(weights: Float[Array, "*sides n batch"]) -> Float[Array, "*sides batch"]:
@@ -108,7 +106,7 @@ def on_sides(weights: Float[Array, "*sides n batch"]) -> Float[Array, "*sides ba
 
 def heights(rows: Rows, of: Operands) -> Float[Array, "sides rows lanes batch"]:
     up, down = of.gains[:, 0, :, None, None], of.gains[:, 1, ::-1, None, None]
-    parts = rows.theta * jnp.where(rows.theta >= 0, up, -down)
+    parts = rows.theta * xp.where(rows.theta >= 0, up, -down)
     return rows.base + total(parts.reshape(-1, *parts.shape[2:]))
 
 
@@ -129,5 +127,4 @@ def passed_down(
 
 
 def _shifted(x: Array, axis: int, by: int = 1) -> Array:
-    edges = [(by, -by, 0) if i == axis else (0, 0, 0) for i in range(x.ndim)]
-    return jax.lax.pad(x, np.zeros((), x.dtype), edges)
+    return xp.extended(x, 0, axis, by, -by)

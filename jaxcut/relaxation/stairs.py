@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import greatest, huge, larger, smaller, stacked, total
 from jaxcut.envelopes.paths import best_descent
-from jaxcut.envelopes.stages import barrier, together
 from jaxcut.relaxation import mccormick, rows
 from jaxcut.relaxation.curves import Envelope
 from jaxcut.relaxation.mccormick import SIGNS
@@ -27,19 +26,19 @@ def product(of: Operands) -> Rows:
     index = np.arange(n + 1, dtype=rise.dtype).reshape(-1, 1, 1, 1)
     a, b = rows.levels(of.floors[0], n)[0], of.floors[1] + index * rise
     # How far the rows of q and of -q stay under each level, and the same seen from above.
-    short = total([jnp.where(index > i, q[:, i] - rise, 0) for i in range(n)])
-    over = total([jnp.where(index > i, -q[::-1, n - 1 - i], 0) for i in range(n)])
+    short = total([xp.where(index > i, q[:, i] - rise, 0) for i in range(n)])
+    over = total([xp.where(index > i, -q[::-1, n - 1 - i], 0) for i in range(n)])
     short, over = together([short, over])
-    by_step = p[0], run - p[1, ::-1], jnp.clip(a[1:], 0, run)
+    by_step = p[0], run - p[1, ::-1], xp.clip(a[1:], 0, run)
     up, down, positive = (x[:, None, None] for x in by_step)
-    scores = b * jnp.where(b >= 0, up, down) + positive * short + (run - positive) * over
-    stands = best_descent(barrier(stop_gradient(scores)))
+    scores = b * xp.where(b >= 0, up, down) + positive * short + (run - positive) * over
+    stands = best_descent(barrier(xp.stop_gradient(scores)))
 
     climbed = total([(each > index[:-1]).astype(a.dtype) for each in stands])
     on_p, on_q = together([b[0] + stands * rise, a[0] + climbed * run])
     base = a[0] * b[-1] + total(smaller(on_p, 0)) * run - total(larger(on_q, 0)) * rise
-    on_q = jnp.where(index[:2, 0] == 0, on_q, -on_q[::-1])
-    base = jnp.where(rows.shares(n, a.dtype)[1:] == 1, base[:, None], -jnp.inf)
+    on_q = xp.where(index[:2, 0] == 0, on_q, -on_q[::-1])
+    base = xp.where(rows.shares(n, a.dtype)[1:] == 1, base[:, None], -xp.inf)
     return Rows(stacked([on_p, on_q])[:, :, :, None], base)
 
 
@@ -54,19 +53,19 @@ def interpolants(both: Sequence[Envelope], of: Operands, levels: Array) -> Rows:
     n, envelope, run = of.n, both[side], of.widths[0] / of.n
     values = barrier(envelope.value(rows.levels(of.floors[0], n)[0]))
     # There is none if a level is outside the domain, or if a slope overflows.
-    steepest = greatest(abs(values[1:] - values[:-1])) / jnp.where(run > 0, run, 1)
-    margin = stop_gradient(n * greatest(envelope.error(values)))
+    steepest = greatest(abs(values[1:] - values[:-1])) / xp.where(run > 0, run, 1)
+    margin = xp.stop_gradient(n * greatest(envelope.error(values)))
     values = smaller(finite.or_zero(values)[:, None], levels[side])
     secants = finite.product(values[1:] - values[:-1], finite.or_zero(finite.reciprocal(run)))
     # Rounding may break their order. To lower a slope is safe.
     secants = barrier(finite.or_zero(secants))
     theta, step = secants[0], np.arange(n).reshape(n, 1, 1, 1)
     for i in range(1, n):
-        theta = jnp.where((step >= i) & (secants[i] < theta), secants[i], theta)
+        theta = xp.where((step >= i) & (secants[i] < theta), secants[i], theta)
     theta = barrier(theta)
     base = values[0] + total(smaller(theta, 0)) * run - margin
     is_own = (np.arange(2).reshape(2, 1, 1, 1) == side) & (steepest < huge(steepest))
-    return Rows(stacked([theta, 0])[:, :, None], jnp.where(is_own, base, -jnp.inf))
+    return Rows(stacked([theta, 0])[:, :, None], xp.where(is_own, base, -xp.inf))
 
 
 def affine(weights: Array, of: Operands) -> Rows:
@@ -84,7 +83,7 @@ def estimated(side: Array, of: Operands, levels: Array) -> Rows:
     sign = np.array(SIGNS, side.dtype).reshape(2, 1, 1, 1)
     bound, floor, top = of.floors[1, 0], of.floors[0, :, None], levels[:, -1:]
     is_above = levels > bound
-    on_side = jnp.where(is_above, finite.share(levels - bound, top - bound), 0)
-    weight = jnp.where(is_above, 1 - on_side, finite.share(levels - floor, bound - floor))
-    base = jnp.where(sign == side, floor + weight * (bound - floor), -jnp.inf)
+    on_side = xp.where(is_above, finite.share(levels - bound, top - bound), 0)
+    weight = xp.where(is_above, 1 - on_side, finite.share(levels - floor, bound - floor))
+    base = xp.where(sign == side, floor + weight * (bound - floor), -xp.inf)
     return Rows(stacked([sign * on_side, weight])[:, None], base)

@@ -10,8 +10,8 @@ from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
 
+from jaxcut._backend.types import Int
 from jaxcut.relaxation.plan import Plan
 
 WIDTHS = (1, 4, 16, 64, 256)

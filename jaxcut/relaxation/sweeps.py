@@ -2,22 +2,22 @@
 
 import functools
 
-import jax
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
-
-from jaxcut.envelopes.settings import kernel_settings
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.types import Array, Float
 from jaxcut.relaxation import composite, looped, unrolled
 from jaxcut.relaxation.plan import Plan
 from jaxcut.relaxation.tangents import Leaves, Relaxation
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(Differentiable, static=(0, 1))
 def sweep(
     plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves
 ) -> Relaxation:
     """Relax with n rows to a side. The first parameter must be 1."""
-    if unrolled.suits(plan) and not any(rule.effort for rule in composite.rules_of(plan, n)):
+    is_small = not xp.is_numpy and unrolled.suits(plan)
+    if is_small and not any(rule.effort for rule in composite.rules_of(plan, n)):
         return unrolled.sweep(plan, parameters, leaves)
     return looped.sweep(plan, n, parameters, leaves)
 
@@ -32,14 +32,15 @@ def _sweep_jvp(
     both ways. If only the point moves, the sides' derivatives are the slopes, at no cost.
     """
     inputs, changes = ([each[0], *each[1]] for each in (primals, tangents))
-    moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    zero = jax.custom_derivatives.SymbolicZero
+    moved = [i for i, change in enumerate(changes) if not isinstance(change, zero)]
 
     def function(*values: Array) -> Relaxation:
         given = dict(zip(moved, values, strict=True))
         parameters, *leaves = (given.get(i, fixed) for i, fixed in enumerate(inputs))
         return looped.sweep(plan, n, parameters, Leaves(*leaves))
 
-    with kernel_settings():
+    with xp.settings():
         result, change = jax.jvp(function, [inputs[i] for i in moved], [changes[i] for i in moved])
         if moved == [1]:
             result = sweep(plan, n, *primals)

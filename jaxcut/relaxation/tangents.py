@@ -2,10 +2,8 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax.lax import stop_gradient
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import Stack, dot, epsilon, tiny
 
@@ -37,7 +35,7 @@ def widths(x: Array, lower: Array, upper: Array) -> Array:
     A subnormal point is taken for zero. The least width makes a plane's margin cover that step.
     """
     width = upper - lower + 2 * tiny(x) / epsilon(x)
-    return jnp.where((lower <= upper) & (jnp.abs(x) < jnp.inf), width, jnp.nan)
+    return xp.where((lower <= upper) & (xp.abs(x) < xp.inf), width, xp.nan)
 
 
 def seed(like: Array) -> float:
@@ -54,7 +52,7 @@ def stranded(floors: Stack, rows: int) -> Array:
     """
     width = -floors[0] - floors[1]
     # With the selection last, XLA cannot join this factor and the seed's into one that underflows.
-    return stop_gradient(finite.or_zero(8 * rows**2 * tiny(width) * width))
+    return xp.stop_gradient(finite.or_zero(8 * rows**2 * tiny(width) * width))
 
 
 def settled(
@@ -75,7 +73,7 @@ def settled(
     sizes = each(lambda p, q: (p + q) * scale + small)
     error = (1 + roundings) * epsilon(value) / 2 * dot(sizes, widths)
     # The last term covers the underflows that are too small for the other margins to count.
-    value = value - stop_gradient(error + tiny(value) ** 0.5)
-    is_sound = jnp.abs(value) < jnp.inf
-    slopes = each(lambda p, q: jnp.where(is_sound, (p - q) * scale, 0))
-    return jnp.where(is_sound, value, -jnp.inf), slopes
+    value = value - xp.stop_gradient(error + tiny(value) ** 0.5)
+    is_sound = xp.abs(value) < xp.inf
+    slopes = each(lambda p, q: xp.where(is_sound, (p - q) * scale, 0))
+    return xp.where(is_sound, value, -xp.inf), slopes

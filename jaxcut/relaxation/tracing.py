@@ -1,16 +1,18 @@
 """A function, its parameters and what a user knows of it, as a plan and the arrays it reads."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import is_tracer
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.trees import STATIC, pytree
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import epsilon, larger, or_least
-from jaxcut.formats.tracing.interpreter import Interpreter
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Expression
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, Registry, ancestry
@@ -25,12 +27,14 @@ class Estimates(NamedTuple):
     gradients: Float[Array, "batch estimators n"]
 
 
-class Traced(NamedTuple):
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Traced:
     """The plan's leaves are the variables and then the estimators. `shape` is that of f's value."""
 
-    plan: Plan
+    plan: Plan = dataclasses.field(metadata=STATIC)
     parameters: Float[Array, " parameters"]
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     estimates: Estimates | None
 
 
@@ -76,6 +80,8 @@ def traced(
     upper: Float[Array, "#batch n"],
     args: tuple,
 ) -> Traced:
+    from jaxcut.formats.tracing.interpreter import Interpreter  # It imports JAX.
+
     registry, size = _AsWritten(), x.shape[1]
     variables, interpreter = registry.leaves((size,)), Interpreter(registry, registry.as_parameters)
     values = interpreter.call(lambda x: f(x, *args), variables, x.dtype, "f")
@@ -115,16 +121,16 @@ def traced(
     }
 
     arrays = [
-        jnp.ones(1),
+        xp.ones(1),
         *(array.ravel() for array, _ in registry.arrays.values()),
         *floors.values(),
     ]
     parameters = list(registry.parameters)
     return Traced(
         plan.build(registry.nodes, outputs, range(size), parameters, estimated, bounded),
-        jnp.concatenate(arrays, dtype=x.dtype),
+        xp.concatenate(arrays, dtype=x.dtype),
         values.shape,
-        jax.tree.map(lambda *x: jnp.concatenate(x, 1), *parts) if parts else None,
+        xp.tree_map(lambda *x: xp.concatenate(x, 1), *parts) if parts else None,
     )
 
 
@@ -138,8 +144,8 @@ class _Limit(NamedTuple):
 
     def floors(self, dtype: Any) -> Float[Array, " 2"]:
         """The product's lower bound and its negative's, rounded down. NaN is no bound."""
-        ends, signs = jnp.asarray(self.ends, dtype), np.array([1, -1], dtype)
-        margin = jax.lax.stop_gradient(4 * epsilon(ends) * (jnp.abs(ends) + abs(self.shift)))
+        ends, signs = xp.asarray(self.ends, dtype), np.array([1, -1], dtype)
+        margin = xp.stop_gradient(4 * epsilon(ends) * (xp.abs(ends) + abs(self.shift)))
         floors = (signs * (ends - self.shift) - margin) / abs(self.scale)
         return or_least(floors if self.scale > 0 else floors[::-1])
 
@@ -168,14 +174,12 @@ def _limit(
     ends = ends(*args) if callable(ends) else ends
     try:
         lower, upper = ends
-        is_pair = jnp.asarray([lower, upper], float).shape == (2,)
+        is_pair = xp.asarray([lower, upper], float).shape == (2,)
     except (TypeError, ValueError):
         is_pair = False
     if not is_pair:
         raise ModelError(f"the bounds of {label} must be two numbers")
-    if not any(isinstance(end, jax.core.Tracer) for end in (lower, upper)) and not float(
-        lower
-    ) <= float(upper):
+    if not any(is_tracer(end) for end in (lower, upper)) and not float(lower) <= float(upper):
         raise ModelError(f"the bounds of {label} are crossed or NaN")
     return _Limit(*terms.popitem(), shift, [lower, upper])
 
@@ -199,13 +203,13 @@ def _estimates(
     def pair(x: Array, lower: Array, upper: Array) -> tuple[Array, tuple[Array, Array]]:
         both = estimator(x, lower, upper, *args)
         try:
-            u, a = jnp.broadcast_arrays(*(jnp.asarray(each, x.dtype) for each in both))
+            u, a = xp.broadcast_arrays(*(xp.asarray(each, x.dtype) for each in both))
         except (TypeError, ValueError):
             raise ModelError(
                 f"the estimators of {label} must be a pair u, a of one shape"
             ) from None
         return u.ravel(), (u.ravel(), a.ravel())
 
-    box = (jnp.broadcast_to(end, x.shape) for end in (lower, upper))
-    gradients, (u, a) = jax.vmap(jax.jacrev(pair, has_aux=True))(x, *box)
+    box = (xp.broadcast_to(end, x.shape) for end in (lower, upper))
+    gradients, (u, a) = xp.vmap(jax.jacrev(pair, has_aux=True))(x, *box)
     return Estimates(u, a[: len(lower)], gradients)

@@ -4,12 +4,12 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import larger, tiny, total
-from jaxcut.envelopes.stages import together
 from jaxcut.model.graph import SUM
 from jaxcut.relaxation import mccormick, tangents
 from jaxcut.relaxation.formulas import Curve
@@ -34,8 +34,8 @@ def sweep(plan: Plan, parameters: Float[Array, " parameters"], leaves: Leaves) -
     by_side = rows[: len(rows) // 2], rows[len(rows) // 2 :]
     slopes = ([x for i, x in enumerate(own) if i % plan.first] for own in by_side)
     return Relaxation(
-        *(jnp.stack(own[:: plan.first], 1) for own in by_side),
-        *(jnp.stack(own, 1).reshape(-1, len(plan.outputs), plan.leaves) for own in slopes),
+        *(xp.stack(own[:: plan.first], 1) for own in by_side),
+        *(xp.stack(own, 1).reshape(-1, len(plan.outputs), plan.leaves) for own in slopes),
     )
 
 
@@ -43,7 +43,7 @@ def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " 
     """For each side and each output in turn, its value and then its slopes."""
     dtype = leaves.x.dtype
     one: Any = (np.ones((), dtype), -np.ones((), dtype))
-    ends = list(zip(*(jnp.unstack(x, axis=1) for x in leaves), strict=True))
+    ends = list(zip(*(xp.unstack(x, axis=1) for x in leaves), strict=True))
     known = [Known(one, one), *(Known((lower, -upper), (x, -x)) for x, lower, upper in ends)]
     tape = []
     for operation in plan.operations:
@@ -62,10 +62,10 @@ def _rows(plan: Plan, parameters: Array, leaves: Leaves) -> list[Float[Array, " 
     for side, sign in enumerate(mccormick.SIGNS):
         for output in plan.outputs:
             value, adjoints = known[output].sides[side], _adjoints(plan, tape, output, side, dtype)
-            value = jnp.asarray(value - margin / tangents.seed(leaves.x))
+            value = xp.asarray(value - margin / tangents.seed(leaves.x))
             value, slopes = tangents.settled(value, *adjoints, widths, plan.roundings(1))
             rows += [sign * x for x in (value, *slopes)]
-    return together(jnp.broadcast_to(x, len(leaves.x)) for x in rows)
+    return together(xp.broadcast_to(x, len(leaves.x)) for x in rows)
 
 
 def _underflowing(plan: Plan, seed: float, smallest: float) -> collections.Counter[int]:
@@ -97,8 +97,9 @@ def _adjoints(
             weight = sum(terms[slot, own][1:], terms[slot, own][0])
             for operand, slope in zip(operands[: 1 if kind >= 0 else 2], plane, strict=False):
                 for to, part in enumerate((slope, -slope)):
-                    if operand != ONE and (isinstance(part, Array) or part > 0):
-                        part = larger(part, 0) if isinstance(part, Array) else part
+                    is_constant = mccormick.is_constant(part)
+                    if operand != ONE and (not is_constant or part > 0):
+                        part = part if is_constant else larger(part, 0)
                         terms.setdefault((operand, to), []).append(weight * part)
     rising, falling = (
         [total(terms.get((i, to), zero)) for i in range(1, plan.first)] for to in (0, 1)

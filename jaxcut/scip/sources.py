@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
 
+from jaxcut._backend.types import Bool, Float
 from jaxcut.model.model import Model
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.scip.models import linear, without_epigraph

@@ -9,8 +9,8 @@ import itertools
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.solver import Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget

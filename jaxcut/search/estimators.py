@@ -5,9 +5,11 @@ import math
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
 
-from jaxcut.envelopes.composite import composite_cut
+from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.types import Float
+from jaxcut.envelopes import composite, multilinear
+from jaxcut.envelopes.arguments import Side
 from jaxcut.lp import scaling
 from jaxcut.lp.duality import EPSILON
 from jaxcut.lp.highs import Highs, Outcome
@@ -109,17 +111,15 @@ def _cut(
         if not own[1] @ np.r_[point, 1] > least:
             own[1] = own[0]
     u = np.minimum(forms @ np.r_[point, 1], a)
-    alpha, beta, _ = composite_cut(_product, u, a, side="over" if sign > 0 else "under")
+    with on_numpy():
+        side: Side = "over" if sign > 0 else "under"
+        alpha, beta, _ = composite.checked(multilinear.PRODUCT, u, a, side, (), None, True)
     parts = np.vstack(
         [forms.reshape(6, -1), np.eye(1, len(point) + 1, t), np.eye(1, len(point) + 1, len(point))]
     )
     weights = sign * np.r_[-np.ravel(alpha), 1, -beta][None]
     A, _, error = Dense.combination(weights, scipy.sparse.csr_array(parts), np.zeros(1))
     return Dense(A[:, :-1], 2 * error[:, -1] - A[:, -1], error[:, :-1])
-
-
-def _product(f: Array) -> Array:
-    return f[0] * f[1]
 
 
 def _around(lp: LinearProgram, column: int, point: np.ndarray) -> tuple[LinearProgram, np.ndarray]:

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Int
 
+from jaxcut._backend.types import Int
 from jaxcut.lp.extremes import Extremes
 from jaxcut.lp.variants import with_cuts
 from jaxcut.search import budget as costs

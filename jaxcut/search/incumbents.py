@@ -9,8 +9,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp.integer import integer_point
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import PRODUCT, SUM, ancestry

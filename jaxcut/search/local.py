@@ -9,8 +9,8 @@ import warnings
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.lp import scaling
 from jaxcut.lp.highs import Highs
 from jaxcut.lp.program import LinearProgram

@@ -42,6 +42,8 @@ def bound(
 ) -> BoundResult:
     """Bound a model's optimum without branching. The bound is proven from the LPs' duals.
 
+    Ctrl-C returns the best bound and point so far, with the status "interrupted".
+
     >>> result = bound(jaxcut.examples.load("monomial"))
     >>> print(result.sense, result.bound <= 1)
     min True
@@ -69,18 +71,23 @@ def bound(
         raise ValueError("mip needs the terms' columns, and columns='variables' has none")
 
     search = _Search(model, effort, cutoff, budget, on_round)
-    result, evidence = search.watch.run(
-        lambda: search.run(
-            Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes),
-            pieces if mip else None,
-        )
-    )
-    result = dataclasses.replace(result, seconds=budget.seconds)
-    if not verify:
-        return result
-    from jaxcut.search.verifying import verified  # Only this needs FLINT, which is slow to import.
 
-    return dataclasses.replace(result, verification=verified(model, result, evidence, search.steps))
+    def run() -> _Found:
+        separator = Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes)
+        return search.run(separator, pieces if mip else None)
+
+    try:
+        result, evidence = search.watch.run(run)
+        result = dataclasses.replace(result, seconds=budget.seconds)
+        if not verify:
+            return result
+        from jaxcut.search.verifying import verified  # Only this needs FLINT.
+
+        found = verified(model, result, evidence, search.steps)
+        return dataclasses.replace(result, verification=found)
+    except KeyboardInterrupt:
+        latest, _ = search.watch.latest
+        return dataclasses.replace(latest, status=Status.INTERRUPTED, seconds=budget.seconds)
 
 
 class _Search:

@@ -8,8 +8,8 @@ term, and the bounds that a binary implies.
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
 
+from jaxcut._backend.types import Float, Int
 from jaxcut.lp.solver import Solver
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget

@@ -5,8 +5,8 @@ import enum
 from typing import Literal
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.model.model import Sense
 from jaxcut.search.pool import Contribution
 

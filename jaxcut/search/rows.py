@@ -4,8 +4,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
+from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.types import Float
+from jaxcut.envelopes import piecewise
 from jaxcut.lp.duality import EPSILON, TINY
 from jaxcut.lp.program import LinearProgram
 
@@ -18,9 +20,8 @@ MIN_VIOLATION = 1e-4
 def intercepts(
     x: Float[np.ndarray, "n *#shape"], heights: Float[np.ndarray, "n *#shape"], slopes: Any
 ) -> Any:
-    """The proven constants of the lines with these slopes that lie under all n points."""
-    linear = slopes * x
-    return (heights - linear - 2 * EPSILON * (np.abs(heights) + np.abs(linear)) - TINY).min(0)
+    with on_numpy():
+        return piecewise.intercept(heights, slopes, x)
 
 
 class Dense(NamedTuple):

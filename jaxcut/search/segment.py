@@ -6,8 +6,8 @@ A cut made further along it is deeper in the hull, so it often serves later roun
 from collections.abc import Collection
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxcut._backend.types import Float
 from jaxcut.separation.region import Found, Region
 from jaxcut.separation.selection import MIN_VIOLATION
 

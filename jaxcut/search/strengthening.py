@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.formats.text import distinct
 from jaxcut.model.folding import Language, folded, own_language
 from jaxcut.model.graph import Node

@@ -3,12 +3,11 @@
 The multipliers from HiGHS only choose a sum of rows. The cut is proven from that sum.
 """
 
-import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
-from jaxcut.envelopes.settings import kernel_settings
+from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.types import Float
 from jaxcut.lp.solver import Solver
 from jaxcut.propagation.intervals import Interval
 from jaxcut.search import budget as costs
@@ -64,9 +63,9 @@ def _rounded(
 
     is_whole, y, lower, upper = (packed(x[column]) for x in columns)
     side = np.r_[b[kept], np.zeros(ROWS - len(kept))][:, None]
-    with kernel_settings(float64=True):
+    with on_numpy():
         table = split.Table(packed(A[kept[row], column]), side, is_whole)  # type: ignore[arg-type]
-        table, y, box = jax.device_put((table, y, Interval(lower, upper)))  # type: ignore[arg-type]
+        box = Interval(lower, upper)  # type: ignore[arg-type]
         found = selection.proven(split.Rows.support, (table, box), y, box, len(kept))
         coefficients, sides, efficacy = (np.asarray(x)[..., 0] for x in found)
     weights = np.zeros((ROWS, A.shape[1]))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
 
+from jaxcut._backend.types import Float, Int
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.proof import exact_candidates
 from jaxcut.model.model import Model, sign_of

@@ -1,22 +1,19 @@
-"""Time limits that also hold while XLA compiles, which nothing can interrupt.
+"""Time limits and Ctrl-C that also work while XLA compiles or HiGHS solves.
 
-A search with a deadline checks it between steps. It also runs in a thread of its own, so that its
-caller can leave if one step takes too long, with the last result that the search published.
+A search checks its deadline between steps. It also runs in a thread of its own, so that its caller
+can leave in the middle of one, with the last result that the search published.
 """
 
 import concurrent.futures
 import contextvars
 import functools
-import math
 import queue
 import threading
 import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-import jax
-
-from jaxcut.envelopes import stopping
+from jaxcut._backend import stopping, threads
 
 Result = TypeVar("Result")
 Callback = TypeVar("Callback", bound=Callable[..., Any] | None)
@@ -25,7 +22,6 @@ Callback = TypeVar("Callback", bound=Callable[..., Any] | None)
 GRACE = 2.5
 # The caller looks up this often, which lets Ctrl-C through on every system.
 GLANCE = 0.25
-THREAD = "jaxcut search"
 
 
 class Watch(Generic[Result]):
@@ -45,7 +41,7 @@ class Watch(Generic[Result]):
 
     def relayed(self, callback: Callback) -> Callback:
         """A user's function, which the search can call, and which runs in the caller's thread."""
-        if callback is None or self._deadline == math.inf:
+        if callback is None:
             return callback
 
         def call(*arguments: Any) -> Any:
@@ -58,12 +54,12 @@ class Watch(Generic[Result]):
         return call  # type: ignore[return-value]
 
     def run(self, search: Callable[[], Result]) -> Result:
-        if self._deadline == math.inf:
-            return search()
         outcome: concurrent.futures.Future[Result] = concurrent.futures.Future()
         outcome.add_done_callback(lambda _: self._calls.put(lambda: None))
-        work = functools.partial(self._work, search, jax.default_device.value, outcome)
-        thread = threading.Thread(target=contextvars.copy_context().run, args=[work], name=THREAD)
+        work = functools.partial(self._work, search, threads.inherited(), outcome)
+        thread = threading.Thread(
+            target=contextvars.copy_context().run, args=[work], name=stopping.THREAD
+        )
         try:
             thread.start()
             while not outcome.done():
@@ -79,16 +75,14 @@ class Watch(Generic[Result]):
             self._is_left.set()
 
     def _work(
-        self, search: Callable[[], Result], device: Any, outcome: concurrent.futures.Future
+        self,
+        search: Callable[[], Result],
+        placed: Callable[[], Any],
+        outcome: concurrent.futures.Future,
     ) -> None:
         stopping.signals.set((*stopping.signals.get(), self._is_left))
         try:
-            with jax.default_device(device):
+            with placed():
                 outcome.set_result(search())
         except BaseException as error:
             outcome.set_exception(error)
-
-
-def is_any_left() -> bool:
-    """Whether a search that overran is still at its step. Python would wait for it to exit."""
-    return any(thread.name == THREAD for thread in threading.enumerate())

@@ -4,25 +4,22 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
-from jaxcut.envelopes import meshes, stages, threads
+from jaxcut._backend import meshes, threads
+from jaxcut._backend.choice import is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.trees import leaves, tree_map
+from jaxcut._backend.types import Array, ArrayLike, Float, Int, Mesh
 from jaxcut.envelopes.arithmetic import unflushed
-from jaxcut.envelopes.settings import kernel_settings
-from jaxcut.envelopes.stages import is_traced
 from jaxcut.propagation.intervals import Interval, rounded
 from jaxcut.separation.boxes import SMALLEST_COLUMNS
 
 # Kernels are compiled for these numbers of points. A CPU gains nothing from the last two.
 CHUNKS = (1, 8, 64, 512, 4096, 32768)
-LARGEST_ON_CPU = 512
+LARGEST_ON_CPU, LARGEST_ON_NUMPY = 512, 256
 # Where 64 points do not fit, this many still run half again as fast as 8.
 TIGHT = 16
 # The default bytes for the chunks that run at once on a device, unless it says how many it has.
@@ -30,28 +27,18 @@ MEMORY = 768 * 2**20
 # NumPy transposes this many rows at a time within the cache.
 TRANSPOSED = 32
 
-Batch = Float[np.ndarray | jax.Array, "batch entries"]
+Batch = Float[np.ndarray | Array, "batch entries"]
 
 
 class Call:
-    """The context of one call: on the host in float64, or traced in the user's own precision.
+    """One call: on the host in float64, or traced in the user's own precision.
 
-    `size` is the padded number of columns, and `arguments` are what the user passed. `memory` is
-    in bytes.
+    `size` is the padded number of columns, and `memory` is in bytes.
     """
 
-    def __init__(self, size: int, *arguments: Any, memory: float | None = None) -> None:
-        self._size, self._memory = size, memory
-        self.traced = is_traced(*(x for x in arguments if isinstance(x, jax.Array)))
-        self.arrays: Any = jnp if self.traced else np
-        self._settings = kernel_settings(float64=not self.traced)
-
-    def __enter__(self) -> Self:
-        self._settings.__enter__()
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self._settings.__exit__(*error)
+    def __init__(self, size: int, traced: bool = False, memory: float | None = None) -> None:
+        self._size, self._memory, self.traced = size, memory, traced
+        self.arrays: Any = xp if traced else np
 
     def points(
         self, label: str, values: ArrayLike, names: Sequence[str], widths: dict[str, int]
@@ -105,7 +92,7 @@ class Call:
             return _traced_chunks(kernel, arrays, max(min(lanes, batch), 1), batch)
 
         def run(start: int) -> Any:
-            return jax.tree.map(np.asarray, kernel(*(_chunk(x, start, lanes) for x in arrays)))
+            return kernel(*(_chunk(x, start, lanes) for x in arrays))
 
         # The processes of a mesh must run their programs in one order.
         most = room // lanes if mesh is None else 1
@@ -113,8 +100,11 @@ class Call:
 
     def _lanes(self, batch: int, room: float) -> int:
         """A small model takes as long for one point as for eight, and is spared that kernel."""
+        if xp.is_numpy:
+            chunks = math.ceil(batch / max(min(LARGEST_ON_NUMPY, room // 2), 1))
+            return math.ceil(batch / chunks) if batch else 1
         least = CHUNKS[1] if self._size <= SMALLEST_COLUMNS else CHUNKS[batch > 2]
-        most = max(min(2 * batch, LARGEST_ON_CPU if stages.on_cpu() else math.inf), least)
+        most = max(min(2 * batch, LARGEST_ON_CPU if xp.on_cpu() else math.inf), least)
         sizes = [n for n in CHUNKS if n <= most] + [TIGHT] * (most >= CHUNKS[2])
         return max(n for n in sizes if n == 1 or 2 * n <= room)
 
@@ -122,13 +112,13 @@ class Call:
         """The transpose, padded."""
         if self.traced:
             width = [(0, self._size - rows.shape[1]), (0, 0)]
-            return jnp.pad(jnp.asarray(rows).T, width, constant_values=filler)
+            return xp.pad(xp.asarray(rows).T, width, constant_values=filler)
         result = np.empty((self._size, len(rows)))
         result[rows.shape[1] :] = filler
         for start in range(0, len(rows), TRANSPOSED):
             result[: rows.shape[1], start : start + TRANSPOSED] = rows[start:][:TRANSPOSED].T
         # A kernel takes one column from the host sooner than `device_put` would move it.
-        return jax.device_put(result) if len(rows) > 1 else result  # type: ignore[return-value]
+        return xp.to_device(result) if len(rows) > 1 else result  # type: ignore[return-value]
 
     def box(self, lower: Batch, upper: Batch) -> Interval:
         """Boxes as columns, unbounded where they give no bounds."""
@@ -141,22 +131,31 @@ class Call:
 
     def _rows(self, label: str, values: ArrayLike, widths: dict[str, int]) -> Batch:
         try:
-            array = values if isinstance(values, jax.core.Tracer) else np.asarray(values, float)
+            array = values if is_tracer(values) else np.asarray(values, float)
         except (TypeError, ValueError):
             raise ValueError(f"{label} must be an array of numbers") from None
         if array.ndim not in (1, 2) or array.shape[-1] not in widths.values():
             wanted = " or ".join(f"(batch, {size} {what})" for what, size in widths.items())
             raise ValueError(f"{label} has shape {array.shape}, not {wanted}")
         if self.traced and label in ("lower", "upper") and isinstance(array, np.ndarray):
-            outward = rounded(Interval(array, array), jax.dtypes.canonicalize_dtype(float))  # type: ignore[arg-type]
+            outward = rounded(Interval(array, array), xp.precision())  # type: ignore[arg-type]
             array = getattr(outward, label)
         return self.arrays.atleast_2d(self.arrays.asarray(array, float))
 
 
-@functools.cache
 def default_memory() -> int:
     """A quarter of an accelerator's."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) // 4 or MEMORY
+    return MEMORY if xp.is_numpy else _memory_of(xp.current_device())
+
+
+@functools.cache
+def _memory_of(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit", 0) // 4 or MEMORY
+
+
+def lanes_for(count: int, compiled: int) -> Int[np.ndarray, " lanes"]:
+    """Places among so many rows. JAX gets some again, to fill the size that it has compiled."""
+    return np.arange(count if xp.is_numpy else compiled) % count
 
 
 def _chunk(array: Batch, start: int, lanes: int) -> Batch:
@@ -166,14 +165,15 @@ def _chunk(array: Batch, start: int, lanes: int) -> Batch:
 
 def _joined(results: Iterator[Any], batch: int) -> Any:
     """The first so many rows."""
-    first, structure = jax.tree.flatten(next(results))
-    if len(first[0]) >= batch:
-        return jax.tree.unflatten(structure, [x[:batch].copy() for x in first])
-    whole = [np.empty((batch, *x.shape[1:]), x.dtype) for x in first]
-    for k, parts in enumerate(itertools.chain([first], map(jax.tree.leaves, results))):
-        for target, part in zip(whole, parts, strict=True):
+    first = next(results)
+    if len(leaves(first)[0]) >= batch:
+        return tree_map(lambda x: x[:batch].copy(), first)
+    whole = tree_map(lambda x: np.empty((batch, *x.shape[1:]), x.dtype), first)
+    targets = leaves(whole)
+    for k, parts in enumerate(itertools.chain([first], results)):
+        for target, part in zip(targets, leaves(parts), strict=True):
             target[k * len(part) :][: len(part)] = part[: batch - k * len(part)]
-    return jax.tree.unflatten(structure, whole)
+    return whole
 
 
 def _refuse(wrong: np.ndarray, label: str, rows: Batch, names: Sequence[str]) -> None:
@@ -194,5 +194,5 @@ def _traced_chunks(
 ) -> Any:
     rows = np.arange(-(-max(batch, 1) // lanes) * lanes).reshape(-1, lanes)
     chunks = [_rows_of(x, rows.ravel()).reshape(*rows.shape, x.shape[1]) for x in arrays]
-    results = jax.lax.map(lambda chunk: kernel(*chunk), chunks)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:batch], results)
+    results = xp.map(lambda chunk: kernel(*chunk), chunks)
+    return xp.tree_map(lambda x: x.reshape(-1, *x.shape[2:])[:batch], results)

@@ -3,12 +3,11 @@
 import copy
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, UInt32
 
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Bool, UInt32
 from jaxcut.model.model import Model
 from jaxcut.propagation import intervals, schedule
 from jaxcut.propagation.enclosures import Subtrees
@@ -113,40 +112,40 @@ def root_bounds(
     """From the first columns' bounds, those of the graph's on the host, and if they are empty."""
     size = padded_size(graph.columns)
     box = Interval(padded(lower, size, -np.inf), padded(upper, size, np.inf))
-    box = jax.device_put(intervals.rounded(box, np.dtype(float)))
-    bounds, empty = propagate(box, jax.device_put(np.ones(1, bool)), ROOT_ROUNDS)
+    box = xp.to_device(intervals.rounded(box, np.dtype(float)))
+    bounds, empty = propagate(box, xp.to_device(np.ones(1, bool)), ROOT_ROUNDS)
     is_empty = bool(np.asarray(empty)[0])
     lower, upper = (np.asarray(end)[: graph.columns, 0] for end in (box if is_empty else bounds))
     return Interval(lower, upper), is_empty  # type: ignore[arg-type]
 
 
-@compiled(stored=True)
+@compiled()
 def _narrowed(
     box: Interval, columns: Array, own: Interval, active: Array, empty: Array
 ) -> tuple[Interval, Array]:
-    rows, active = columns[:, 0], active & ~empty
-    narrowed = Interval(box.lower.at[rows].max(own.lower), box.upper.at[rows].min(own.upper))
+    rows, active, (lower, upper) = columns[:, 0], active & ~empty, xp.copy(box)
+    narrowed = Interval(xp.max_at(lower, rows, own.lower), xp.min_at(upper, rows, own.upper))
     return intervals.where(active, narrowed, box), active
 
 
-@compiled(stored=True)
+@compiled()
 def inside(given: Interval, root: Interval) -> tuple[Interval, Array, Array]:
     """The given boxes cut down to the root's, whether each is smaller, and their hashes."""
     box = intervals.intersect(given, root)
     local = ((box.lower > root.lower) | (box.upper < root.upper)).any(0)
-    words = jax.lax.bitcast_convert_type(jnp.stack(box), jnp.uint32)
-    words = jnp.moveaxis(words, 2, -1).reshape(-1, len(local))
-    place = jnp.arange(len(words), dtype=jnp.uint32)[:, None]
+    words = xp.bitcast(xp.stack(box), xp.uint32)
+    words = xp.moveaxis(words, 2, -1).reshape(-1, len(local))
+    place = xp.arange(len(words), dtype=xp.uint32)[:, None]
     mixed = (words + place * np.uint32(0x9E3779B9)) * np.uint32(0x85EBCA6B)
     mixed = (mixed ^ (mixed >> 15)) * np.uint32(0xC2B2AE35)
-    return box, local, (mixed ^ (mixed >> 13)).sum(0, dtype=jnp.uint32)
+    return box, local, (mixed ^ (mixed >> 13)).sum(0, dtype=xp.uint32)
 
 
-@compiled(stored=True)
+@compiled()
 def settled(
     box: Interval, bounds: Interval, empty: Array, root_empty: bool
 ) -> tuple[Interval, Array, Array]:
     """The propagated bounds unless the box is empty, whether it is, and whether it has no NaN."""
-    crossed = (bounds.lower > bounds.upper) | (box.lower == jnp.inf) | (box.upper == -jnp.inf)
-    empty |= root_empty | crossed.any(0)
-    return intervals.where(empty, box, bounds), empty, ~jnp.isnan(jnp.stack(box)).any((0, 1))
+    crossed = (bounds.lower > bounds.upper) | (box.lower == xp.inf) | (box.upper == -xp.inf)
+    empty = empty | root_empty | crossed.any(0)
+    return intervals.where(empty, box, bounds), empty, ~xp.isnan(xp.stack(box)).any((0, 1))

@@ -3,11 +3,11 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, times, tiny, total
 from jaxcut.propagation.intervals import Interval
 
@@ -35,20 +35,28 @@ def cleaned(
     It is scaled by a power of two, which is exact, and its tiny terms are replaced by their bounds.
     The side is infinite if that fails.
     """
-    excess = jnp.maximum(
-        greatest(jnp.abs(coefficients)) / LARGEST_COEFFICIENT, jnp.abs(side) / LARGEST_SIDE
+    excess = xp.maximum(
+        greatest(xp.abs(coefficients)) / LARGEST_COEFFICIENT, xp.abs(side) / LARGEST_SIDE
     )
-    mantissa, _ = jnp.frexp(excess)
-    power = jnp.where(excess > 1, excess / mantissa, 1)
-    small = jnp.abs(coefficients) < SMALLEST_COEFFICIENT * power
-    least = times(coefficients, jnp.where(coefficients > 0, box.lower, box.upper))
-    least = jnp.where(small, least, 0)
-    rounding = epsilon(side) * (2 * jnp.abs(side) + (len(least) + 1) * total(jnp.abs(least)))
+    power, scale = _powers_around(excess)
+    small = xp.abs(coefficients) < SMALLEST_COEFFICIENT * power
+    least = times(coefficients, xp.where(coefficients > 0, box.lower, box.upper))
+    least = xp.where(small, least, 0)
+    rounding = epsilon(side) * (2 * xp.abs(side) + (len(least) + 1) * total(xp.abs(least)))
     # The last term covers whatever underflowed on the way to this row.
-    side = (side - total(least) + rounding) / power + tiny(side) ** 0.5
-    usable = jnp.isfinite(excess) & (jnp.abs(side) <= 2 * LARGEST_SIDE)
-    coefficients = jnp.where(usable & ~small, coefficients / power, 0)
-    return coefficients, jnp.where(usable, side, jnp.inf)
+    side = (side - total(least) + rounding) * scale + tiny(side) ** 0.5
+    usable = xp.isfinite(excess) & (xp.abs(side) <= 2 * LARGEST_SIDE)
+    coefficients = xp.where(usable & ~small, coefficients * scale, 0)
+    return coefficients, xp.where(usable, side, xp.inf)
+
+
+def _powers_around(x: Array) -> tuple[Array, Array]:
+    """A power of two above x and at least 1, and its reciprocal. A GPU's division is not exact."""
+    info = xp.finfo(x.dtype)
+    bias, whole = info.maxexp - 1, np.dtype(f"int{info.bits}")
+    exponent = xp.where(x > 1, (xp.bitcast(x, whole) >> info.nmant) + 1 - bias, 0)
+    power, scale = (xp.bitcast((bias + e) << info.nmant, x.dtype) for e in (exponent, -exponent))
+    return power, scale
 
 
 def covered(
@@ -61,12 +69,12 @@ def covered(
 
     Where a column has only one bound, its coefficient moves, so that this one is enough.
     """
-    has_lower, has_upper = jnp.isfinite(box.lower), jnp.isfinite(box.upper)
-    side = jnp.where(has_lower == has_upper, 0, jnp.where(has_lower, 1, -1)).astype(error.dtype)
-    reach = jnp.where(side == 0, magnitude(*box), jnp.abs(jnp.where(has_lower, *box)))
-    error = 2 * error + jnp.where(error > 0, epsilon(error) * jnp.abs(coefficients), 0)
+    has_lower, has_upper = xp.isfinite(box.lower), xp.isfinite(box.upper)
+    side = xp.where(has_lower == has_upper, 0, xp.where(has_lower, 1, -1)).astype(error.dtype)
+    reach = xp.where(side == 0, magnitude(*box), xp.abs(xp.where(has_lower, *box)))
+    error = 2 * error + xp.where(error > 0, epsilon(error) * xp.abs(coefficients), 0)
     loss = times(3 * error, reach).sum(0)
-    return coefficients + side * error, lower - loss - epsilon(error) * jnp.abs(lower)
+    return coefficients + side * error, lower - loss - epsilon(error) * xp.abs(lower)
 
 
 def to_matrix(

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
+from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.model.graph import SUM, VARIABLE, Node, ancestry, renumbered
 
 

@@ -5,11 +5,12 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
+from jaxcut._backend.choice import is_tracer
+from jaxcut._backend.trees import STATIC, pytree
+from jaxcut._backend.types import Array, Bool, Float, Int, Shaped, UInt32
 from jaxcut.separation.cleaning import distinct, to_matrix
 
 
@@ -43,7 +44,7 @@ class _Rows(NamedTuple):
     place: Int[np.ndarray, " rows"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cuts:
     """Cuts `A @ y <= b`, by falling efficacy. It is a pytree, so a jitted function can return it.
@@ -54,8 +55,8 @@ class Cuts:
 
     padded: PaddedCuts
     _origins: Origins
-    _families: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    _columns: int = dataclasses.field(metadata={"static": True})
+    _families: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    _columns: int = dataclasses.field(metadata=STATIC)
 
     def to_scipy(self) -> tuple[scipy.sparse.csr_array, Float[np.ndarray, " rows"]]:
         """A and b, in float64."""
@@ -96,17 +97,22 @@ class Cuts:
 
     @functools.cached_property
     def _rows(self) -> _Rows:
-        if isinstance(self.padded.mask, jax.core.Tracer):
+        if is_tracer(self.padded.mask):
             raise ValueError("inside jit, cuts have only `padded`: return them to get their rows")
         if self.padded.mask.ndim != 2:
             raise ValueError("these cuts come from vmap: call the separator on one flat batch")
-        columns, coefficients, side, efficacy, mask = map(np.asarray, self.padded)
         if not (sound := np.asarray(self._origins.sound)).all():
             raise ValueError(f"point {np.argmin(sound)} is not finite, or its box has a NaN")
-        point, place = np.nonzero(mask)
-        order = np.argsort(-efficacy[point, place], kind="stable")
-        point, place = point[order], place[order]
-        A = to_matrix(columns[point, place], coefficients[point, place], self._columns)
-        b = side[point, place].astype(float)
-        kept = distinct(A, b, np.asarray(self._origins.box)[point])
-        return _Rows(A if len(kept) == len(b) else A[kept], b[kept], point[kept], place[kept])
+        return listed(self.padded, np.asarray(self._origins.box), self._columns)
+
+
+def listed(cuts: PaddedCuts, box: Int[np.ndarray, " batch"], size: int) -> _Rows:
+    """The distinct ones by falling efficacy, in `size` columns. Equal keys mean equal boxes."""
+    columns, coefficients, side, efficacy, mask = map(np.asarray, cuts)
+    point, place = np.nonzero(mask)
+    order = np.argsort(-efficacy[point, place], kind="stable")
+    point, place = point[order], place[order]
+    A = to_matrix(columns[point, place], coefficients[point, place], size)
+    b = side[point, place].astype(float)
+    kept = distinct(A, b, box[point])
+    return _Rows(A if len(kept) == len(b) else A[kept], b[kept], point[kept], place[kept])

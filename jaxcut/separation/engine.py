@@ -1,14 +1,16 @@
 """A model's tables, and the pure functions on arrays of shape (columns, batch) that read them."""
 
+import contextlib
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import on_host, running
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, ancestry
 from jaxcut.model.model import Model
@@ -16,12 +18,14 @@ from jaxcut.propagation import values
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded, take
-from jaxcut.separation import boxes, families, ranking, relaxation, selection
+from jaxcut.separation import boxes, families, pace, ranking, relaxation, selection
+from jaxcut.separation.batches import Call
 from jaxcut.separation.boxes import Boxes
 from jaxcut.separation.cuts import Origins, PaddedCuts
 from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.grid import Grid
 from jaxcut.separation.names import column_names
+from jaxcut.separation.pace import Pace, Task
 from jaxcut.separation.terms import Layout, Terms
 
 # Numbers in memory for each column of a term, while its cut is proven and while it is prepared.
@@ -39,7 +43,7 @@ class Group(NamedTuple):
 
 
 class Engine:
-    """What `Separator` runs. It must be built with JAX's x64 setting on.
+    """What `Separator` runs.
 
     Attributes:
         root, is_empty: The bounds of the graph's columns on the host, and whether they are empty.
@@ -60,9 +64,8 @@ class Engine:
         self.model, self.graph, self.regrid = model, graph, regrid
         self.propagator = boxes.Propagator(model, self.graph)
         self._settings = separated, pieces, nodes
-        self.root, self.is_empty = boxes.root_bounds(
-            model.lower, model.upper, self.graph, self.propagator
-        )
+        self.pace = Pace(self.propagator.schedule.host)
+        self._find_root(model.lower, model.upper)
         self._lay_out()
         self._place_root()
 
@@ -72,14 +75,18 @@ class Engine:
         The graph's columns stay. The grid divides the new box, and may have other bases.
         """
         other = copy.copy(self)
-        vars(other).pop("at_root", None)
+        vars(other).pop("_at_root", None)
         other.propagator = self.propagator.for_search(least, most)
-        other.root, other.is_empty = boxes.root_bounds(lower, upper, self.graph, other.propagator)
+        other._find_root(lower, upper)
         gains_bounds = (np.isfinite(other.root) != np.isfinite(self.root)).any()
         if gains_bounds and self.groups and not other.is_empty:
             other._lay_out()
         other._place_root()
         return other
+
+    def _find_root(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        with running(self.pace.pays(pace.PROPAGATION, 1, is_repeated=False)):
+            self.root, self.is_empty = boxes.root_bounds(lower, upper, self.graph, self.propagator)
 
     def _lay_out(self) -> None:
         """Find the terms and their columns."""
@@ -90,6 +97,7 @@ class Engine:
         self.groups = [
             Group(terms, Resident(terms.columns % self.size), family) for terms, family in found
         ]
+        self.pace.set_terms([terms for terms, _ in found])
         self.grid = Grid(list(layout.grid_bases), pieces, first, self.size)
         self.names = column_names(model.names, self.graph.nodes[:first], layout.grid_bases, pieces)
 
@@ -138,17 +146,29 @@ class Engine:
                 prepared.append(self.at_root[1][index])
         return own, prepared
 
-    @functools.cached_property
+    @property
     def at_root(self) -> tuple[Boxes, list[Any]]:
         """What `prepare` gives for the model's own box. No traced call may ask for it."""
-        return self.prepare(self._root(), anew=True)
+        return self._at_root()
+
+    @functools.cached_property
+    def _at_root(self) -> Resident:
+        """It is done once, so it may stay on NumPy when the rounds do not."""
+        with running(self.pace.pays(pace.ROOT, 1, is_repeated=False)):
+            return Resident(on_host(self.prepare(self._root(), anew=True)))
+
+    @contextlib.contextmanager
+    def working(self, task: Task, batch: int, size: int | None = None) -> Iterator[Call]:
+        """A call of our own, on the back end that the work so far calls for."""
+        with running(self.pace.pays(task, batch)):
+            yield Call(size or self.size)
 
     def separate(
         self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int, is_root: bool
     ) -> tuple[PaddedCuts, Origins]:
         if is_root:
             prepared = self.only(prepared, lambda group: group.terms.cuts_root)
-        if y.shape[1] == 1:
+        if y.shape[1] == 1 and not xp.is_numpy:
             supports, sources, places = self._sources(prepared)
             if supports:
                 rest = sources, np.array(places, np.int32), own, y
@@ -192,8 +212,8 @@ class Engine:
 
     def violations(self, y: Columns, frame: Interval) -> Columns:
         defined = values.definitions(self.propagator.schedule(), y)
-        distance = jnp.abs(y - defined) + jnp.abs(y - self.grid.fill(y, frame))
-        return jnp.where(jnp.isnan(distance), jnp.inf, distance)
+        distance = xp.abs(y - defined) + xp.abs(y - self.grid.fill(y, frame))
+        return xp.where(xp.isnan(distance), xp.inf, distance)
 
     def _follows(self, group: Group) -> bool:
         """Whether the group is prepared anew for each box."""

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.propagation.enclosures import breakpoint_error, piece_width
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, padded, take
@@ -61,22 +61,22 @@ class Grid:
         ]
 
 
-_widths = compiled(1, stored=True)(piece_width)
+_widths = compiled(1)(piece_width)
 
 
-@compiled(3, stored=True)
+@compiled(3)
 def _filled(table: _Table, y: Array, frame: Interval, pieces: int, slack: float) -> Array:
     """The shares at the base's value, moved by `slack` times the error of a breakpoint."""
     base = take(frame, table.base)
     width, run = piece_width(base, pieces), take(y, table.base) - base.lower
-    share = (run + slack * breakpoint_error(base)) / jnp.where(width > 0, width, 1) - table.piece
-    share = jnp.where(width > 0, jnp.clip(share, 0, 1), slack > 0)
-    return jnp.where(table.is_grid, share, y)
+    share = (run + slack * breakpoint_error(base)) / xp.where(width > 0, width, 1) - table.piece
+    share = xp.where(width > 0, xp.clip(share, 0, 1), slack > 0)
+    return xp.where(table.is_grid, share, y)
 
 
-@compiled(3, stored=True)
+@compiled(3)
 def _bounded(table: _Table, box: Interval, frame: Interval, pieces: int) -> Interval:
     return Interval(
-        jnp.maximum(box.lower, _filled(table, box.lower, frame, pieces, -1.0)),
-        jnp.minimum(box.upper, _filled(table, box.upper, frame, pieces, 1.0)),
+        xp.maximum(box.lower, _filled(table, box.lower, frame, pieces, -1.0)),
+        xp.minimum(box.upper, _filled(table, box.upper, frame, pieces, 1.0)),
     )

@@ -8,13 +8,13 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes.arithmetic import Stack, dot, total
 from jaxcut.envelopes.lifting import slopes
-from jaxcut.envelopes.stages import barrier
 from jaxcut.model.graph import Node
 from jaxcut.propagation.estimators import Derivation, columns_of
 from jaxcut.propagation.forms import Estimators, mix, reach_of, unit
@@ -46,9 +46,9 @@ class Inner(NamedTuple):
             self.estimators,
             map(self.by_function, (*self.box, y)),
         )
-        a = barrier(jnp.concatenate([lower[:1], level, upper[:1]]))
+        a = barrier(xp.concatenate([lower[:1], level, upper[:1]]))
         inner = barrier(form[0] + dot(form[1:], columns[:, None]))
-        return a, slopes([jnp.broadcast_to(a[0], inner.shape[1:]), *inner, columns[0]], a)
+        return a, slopes([xp.broadcast_to(a[0], inner.shape[1:]), *inner, columns[0]], a)
 
     def projected(
         self, weights: Sequence[Float[Array, "d terms batch"]]
@@ -58,8 +58,8 @@ class Inner(NamedTuple):
         parts = [*form.swapaxes(0, 1), unit(1, form[:, 0])]
         mixed = mix(weights, parts, reach_of(Interval(*map(self.by_function, self.box))))
         listed = mixed[1:].reshape(-1, *mixed.shape[2:])
-        place = jnp.arange(len(listed)).reshape(-1, 1, 1)
-        merged = [jnp.where(to == place, x, 0) for to, x in zip(self.first, listed, strict=True)]
+        place = xp.arange(len(listed)).reshape(-1, 1, 1)
+        merged = [xp.where(to == place, x, 0) for to, x in zip(self.first, listed, strict=True)]
         return total(merged), total(mixed[0])
 
 

@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.choice import running
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.lp.variants import minimisation
 from jaxcut.propagation import values
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import take
-from jaxcut.separation import boxes, relaxation, selection
-from jaxcut.separation.batches import Call
+from jaxcut.separation import boxes, pace, ranking, relaxation, selection
+from jaxcut.separation.batches import lanes_for
 from jaxcut.separation.families.factorable import Products
 from jaxcut.separation.region import LANES, Region
 
@@ -50,7 +50,7 @@ class NodeRows:
 
     def __init__(self, region: Region) -> None:
         self._region, self._engine = region, region.engine
-        with Call(self._engine.size):
+        with running(pays=False):
             own, prepared = self._engine.at_root
             self.program = minimisation(self._engine.linear_program(own, [None] * len(prepared)))
         self._kept: list[tuple[np.ndarray, ...]] = []
@@ -58,11 +58,11 @@ class NodeRows:
     def __call__(self, lower: Rows, upper: Rows, points: Rows, cutoff: float) -> Relaxed:
         """For up to `LANES` nodes. The first call fixes which seeds differ, for all later ones."""
         engine, (count, size) = self._engine, lower.shape
-        lanes = np.arange(LANES) % count
-        with Call(engine.size) as call:
-            given, active = call.box(lower[lanes], upper[lanes]), np.arange(LANES) < count
+        with engine.working(pace.NODES, count) as call:
+            lanes = lanes_for(count, LANES)
+            given, active = call.box(lower[lanes], upper[lanes]), np.arange(len(lanes)) < count
             propagator = engine.propagator.for_search(*self._region.objectives(cutoff))
-            box, empty = propagator.plainly(given, jax.device_put(active), boxes.NODE_ROUNDS)
+            box, empty = propagator.plainly(given, xp.to_device(active), boxes.NODE_ROUNDS)
             box, empty, _ = boxes.settled(given, box, empty, False)
             y, seeds, cuts = call.columns(points[lanes]), [], []
             for terms, columns, family in engine.groups:
@@ -80,8 +80,8 @@ class NodeRows:
 
     def errors(self, points: Rows) -> Rows:
         """How far each column of up to `LANES` points is from its definition."""
-        with Call(self._engine.size) as call:
-            y = call.columns(points[np.arange(LANES) % len(points)])
+        with self._engine.working(pace.VALUES, LANES) as call:
+            y = call.columns(points[lanes_for(len(points), LANES)])
             defined = np.asarray(values.definitions(self._engine.propagator.schedule(), y))
         with np.errstate(invalid="ignore", over="ignore"):
             distance = np.abs(points - defined[: points.shape[1], : len(points)].T)
@@ -99,28 +99,26 @@ class NodeRows:
         return Padded(columns, own, side[seed, term].T)
 
 
-@compiled(0, stored=True)
+@compiled(0)
 def _seeded(support: selection.Kernel, prepared: Any, own: Interval) -> tuple[Array, Array]:
     """The coefficients and sides of each term's cuts, with the seeds on a new first axis."""
 
     def cut(seed: Array) -> tuple[Array, Array]:
         return selection.proven(support, prepared, relaxation.seed_at(own, seed), own, 0)[:2]
 
-    return jax.lax.map(cut, jnp.arange(len(relaxation.SEEDS)))
+    return xp.map(cut, xp.arange(len(relaxation.SEEDS)))
 
 
 def _best(every: list[selection.Candidates], count: int) -> Padded:
-    shape = (count, 0, WIDTH)
-    parts = [(np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[:2]))]
-    for found in jax.device_get(every):
-        columns = np.broadcast_to(found.columns, found.coefficients.shape).T[:count]
-        own, side, efficacy = (np.asarray(x).T[:count] for x in found[1:])
-        if own.shape[2] > WIDTH:
-            efficacy = np.where(np.count_nonzero(own, axis=2) <= WIDTH, efficacy, 0)
-            places = np.argsort(own == 0, axis=2, kind="stable")[..., :WIDTH]
-            columns, own = (np.take_along_axis(x, places, 2) for x in (columns, own))
-        spare = [(0, 0), (0, 0), (0, WIDTH - own.shape[2])]
-        parts.append((np.pad(columns, spare), np.pad(own, spare), side, efficacy))
-    columns, own, side, efficacy = (np.concatenate(x, 1) for x in zip(*parts, strict=True))
-    order = np.arange(count)[:, None], np.argsort(-efficacy, axis=1, kind="stable")
-    return Padded(columns[order], own[order], np.where(efficacy > 0, side, np.inf)[order])
+    """The violated cuts that have at most `WIDTH` columns."""
+    if not every:
+        return Padded(
+            np.zeros((count, 0, WIDTH), int), np.zeros((count, 0, WIDTH)), np.zeros((count, 0))
+        )
+    (columns, own, side, _, mask), _ = ranking.violated(every, [0] * len(every), count)
+    mask = mask & (np.count_nonzero(own, axis=2) <= WIDTH)
+    places = np.argsort(own == 0, axis=2, kind="stable")[..., :WIDTH]
+    spare = [(0, 0), (0, 0), (0, WIDTH - places.shape[2])]
+    columns, own = (np.pad(np.take_along_axis(x, places, 2), spare) for x in (columns, own))
+    order = np.arange(count)[:, None], np.argsort(~mask, axis=1, kind="stable")
+    return Padded(columns[order], own[order], np.where(mask, side, np.inf)[order])

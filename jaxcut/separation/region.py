@@ -1,27 +1,29 @@
 """The part of a model's box that a search still looks at, with its LP and its cuts on the host."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Collection
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
 
-from jaxcut.envelopes.settings import kernel_settings
+from jaxcut._backend.choice import on_host, running
+from jaxcut._backend.namespace import on_numpy, xp
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import minimisation, widened
 from jaxcut.model.model import sign_of
 from jaxcut.propagation import values
-from jaxcut.propagation.enclosures import piece_width
+from jaxcut.propagation.enclosures import breakpoints
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.schedule import NARROW_STEP
-from jaxcut.separation import boxes
-from jaxcut.separation.batches import CHUNKS, Call
-from jaxcut.separation.cleaning import distinct, to_matrix
-from jaxcut.separation.engine import Engine
+from jaxcut.separation import boxes, pace, ranking
+from jaxcut.separation.batches import CHUNKS, Call, lanes_for
+from jaxcut.separation.cuts import listed
+from jaxcut.separation.engine import Engine, Group
+from jaxcut.separation.pace import Task
 from jaxcut.separation.relaxation import affine
 from jaxcut.separation.separator import Separator
 
@@ -91,8 +93,7 @@ class Region:
 
     def narrowed(self, box: Box, cutoff: float) -> "Region":
         """The region within these bounds on the first columns, propagated."""
-        with kernel_settings(float64=True):
-            engine = self.engine.narrowed(box[0], box[1], *self.objectives(cutoff))
+        engine = self.engine.narrowed(box[0], box[1], *self.objectives(cutoff))
         return Region(engine, cutoff, is_root=False)
 
     def objectives(self, cutoff: float) -> tuple[float, float]:
@@ -101,41 +102,26 @@ class Region:
 
     @functools.cached_property
     def program(self) -> LinearProgram:
-        with kernel_settings(float64=True):
+        with running(pays=False):
             return minimisation(self.engine.linear_program(*self.engine.at_root))
 
     def cuts(self, points: Float[np.ndarray, "batch columns"], families: Collection[int]) -> Found:
-        """The distinct cuts of these families at up to `POINTS` points, by falling efficacy.
+        """The distinct cuts of these families at up to `POINTS` points, by falling efficacy."""
+        engine, count = self.engine, len(points)
 
-        They are ranked on the host, so that no kernel depends on which families run.
-        """
-        engine = self.engine
-        with Call(engine.size) as call:
+        def is_wanted(group: Group) -> bool:
+            return group.family in families and (group.terms.cuts_root or not self._is_root)
+
+        with engine.working(pace.ROUND, POINTS) as call:
             own, prepared = engine.at_root
-            prepared = engine.only(
-                prepared,
-                lambda group: (
-                    group.family in families and (group.terms.cuts_root or not self._is_root)
-                ),
-            )
-            y = call.columns(points[np.arange(POINTS) % len(points)])
-            every = jax.device_get(engine.candidates(own, prepared, y, MAX_CUTS))
+            y = call.columns(points[lanes_for(count, POINTS)])
+            every = engine.candidates(own, engine.only(prepared, is_wanted), y, MAX_CUTS)
         if not every:
             return Found.none(len(engine.names))
-        width, parts = max(len(each.columns) for each, _ in every), []
-        for (columns, coefficients, side, efficacy), family in every:
-            term, point = np.nonzero(efficacy[:, : len(points)] > 0)
-            entries = np.zeros((2, len(term), width))
-            entries[0, :, : len(columns)] = columns[:, term, point % columns.shape[2]].T
-            entries[1, :, : len(columns)] = coefficients[:, term, point].T
-            parts.append(
-                (*entries, side[term, point], 0 * term + family, point, efficacy[term, point])
-            )
-        *fields, efficacy = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(-efficacy, kind="stable")
-        columns, coefficients, *rest = (x[order] for x in fields)
-        found = Found(to_matrix(columns, coefficients, len(engine.names)), *rest)
-        return found.only(distinct(found.A, found.b, 0 * found.point))
+        found, places = zip(*every, strict=True)
+        cuts, family = ranking.violated(found, places, count)
+        A, b, point, place = listed(cuts, np.zeros(count, int), len(engine.names))
+        return Found(A, b, family[point, place], point)
 
     def inherited(self, cuts: Found) -> Found:
         """Those cuts of a larger region that use only lasting columns, as rows of this one."""
@@ -147,11 +133,11 @@ class Region:
         self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]
     ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " batch"]]:
         """Narrow up to `LANES` boxes of the graph's columns, and say which are empty."""
-        engine, rows = self.engine, np.arange(LANES) % len(lower)
-        with Call(boxes.padded_size(self.graph.columns)) as call:
-            box, active = call.box(lower[rows], upper[rows]), np.arange(LANES) < len(lower)
-            found = engine.propagator.plainly(box, jax.device_put(active), boxes.NODE_ROUNDS)
-            (low, high), empty = jax.device_get(found)
+        with self._sweeping(pace.PROPAGATION, LANES) as call:
+            rows = lanes_for(len(lower), LANES)
+            box, active = call.box(lower[rows], upper[rows]), np.arange(len(rows)) < len(lower)
+            found = self.engine.propagator.plainly(box, xp.to_device(active), boxes.NODE_ROUNDS)
+            (low, high), empty = on_host(found)
         count, columns = lower.shape
         return low[:columns, :count].T, high[:columns, :count].T, empty[:count]
 
@@ -159,12 +145,12 @@ class Region:
         """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
         if not (subtrees := self.graph.subtrees) or self.lasting < self.graph.columns:
             return {}
-        with Call(self.engine.size) as call:
+        pieces, ends = boxes.SUBTREE_PIECES, box[:, [self.graph.base[t] for t in subtrees]]
+        with self.engine.working(pace.ENCLOSURE, 1) as call:
             own = call.box(box[:1], box[1:])
-            found = np.asarray(self.engine.enclose(own, boxes.SUBTREE_PIECES).values)[..., 0]
-        ends = Interval(*box[:, [self.graph.base[t] for t in subtrees]])
-        index = np.arange(boxes.SUBTREE_PIECES + 1)[:, None]
-        x = ends.lower + index * piece_width(ends, boxes.SUBTREE_PIECES)
+            found = np.asarray(self.engine.enclose(own, pieces).values)[..., 0]
+        with on_numpy():
+            x = breakpoints(Interval(*ends), pieces, pieces + 1)
         return {t: np.array([x[:, k], *found[..., k]]) for k, t in enumerate(subtrees)}
 
     @np.errstate(invalid="ignore", over="ignore")
@@ -173,9 +159,10 @@ class Region:
     ) -> Float[np.ndarray, "batch 1+rows"]:
         """The objective and the rows' bodies at a batch of points."""
         schedule, (A, constants), parts = self.engine.propagator.schedule, self._bodies, []
-        with Call(boxes.padded_size(self.graph.columns)) as call:
-            for start in range(0, len(x), LANES):
-                y = call.columns(x[(start + np.arange(LANES)) % len(x)])
+        for start in range(0, len(x), LANES):
+            with self._sweeping(pace.VALUES, LANES) as call:
+                own = x[start : start + LANES]
+                y = call.columns(own[lanes_for(len(own), LANES)])
                 parts.append(np.asarray(values.evaluate(schedule(), y))[: self.graph.columns])
         found = (A @ np.hstack(parts)[:, : len(x)]).T + constants
         found[:, 0] *= self.sign
@@ -191,10 +178,10 @@ class Region:
     ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
         """The objective and the rows' bodies at x, and their derivatives in the free variables."""
         propagator, slopes = self.engine.propagator, []
-        with Call(boxes.padded_size(self.graph.columns)) as call:
-            y = call.columns(x[None])
-            for start in range(0, max(len(free), 1), LANES):
-                own, directions = free[start : start + LANES], np.zeros((LANES, len(x)))
+        for start in range(0, max(len(free), 1), LANES):
+            with self._sweeping(pace.TANGENTS, LANES) as call:
+                y, own = call.columns(x[None]), free[start : start + LANES]
+                directions = np.zeros((len(lanes_for(max(len(own), 1), LANES)), len(x)))
                 directions[np.arange(len(own)), own] = 1
                 found = values.tangents(propagator.schedule(), y, call.columns(directions))
                 value, slope = (np.asarray(each)[propagator.outputs] for each in found)
@@ -205,6 +192,12 @@ class Region:
     def own_columns(self, point: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
         """Another region's point in this one's columns, with the grid's set from their bases."""
         engine = self.engine
-        with Call(engine.size) as call:
-            y = engine.grid.fill(call.columns(point[None, : self.lasting]), engine.frame(None))
+        with on_numpy():
+            y = engine.grid.fill(
+                Call(engine.size).columns(point[None, : self.lasting]), engine.frame(None)
+            )
         return np.array(y)[: len(engine.names), 0]
+
+    def _sweeping(self, task: Task, batch: int) -> contextlib.AbstractContextManager[Call]:
+        """A call on the graph's columns alone."""
+        return self.engine.working(task, batch, boxes.padded_size(self.graph.columns))

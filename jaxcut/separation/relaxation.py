@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
 
-from jaxcut.envelopes.stages import compiled
+from jaxcut._backend.choice import on_host
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.graph import SUM, Node
 from jaxcut.model.model import Model
@@ -123,9 +123,7 @@ def _identity_rows(identities: Sequence[Identity], size: int) -> Rows:
 
 def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
     """The terms' cuts at the `SEEDS`. `own` has the bounds of their columns."""
-    coefficients, side, _ = jax.device_get(
-        proven(terms.support, prepared, _seeds(own), own, terms.count)
-    )
+    coefficients, side, _ = on_host(proven(terms.support, prepared, _seeds(own), own, terms.count))
     return usable_rows(terms.columns, coefficients, side[: terms.count], size)
 
 
@@ -142,21 +140,21 @@ def usable_rows(
     return Rows(A[kept], np.full(len(kept), -np.inf), side[term, seed][kept])
 
 
-@compiled(stored=True)
+@compiled()
 def _seeds(own: Interval) -> Float[Array, "width terms seeds"]:
-    return seed_at(own, jnp.arange(len(SEEDS)))
+    return seed_at(own, xp.arange(len(SEEDS)))
 
 
 def seed_at(own: Interval, seed: Int[Array, "*#batch"]) -> Float[Array, "width terms batch"]:
     """An interval without an end is given one, only to place the seeds."""
-    anchor = jnp.clip(0, *own)
-    reach = 1 + jnp.abs(anchor)
-    lower = jnp.where(jnp.isfinite(own.lower), own.lower, anchor - reach)
-    upper = jnp.where(jnp.isfinite(own.upper), own.upper, anchor + reach)
+    anchor = xp.clip(0, *own)
+    reach = 1 + xp.abs(anchor)
+    lower = xp.where(xp.isfinite(own.lower), own.lower, anchor - reach)
+    upper = xp.where(xp.isfinite(own.upper), own.upper, anchor + reach)
     shares = np.resize(np.array(SEEDS).T, (len(lower) + 1, len(SEEDS)))[1:, None]
-    share = jnp.asarray(shares, lower.dtype)[..., jnp.atleast_1d(seed)]
-    side = jnp.where(seed < len(SEEDS) // 2, -jnp.inf, jnp.inf)
-    return ((1 - share) * lower + share * upper).at[0].set(side)
+    share = xp.asarray(shares, lower.dtype)[..., xp.atleast_1d(seed)]
+    side = xp.where(seed < len(SEEDS) // 2, -xp.inf, xp.inf)
+    return xp.set_at((1 - share) * lower + share * upper, 0, side)
 
 
 def affine(

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes.arithmetic import epsilon, total
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, take, tile
 from jaxcut.separation.cleaning import cleaned
@@ -48,16 +47,25 @@ def candidates(
     max_cuts: int,
     float32: bool = False,
 ) -> list[Candidates]:
-    """At least each group's best `max_cuts` cuts at each point. `float32` chooses them in that."""
+    """At least each group's best `max_cuts` cuts at each point. `float32` chooses them in that.
+
+    NumPy skips the padding, and gives results of the same shapes.
+    """
     found, keep, rough = [], bucket(max_cuts), in_float32 if float32 else lambda x: x
     rough_y = rough(y)
     for support, (prepared, columns, count) in zip(supports, sources, strict=True):
+        room = min(columns.shape[1], keep)
+        if xp.is_numpy:
+            prepared, columns = tile((prepared, columns), 0, count)
         if columns.shape[1] <= keep:
             own_y, own_box = take((y, box), columns)
         else:
             scores = scored(support, rough(prepared), columns, count, rough_y)
             prepared, columns, own_y, own_box = chosen(keep, scores, prepared, columns, y, box)
-        found.append(Candidates(columns, *proven(support, prepared, own_y, own_box, count)))
+        own = Candidates(columns, *proven(support, prepared, own_y, own_box, count))
+        if spare := room - len(own.side):
+            own = Candidates(*(xp.extended(x, 0, x.ndim - 2, 0, spare) for x in own))
+        found.append(own)
     return found
 
 
@@ -67,17 +75,17 @@ def best_of(found: Candidates, keep: int) -> Candidates:
 
 def nothing(y: Float[Array, "columns batch"]) -> Candidates:
     """The candidates of a model without terms."""
-    zeros = jnp.zeros((1, 1, y.shape[1]), y.dtype)
-    return Candidates(zeros.astype(jnp.int32), zeros, zeros[0], zeros[0])
+    zeros = xp.zeros((1, 1, y.shape[1]), y.dtype)
+    return Candidates(zeros.astype(xp.int32), zeros, zeros[0], zeros[0])
 
 
-@compiled(0, stored=True)
+@compiled(0)
 def proven(
     support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
 ) -> tuple[Array, Array, Array]:
     """The coefficients, sides and efficacies of the terms' cuts, cleaned."""
     sign, slopes, constant, _ = barrier(support(prepared, y))
-    return measured(jnp.concatenate([-sign[None], slopes]), -constant, y, box, count)
+    return measured(xp.concatenate([-sign[None], slopes]), -constant, y, box, count)
 
 
 def measured(
@@ -86,20 +94,20 @@ def measured(
     """The first `count` rows, cleaned, and their efficacies."""
     coefficients, side = barrier(cleaned(coefficients, side, box))
     terms = coefficients * y
-    violation, norm = total(terms) - side, jnp.sqrt(total(coefficients**2))
-    noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(jnp.abs(terms))
-    is_cut = (violation > jnp.maximum(MIN_VIOLATION, noise)) & (norm > 0)
-    is_cut &= jnp.arange(len(side))[:, None] < count
-    return coefficients, side, jnp.where(is_cut, violation / norm, 0)
+    violation, norm = total(terms) - side, xp.sqrt(total(coefficients**2))
+    noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(xp.abs(terms))
+    is_cut = (violation > xp.maximum(MIN_VIOLATION, noise)) & (norm > 0)
+    is_cut = is_cut & (xp.arange(len(side))[:, None] < count)
+    return coefficients, side, xp.where(is_cut, violation / norm, 0)
 
 
-@compiled(stored=True)
+@compiled()
 def in_float32(arrays: Any) -> Any:
     """Rounded to the nearest, since a score need not be safe."""
-    return jax.tree.map(lambda x: x.astype("f4") if x.dtype == "f8" else x, arrays)
+    return xp.tree_map(lambda x: x.astype("f4") if x.dtype == "f8" else x, arrays)
 
 
-@compiled(0, stored=True)
+@compiled(0)
 def scored(
     support: Kernel, prepared: Any, columns: Array, count: int, y: Array
 ) -> Float[Array, "terms batch"]:
@@ -112,18 +120,16 @@ def scored(
         own, values = barrier((own, take(y, where)))
         sign, slopes, constant, estimate = support(own, values)
         estimate = constant + total(slopes * values[1:]) if estimate is None else estimate
-        efficacy = (estimate - sign * values[0]) * jax.lax.rsqrt(sign**2 + total(slopes**2))
-        efficacy = jnp.where((efficacy > 0) & jnp.isfinite(efficacy), efficacy, 0)
-        efficacy = jnp.where(index * size + jnp.arange(size)[:, None] < count, efficacy, -1)
-        return jax.lax.dynamic_update_slice_in_dim(
-            scores, barrier(efficacy.astype(jnp.float32)), index * size, 0
-        )
+        efficacy = (estimate - sign * values[0]) * xp.rsqrt(sign**2 + total(slopes**2))
+        efficacy = xp.where((efficacy > 0) & xp.isfinite(efficacy), efficacy, 0)
+        efficacy = xp.where(index * size + xp.arange(len(efficacy))[:, None] < count, efficacy, -1)
+        return xp.set_window(scores, barrier(efficacy.astype(xp.float32)), index * size, 0)
 
-    scores = jnp.full((terms, batch), -1, jnp.float32)
-    return jax.lax.fori_loop(0, (count + size - 1) // size, score, scores)
+    scores = xp.full((terms, batch), -1, xp.float32)
+    return xp.fori_loop(0, (count + size - 1) // size, score, scores)
 
 
-@compiled(0, stored=True)
+@compiled(0)
 def chosen(
     keep: int, scores: Array, prepared: Any, columns: Array, y: Array, box: Interval
 ) -> tuple[Any, Array, Array, Interval]:
@@ -134,7 +140,7 @@ def chosen(
 
 def top(scores: Float[Array, "entries batch"], count: int) -> Int[Array, "count batch"]:
     """XLA has a fast selection only for float32."""
-    return jax.lax.top_k(scores.T.astype(jnp.float32), count)[1].T
+    return xp.top_k(scores.T.astype(xp.float32), count).T
 
 
 def pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
@@ -142,7 +148,7 @@ def pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:
 
     def entries_of(x: Array) -> Array:
         lanes = x.shape[-1]
-        flat = entries * lanes + (jnp.arange(lanes, dtype=entries.dtype) if lanes > 1 else 0)
+        flat = entries * lanes + (xp.arange(lanes, dtype=entries.dtype) if lanes > 1 else 0)
         return take(x.reshape(*x.shape[:-2], -1, 1), flat[..., None])[..., 0]
 
-    return jax.tree.map(entries_of, arrays)
+    return xp.tree_map(entries_of, arrays)

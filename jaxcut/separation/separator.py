@@ -5,19 +5,18 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
 
-from jaxcut.envelopes import meshes
+from jaxcut._backend import meshes
+from jaxcut._backend.choice import Placement, is_array
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, ArrayLike, Bool, Float, Mesh
 from jaxcut.envelopes.arguments import check_number
-from jaxcut.envelopes.settings import kernel_settings
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.collecting import collector_paused
 from jaxcut.model.model import Model, check_model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.relaxation.functions import MAX_NODES, NODES
-from jaxcut.separation import families
+from jaxcut.separation import families, pace
 from jaxcut.separation.batches import Batch, Call
 from jaxcut.separation.cuts import Cuts
 from jaxcut.separation.engine import Engine
@@ -96,7 +95,7 @@ class Separator:
         self.families = families.choose(cuts, columns)
         pieces = _positive("pieces", pieces, families.MAX_PIECES)
         nodes = _positive("nodes", nodes, MAX_NODES)
-        with kernel_settings(float64=True), collector_paused():
+        with collector_paused():
             if columns == "variables":
                 counts = NODES | {"transport": nodes}
                 n = max((counts[families.METHODS[name]] for name in self.families), default=1)
@@ -124,10 +123,14 @@ class Separator:
         function of fixed shapes: inside `jit` it works in float32 unless JAX's x64 setting is on.
         """
         engine, max_cuts = self._engine, _positive("max_cuts", max_cuts)
-        with self._call(points, lower, upper) as call:
-            y = call.points("points", points, self.names, self._columns)
-            box = self._box(call, lower, upper, len(y))
-            is_root, is_shared = lower is None and upper is None, len(box[0]) == 1
+        place, call = self._call(points, lower, upper, mesh=self._mesh)
+        y = call.points("points", points, self.names, self._columns)
+        box = self._box(call, lower, upper, len(y))
+        is_root, is_shared = lower is None and upper is None, len(box[0]) == 1
+        pays = engine.pace.pays(pace.ROUND if is_shared else pace.ROUND_IN_BOXES, len(y))
+        if is_shared and not is_root:
+            pays = engine.pace.pays(pace.ROOT, 1) or pays
+        with place.running(pays):
             prepared = engine.at_root if is_root and not call.traced else None
             if is_shared and prepared is None:
                 prepared = engine.prepare(call.box(*box), call.traced)
@@ -147,10 +150,10 @@ class Separator:
 
         The model's rows come first, in order. Each term has a few rows, which cuts complete.
         """
-        with self._call(lower, upper) as call:
-            if call.traced:
-                raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
-            engine = self._engine
+        engine, (place, call) = self._engine, self._call(lower, upper)
+        if call.traced:
+            raise ValueError("relaxation builds an LP on the host, and cannot run inside jit")
+        with place.running(engine.pace.pays(pace.ROOT, 1, is_repeated=False)):
             if lower is None and upper is None:
                 return engine.linear_program(*engine.at_root)
             box = call.box(*self._box(call, lower, upper, 1))
@@ -160,17 +163,16 @@ class Separator:
         self, lower: ArrayLike | None = None, upper: ArrayLike | None = None
     ) -> ColumnBounds:
         """The bounds of all columns in one box or a batch of them, and which are proven empty."""
-        engine = self._engine
-        with self._call(lower, upper) as call:
+        engine, (place, call) = self._engine, self._call(lower, upper)
 
-            def kernel(*box: Batch) -> tuple:
-                boxes = engine.boxes(call.box(*box))
-                return *(self._rows(call, end) for end in boxes.bounds), boxes.empty
+        def kernel(*box: Batch) -> tuple:
+            boxes = engine.boxes(call.box(*box))
+            return *(self._rows(call, end) for end in boxes.bounds), boxes.empty
 
-            box = self._box(call, lower, upper)
-            is_one = len(box[0]) == 1
-            floats = engine.propagator.floats
-            result = call.in_chunks(kernel, box, floats, lanes=1 if is_one else None)
+        box = self._box(call, lower, upper)
+        with place.running(engine.pace.pays(pace.PROPAGATION, len(box[0]))):
+            lanes = 1 if len(box[0]) == 1 else None
+            result = call.in_chunks(kernel, box, engine.propagator.floats, lanes)
         is_batch = any(end is not None and np.ndim(end) == 2 for end in (lower, upper))
         return ColumnBounds(*(field if is_batch else field[0] for field in result))
 
@@ -184,10 +186,8 @@ class Separator:
         Raises:
             ValueError: A term is undefined or overflows at one of the points.
         """
-        engine = self._engine
-        with self._call(x, lower, upper) as call:
-            y = self._per_point(call, engine.extend, "x", x, self._variables, lower, upper)
-        if not call.traced and not (finite := np.isfinite(y)).all():
+        y = self._per_point(self._engine.extend, "x", x, self._variables, lower, upper)
+        if isinstance(y, np.ndarray) and not (finite := np.isfinite(y)).all():
             point, column = np.argwhere(~finite)[0]
             raise ValueError(f"the term {self.names[column]} has no finite value at x[{point}]")
         return y if np.ndim(x) == 2 else y[0]
@@ -199,25 +199,22 @@ class Separator:
 
         It is zero for a variable, and infinite at a pole. The box matters only with `regrid`.
         """
-        engine = self._engine
-        with self._call(points, lower, upper) as call:
-            y = self._per_point(
-                call, engine.violations, "points", points, self._columns, lower, upper
-            )
+        y = self._per_point(self._engine.violations, "points", points, self._columns, lower, upper)
         return y if np.ndim(points) == 2 else y[0]
 
-    def _call(self, *arguments: Any) -> Call:
-        return Call(self._engine.size, *arguments, memory=self._memory)
+    def _call(self, *arguments: Any, mesh: Mesh | None = None) -> tuple[Placement, Call]:
+        place = Placement.of(*filter(is_array, arguments), mesh=mesh)
+        return place, Call(self._engine.size, place.is_traced, self._memory)
 
     def _round(self, settings: tuple, prepared: Any, y: Batch, *box: Batch) -> tuple:
         """One chunk, whose points have their own boxes unless one is `prepared` for all."""
-        (max_cuts, is_root), engine, call = settings, self._engine, self._call(y)
+        (max_cuts, is_root), engine = settings, self._engine
+        call = Call(engine.size, traced=not (xp.is_numpy or xp.is_eager))
         own, prepared = prepared or engine.prepare(call.box(*box), call.traced)
         return engine.separate(own, prepared, call.columns(y), max_cuts, is_root)
 
     def _per_point(
         self,
-        call: Call,
         function: Callable[[Array, Interval], Array],
         label: str,
         points: ArrayLike,
@@ -226,6 +223,7 @@ class Separator:
         upper: ArrayLike | None,
     ) -> Any:
         """Apply a function of the columns and the grid's frame to a batch."""
+        place, call = self._call(points, lower, upper)
         y = call.points(label, points, self.names, widths)
         box = self._box(call, lower, upper, len(y))
 
@@ -234,7 +232,8 @@ class Separator:
             return self._rows(call, function(call.columns(y), frame))
 
         arrays = [y, *box] if self._engine.regrid else [y]
-        return call.in_chunks(kernel, arrays, self._engine.propagator.floats)
+        with place.running(self._engine.pace.pays(pace.VALUES, len(y))):
+            return call.in_chunks(kernel, arrays, self._engine.propagator.floats)
 
     def _box(
         self, call: Call, lower: ArrayLike | None, upper: ArrayLike | None, batch: int | None = None

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, padded

@@ -1,17 +1,17 @@
 """Cuts in the model's own variables, from the tangents of each nonlinear row's relaxation."""
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from jaxcut._backend.choice import on_host
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array
 from jaxcut.envelopes.arithmetic import epsilon, magnitude, times, total
-from jaxcut.envelopes.stages import barrier
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.errors import ModelError
 from jaxcut.model.graph import SUM, Node
@@ -61,8 +61,9 @@ class VariablesEngine(Engine):
         groups = (list(own) for _, own in itertools.groupby(sorted(rows, key=width), width))
         tables = [grouped([rows[i] for i in own], sides[:, own]) for own in groups]
         self._tables = Resident(tables)
+        self.pace.set_sizes(len(tables) + 2, 4 * n * n * len(self._plan.operations))
         self._first_row = int(0 in rows)
-        self._planes = jax.jit(self._planes_at)
+        self._planes = compiled(is_tuned=False)(self._planes_at)
 
     def floats(self, max_cuts: int, own_box: bool = False) -> int:
         entries = sum(group.columns.size for group in self._tables.host)
@@ -82,7 +83,7 @@ class VariablesEngine(Engine):
         """A nonlinear row is left free, and a nonlinear objective gives way to its tangent."""
         model, size, (lower, upper) = self.model, len(self.names), boxes.bounds
         shares, is_linear = np.array(SEEDS), self._is_linear
-        y = jnp.nan_to_num((1 - shares) * lower + shares * upper, posinf=0, neginf=0)
+        y = xp.nan_to_num((1 - shares) * lower + shares * upper, posinf=0, neginf=0)
         nodes = [*model.graph.nodes, Node(SUM)]
         bodies = np.where(is_linear, [model.objective, *model.rows], len(nodes) - 1).tolist()
         A, least, most = model_rows(model, *affine(nodes, size, bodies[1:], size))
@@ -93,7 +94,7 @@ class VariablesEngine(Engine):
         groups = self._tables()
         planes = self._planes(groups, boxes.bounds, y) if groups else []
         if self._first_row:
-            (group, *groups), ((slopes, constants), *planes) = groups, jax.device_get(planes)
+            (group, *groups), ((slopes, constants), *planes) = groups, on_host(planes)
             side, sign = (0, 1) if model.sense == "min" else (1, -1)
             cost = to_matrix(
                 np.asarray(group.columns)[..., 0].T, sign * slopes[:, side, :, 0].T, size
@@ -113,10 +114,10 @@ class VariablesEngine(Engine):
         self, groups: list[Group], box: Interval, y: Columns
     ) -> list[tuple[Array, Array]]:
         """For each group, the slopes and constants of planes under its rows and their negatives."""
-        inside = (jnp.clip(y, *box), *box)
+        inside = (xp.clip(y, *box), *box)
         leaves = Leaves(*(x.T for x in take(inside, self._variables)))
-        found = looped.weights(self._plan, self._n, jnp.ones(1, y.dtype), leaves, apart=True)
-        found = Weights(*(jnp.moveaxis(x, 0, -1) for x in found))
+        found = looped.weights(self._plan, self._n, xp.ones(1, y.dtype), leaves, apart=True)
+        found = Weights(*(xp.moveaxis(x, 0, -1) for x in found))
         roundings = self._plan.roundings(self._n)
         return [_plane(group, found, roundings, *take(inside, group.columns)) for group in groups]
 
@@ -125,16 +126,16 @@ def _plane(group: Group, found: Weights, roundings: int, *inside: Array) -> tupl
     """`found` has the batch last, and `inside` is each entry's value and its two bounds."""
     (x, lower, upper), is_leaf = (each[:, None] for each in inside), (group.leaves >= 0)[:, None]
     rising, falling = (
-        jnp.where(is_leaf, take(each[:, 0], group.leaves).swapaxes(0, 1), 0) for each in found[1:]
+        xp.where(is_leaf, take(each[:, 0], group.leaves).swapaxes(0, 1), 0) for each in found[1:]
     )
-    value, widths = take(found.value, group.output), jnp.where(is_leaf, upper - lower, 0)
+    value, widths = take(found.value, group.output), xp.where(is_leaf, upper - lower, 0)
     value, slopes = tangents.settled(value, rising, falling, widths, roundings)
 
     # A sum of two slopes is rounded, and so is a weight that float32 does not hold.
     sign = np.array([1, -1], x.dtype)[:, None, None]
     linear = sign * group.linear[:, None]
     is_held = (x.dtype == np.float64) | group.is_narrow[:, None]
-    rounded = jnp.where(is_held & (slopes == 0), 0, abs(linear) + abs(slopes))
+    rounded = xp.where(is_held & (slopes == 0), 0, abs(linear) + abs(slopes))
     size = abs(value) + abs(group.constant) + total(times(rounded, magnitude(lower, upper)))
     constant = value + sign * group.constant - total(times(slopes, x))
     return linear + slopes, constant - (len(x) + 3) * epsilon(x) * size
@@ -149,12 +150,12 @@ def _seed_rows(group: Group, plane: tuple, box: Interval, size: int) -> Rows:
 def _rows(group: Group, slopes: Array, constants: Array) -> tuple[Array, Array, Array]:
     """The columns, coefficients and sides of both cuts of each row."""
     sides = group.sides - constants
-    sides += 2 * epsilon(sides) * (abs(group.sides) + abs(constants))
-    columns = jnp.concatenate([group.columns] * 2, 1)
+    sides = sides + 2 * epsilon(sides) * (abs(group.sides) + abs(constants))
+    columns = xp.concatenate([group.columns] * 2, 1)
     return columns, slopes.reshape(*columns.shape[:2], -1), sides.reshape(-1, sides.shape[-1])
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@compiled(4, is_tuned=False)
 def _cuts(group: Group, plane: tuple, box: Interval, y: Columns, keep: int) -> Candidates:
     columns, coefficients, side = barrier(_rows(group, *plane))
     y, box = take((y, box), columns)

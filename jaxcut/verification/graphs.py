@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
-from jaxtyping import Float
+import scipy
 
+from jaxcut._backend.types import Float
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE, Node
 from jaxcut.model.operators import OPERATORS
 from jaxcut.verification import numbers

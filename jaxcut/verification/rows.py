@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.model.graph import SUM, Node, ancestry
 from jaxcut.verification import numbers, search
 from jaxcut.verification.graphs import Graph

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float
+
+from jaxcut._backend.types import Bool, Float
 
 # The steps of a climb, the moves that each tries, and how their reach shrinks from step to step.
 STEPS, MOVES, SHRINKING = 32, 12, 0.55

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import everywhere, on_both
 from reference import hull_value, vertices_of_p, vertices_of_q
 
 from jaxcut import composite_cut
 from jaxcut.envelopes import lift, staircase
-from jaxcut.envelopes.multilinear import recognise
-from jaxcut.envelopes.settings import enable_x64
+from jaxcut.envelopes.recognition import recognise
 
 pytestmark = pytest.mark.usefixtures("x64")
 BATCH = 12
@@ -82,6 +82,7 @@ CASES = [
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize(("outer", "d", "n", "least", "side", "switch"), CASES)
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_cut_is_the_envelope_over_p(outer, d, n, least, side, switch, ties):
     u, a = sample(0, d, n, least, ties)
     assert_is_envelope(composite_cut(outer, u, a, side=side, switch=switch), outer, u, a, side)
@@ -89,6 +90,7 @@ def test_cut_is_the_envelope_over_p(outer, d, n, least, side, switch, ties):
 
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize(("outer", "side"), [(product, "under"), (exp_of_sum, "over")])
+@on_both
 def test_staircase_is_the_envelope_over_q(outer, side, ties):
     u, a = sample(1, 2, 4, -1, ties)
     s = np.asarray(lift(u, a))
@@ -98,6 +100,7 @@ def test_staircase_is_the_envelope_over_q(outer, side, ties):
 
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("n", [5, 40])
+@on_both
 def test_lift_is_the_upper_concave_hull(n, ties):
     u, a = sample(2, 1, n, ties=ties, batch=3)
     for k, j in itertools.product(range(3), range(n + 1)):
@@ -108,6 +111,7 @@ def test_lift_is_the_upper_concave_hull(n, ties):
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize(("outer", "side"), [(product, "under"), (exp_of_sum, "over")])
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_many_estimators_take_the_merging_route(outer, side, ties):
     u, a = (x / 8 for x in sample(3, 2, 30, -4, ties, batch=4))
     cut, s = composite_cut(outer, u, a, side=side), np.asarray(lift(u, a))
@@ -141,7 +145,7 @@ def test_a_mixture_of_estimators_adds_nothing():
 
 
 @pytest.mark.parametrize("side", ["over", "under"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_cut_holds_exactly_wherever_the_point_is(dtype, side):
     u, a = sample(7, 2, 3, -1, batch=24)
     rng = np.random.default_rng(0)
@@ -159,7 +163,7 @@ def test_cut_holds_exactly_wherever_the_point_is(dtype, side):
 
 def test_numpy_float64_keeps_its_precision_with_x64_off():
     u, a = sample(0, 2, 3, -1.5)
-    with enable_x64(False):
+    with jax.enable_x64(False):
         cut = composite_cut(product, u, a)
         assert lift(u, a).dtype == np.float64
         assert composite_cut(product, jnp.asarray(u), a).value.dtype == np.float32

@@ -7,6 +7,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from backends import everywhere, on_both
 from hulls import assert_exact, matrix
 from scipy.optimize import linprog
 
@@ -45,6 +46,7 @@ def bounded_vertices(r, a, upper):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@on_both
 def test_bounded_integers_give_the_hull(seed):
     rng = np.random.default_rng(seed)
     r, a, upper = rng.uniform(5, 30), rng.uniform(0.5, 3, N), rng.integers(1, 7, N)
@@ -54,6 +56,7 @@ def test_bounded_integers_give_the_hull(seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@on_both
 def test_unbounded_integers_give_the_hull(seed):
     rng, k = np.random.default_rng(seed), np.r_[1:200, np.geomspace(200, 1e6, 60).round()]
     r, a = rng.uniform(5, 30), rng.uniform(0.5, 3, N)
@@ -65,6 +68,7 @@ def test_unbounded_integers_give_the_hull(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_continuous_blocks_give_the_hull(seed):
     """The last block is linear, and all start from lower bounds of their own."""
     rng = np.random.default_rng(seed)
@@ -82,6 +86,7 @@ def test_continuous_blocks_give_the_hull(seed):
 
 
 @pytest.mark.parametrize("r", [1, 10, 22.5, 5000])
+@on_both
 def test_pure_integers_give_the_hull(r):
     rng, k = np.random.default_rng(0), np.arange(1, int(r) + 2)
     x, y = scattered(rng, 1.1 * r**0.5, (2, N, POINTS))
@@ -92,7 +97,7 @@ def test_pure_integers_give_the_hull(r):
     assert (b[:, None] <= A @ grid[(grid[:, :N] * grid[:, N:]).sum(1) >= r].T).all()
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e5])
 def test_cuts_in_a_box_hold_in_exact_arithmetic(scale, dtype):
     """The feasible points meet the row exactly, with some variables on their bounds."""
@@ -139,6 +144,7 @@ def test_a_cut_in_a_box_is_the_formula_of_the_paper_and_beats_mccormick():
 
 @pytest.mark.parametrize("b", [0, 0.7])
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_monomials_give_the_hull(b):
     rng, r = np.random.default_rng(0), 6
     exponents, c, on_first = np.array([[1, 1], [2, 1.5], [1, 0]]), [1, 2, 0.5], [b, b, 0]
@@ -153,7 +159,7 @@ def test_monomials_give_the_hull(b):
     assert_exact(cut, z.reshape(2 * N, -1).T, vertices, np.eye(2 * N), 2e-2)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_polynomial_cuts_hold_to_50_digits_and_beat_the_papers(dtype):
     rng, count = np.random.default_rng(0), 120
     a = rng.choice([1, 1.3, 2, 3], (2, 2, 2)).astype(dtype)
@@ -182,6 +188,7 @@ def test_polynomial_cuts_hold_to_50_digits_and_beat_the_papers(dtype):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@on_both
 def test_the_minimum_and_the_formulation_agree_with_enumeration(seed):
     rng = np.random.default_rng(seed)
     r, a, upper = rng.uniform(5, 30), rng.uniform(0.5, 3, N), rng.integers(1, 7, N)
@@ -206,6 +213,7 @@ def test_the_minimum_without_bounds():
 
 
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_long_rows_large_batches_and_transformations_agree():
     x, y = scattered(np.random.default_rng(0), 0.4, (2, 40, 70_000)).astype(np.float32)
 

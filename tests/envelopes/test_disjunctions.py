@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_both
 from hulls import assert_exact, matrix
 from scipy.optimize import linprog
 
@@ -54,6 +55,7 @@ def test_a_function_that_is_not_homogeneous_gives_a_weaker_cut():
 
 
 @pytest.mark.parametrize("is_shared", [True, False])
+@on_both
 def test_a_split_cut_gives_the_hull_of_the_two_sides(is_shared):
     rng, n, count = np.random.default_rng(0), 3, 12
     A = rng.normal(size=(n, n, 1 if is_shared else count)) + 2 * np.eye(n)[..., None]

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from backends import everywhere, on_both
 from hulls import matrix
 from scipy.spatial import ConvexHull
 
@@ -42,6 +43,7 @@ def is_in_cones(hull, points):
 
 @pytest.mark.parametrize("signs", list(itertools.product((1, -1), repeat=2)), ids=str)
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_cuts_and_cones_give_the_hull(signs):
     rng, kinds = np.random.default_rng([s + 1 for s in signs]), set()
     for _ in range(40):
@@ -63,7 +65,7 @@ def test_cuts_and_cones_give_the_hull(signs):
     assert kinds == {0, 1, 2, 3}
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_cuts_hold_in_any_box_in_exact_arithmetic(dtype):
     """Boxes span orthants, lack bounds or have no width, and a feasible point is on their edges."""
     rng, count = np.random.default_rng(0), 4000

@@ -1,30 +1,27 @@
 """Envelopes of the operators: valid against mpmath, and as tight as the hull of a dense sample."""
 
-import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 import scipy.spatial
+from backends import everywhere, on_both, run
 from curves import KINDS, SPECIAL, cases, failures
 from reference import apply
 
+from jaxcut._backend.namespace import xp
 from jaxcut.envelopes import univariate
-from jaxcut.envelopes.settings import enable_x64
 
 
-@jax.jit
 def lines(curves, lower, upper, sign, x):
     on, both = univariate.envelopes(curves, lower, upper)
-    sign = jnp.full_like(lower, sign)
+    sign = xp.full_like(lower, sign)
     line = univariate.line_at(curves, on, sign, both.side(sign), x)
     return line.slope, univariate.intercept(curves, on, sign, line.slope, line.point)
 
 
-@jax.jit
 def intercepts(curves, lower, upper, sign, slope, hint):
     on = univariate.span(curves, lower, upper)
-    return univariate.intercept(curves, on, jnp.full_like(lower, sign), slope, hint)
+    return univariate.intercept(curves, on, xp.full_like(lower, sign), slope, hint)
 
 
 def assert_below(case, sign, slope, constant):
@@ -39,25 +36,26 @@ def assert_below(case, sign, slope, constant):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_lines_are_valid(dtype, sign):
     case = cases(dtype)
-    with enable_x64(dtype == np.float64):
-        assert_below(case, sign, *lines(*case[:3], sign, case.x[::7]))
+    assert_below(case, sign, *run(lines, dtype, *case[:3], sign, case.x[::7]))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_any_slope_and_hint_give_a_valid_intercept(x64, sign):
+@on_both
+def test_any_slope_and_hint_give_a_valid_intercept(sign):
     case, rng = cases(np.float64), np.random.default_rng(1)
     slope, hint = rng.normal(size=(2, 3, *case.lower.shape)) * [[[0.3]], [[1]], [[5]]]
-    assert_below(case, sign, slope, intercepts(*case[:3], sign, slope, hint))
+    assert_below(case, sign, slope, run(intercepts, np.float64, *case[:3], sign, slope, hint))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_lines_reach_the_true_envelope(x64, sign):
+@on_both
+def test_lines_reach_the_true_envelope(sign):
     case = cases(np.float64)
     x = case.x[::7]
-    slope, constant = map(np.asarray, lines(*case[:3], sign, x))
+    slope, constant = run(lines, np.float64, *case[:3], sign, x)
     checked = 0
     for (i, j), lower in np.ndenumerate(case.lower):
         name, parameter = KINDS[i]
@@ -76,10 +74,11 @@ def test_lines_reach_the_true_envelope(x64, sign):
     assert checked > 300
 
 
-def test_tangents_need_no_bounds(x64):
+@on_both
+def test_tangents_need_no_bounds():
     case = cases(np.float64)
     x = np.full(case.x[::7].shape, 1.5)
-    slope, constant = lines(*case[:3], 1, x)
+    slope, constant = run(lines, np.float64, *case[:3], 1, x)
     for kind in [("power", 2.0), ("exp", 0.0), ("abs", 0.0), ("cosh", 0.0)]:
         place = 0, KINDS.index(kind), SPECIAL.index((-np.inf, np.inf))
         assert 1.5 * slope[place] + constant[place] == pytest.approx(apply(kind[0], 1.5, kind[1]))

@@ -95,7 +95,7 @@ def test_it_is_the_graph_that_the_builder_gives_in_float64():
     objective = lambda v: 0.1 * v[0] * v[1] * v[0] + v[0] * jnp.log(v[0])  # noqa: E731
     model = jaxcut.trace(objective, [1, -1], [2, 3], sense="max", integer=[0, 1], names=["a", "b"])
     assert jax.tree.all(jax.tree.map(np.array_equal, model, builder.build()))
-    assert not jax.config.read("jax_enable_x64")
+    assert not jax.enable_x64.value
 
 
 def test_constraints_are_rows_in_order():

@@ -1,8 +1,8 @@
 """Enclosures of subtrees: they hold the function, and are no wider than they need be."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_both, running
 from reference import evaluate_nodes
 
 import jaxcut
@@ -10,7 +10,7 @@ from jaxcut.model.graph import bases
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = on_both
 
 
 def enclose(function, lower, upper, pieces):
@@ -19,10 +19,11 @@ def enclose(function, lower, upper, pieces):
     builder.minimize(function(builder.variable()))
     model = builder.build()
     nodes = model.graph.nodes
-    box = Interval(*(jnp.full((len(nodes), 1), end, float) for end in (lower, upper)))
-    values = Subtrees(nodes, bases(nodes), np.array([model.objective]))(box, pieces).values
+    box = Interval(*(np.full((len(nodes), 1), end, float) for end in (lower, upper)))
+    with running(np.float64):
+        values = Subtrees(nodes, bases(nodes), np.array([model.objective]))(box, pieces).values
     x, breakpoints = np.linspace(lower, upper, 1601), np.linspace(lower, upper, pieces + 1)
-    below, above = (np.interp(x, breakpoints, side[:, 0, 0]) for side in values)
+    below, above = (np.interp(x, breakpoints, side[:, 0, 0]) for side in np.asarray(values))
     return below, np.array([evaluate_nodes(model, [v])[model.objective] for v in x]), above
 
 

@@ -9,19 +9,18 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from backends import everywhere, run, running
 from curves import KINDS, SPECIAL, cases, exact, failures
 
-from jaxcut.envelopes.settings import enable_x64
+from jaxcut._backend.namespace import xp
 from jaxcut.model.operators import SMALL_POWER, Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
 
-DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
-
 
 def numbers(dtype):
     info = np.finfo(dtype)
-    sizes = [info.tiny, 1.5 * info.tiny, 1e-20, 0.1, 1 / 3, 1, 3, 1e20, info.max]
+    sizes = [info.tiny, 1.5 * info.tiny, info.tiny**0.52, 1e-20, 0.1, 1 / 3, 1, 3, 1e20, info.max]
     return np.array([-np.inf, *np.negative(sizes[::-1]), 0, *sizes, np.inf], dtype)
 
 
@@ -42,7 +41,7 @@ def assert_holds(bounds, values):
         assert lower <= value <= upper
 
 
-@DTYPES
+@everywhere
 @pytest.mark.parametrize(
     ("rule", "operation"),
     [
@@ -54,19 +53,18 @@ def assert_holds(bounds, values):
 )
 def test_operations_enclose_the_exact_result(dtype, rule, operation):
     (p, q), points = boxes(dtype)
-    with enable_x64(dtype == np.float64):
-        result = jax.jit(rule)(p, q)
+    result = run(rule, dtype, p, q)
     assert_holds(
         result, [operation(Fraction(x), Fraction(y)) for x, y in zip(*points, strict=True)]
     )
 
 
-@DTYPES
+@everywhere
 def test_a_factor_is_kept(dtype):
     (p, q), points = boxes(dtype)
-    with enable_x64(dtype == np.float64):
-        product = jax.jit(intervals.multiply)(Interval(*np.array([points[0]] * 2, dtype)), q)
-        assert_holds(jax.jit(intervals.factor_of)(product, q), points[0])
+    product = run(intervals.multiply, dtype, Interval(*np.array([points[0]] * 2, dtype)), q)
+    assert_holds(run(intervals.factor_of, dtype, product, q), points[0])
+    with running(dtype):
         assert_holds(intervals.operand_of_maximum(intervals.maximum(p, q), q), points[0])
 
 
@@ -85,7 +83,7 @@ def test_exact_ends_stay_exact(rule, p, q, expected):
     assert tuple(map(float, rule(p, q))) == expected
 
 
-@DTYPES
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_host_bounds_round_outward(dtype):
     x = np.array([0.1, -0.1, 1e-320, -1e-320, 1e-40, 1e300, -1e300, 0, np.inf])
     lower, upper = intervals.rounded(Interval(x, x), np.dtype(dtype))
@@ -93,13 +91,17 @@ def test_host_bounds_round_outward(dtype):
     assert all(v == 0 or abs(v) >= np.finfo(dtype).tiny for v in [*lower, *upper])
 
 
-@DTYPES
+@everywhere
 def test_image_and_preimage_keep_every_point(dtype):
     case = cases(dtype)
-    with enable_x64(dtype == np.float64):
-        box, image = Interval(case.lower, case.upper), jax.jit(intervals.image)
-        whole, single = image(case.curves, box), image(case.curves, Interval(case.x, case.x))
-        back = jax.jit(jax.vmap(intervals.preimage, (None, 0, None)))(case.curves, single, box)
+    box = Interval(case.lower, case.upper)
+
+    def both_ways(curves, box, x):
+        whole, single = (intervals.image(curves, own) for own in (box, Interval(x, x)))
+        back = xp.vmap(lambda *y: intervals.preimage(curves, Interval(*y), box))(*single)
+        return whole, single, back
+
+    whole, single, back = run(both_ways, dtype, case.curves, box, case.x)
     for bounds, values in ((whole, case.f), (single, case.f), (back, case.x)):
         lower, upper = np.asarray(bounds, float)
         assert not np.isnan([lower, upper]).any()
@@ -126,15 +128,15 @@ def test_images_are_tight(x64):
         assert (lower[place], upper[place]) == pytest.approx(expected), kind
 
 
-@DTYPES
+@everywhere
 def test_the_table_states_the_error_of_each_formula(dtype):
-    """XLA's functions are not correctly rounded, so validity rests on these bounds."""
+    """No back end's functions are correctly rounded, so validity rests on these bounds."""
     curves, rng = cases(dtype).curves, np.random.default_rng(0)
     near_one = 1 + np.outer([-1, 1], 10.0 ** -np.arange(1, 8)).ravel()
     sizes = np.r_[10 ** rng.uniform(-12, 6, 40), rng.uniform(0, 12, 40), near_one, 0.41418]
     x = np.r_[sizes, -sizes].astype(dtype)
-    with enable_x64(dtype == np.float64):
-        value, slope = jax.jit(curves.tangent)(np.tile(x, (len(KINDS), 1)))
+    value, slope = run(Curves.tangent, dtype, curves, np.tile(x, (len(KINDS), 1)))
+    with running(dtype):
         found = np.array([value, slope], float)
         allowed = np.array([curves.error(value), curves.slope_error(slope)], float)
     allowed += np.finfo(dtype).tiny
@@ -149,14 +151,13 @@ def test_the_table_states_the_error_of_each_formula(dtype):
                 assert overflowed or abs(got - true) <= error + 1e-30 * abs(f), (kind, point)
 
 
-@DTYPES
+@everywhere
 def test_small_whole_powers_keep_the_stated_error(dtype):
     exponents = np.array([-14.0, -3, -1, 2, 3, 7, 15])[:, None]
     curves = Curves.of(np.zeros(exponents.shape, int), exponents)
     assert curves.compiled == (SMALL_POWER,)
     rng = np.random.default_rng(0)
     x = (rng.normal(size=100) * 10.0 ** rng.integers(-25, 25, 100)).astype(dtype)
-    with enable_x64(dtype == np.float64):
-        image = jax.jit(intervals.image)(curves, Interval(x[None], x[None]))
+    image = run(intervals.image, dtype, curves, Interval(x[None], x[None]))
     for p, lower, upper in zip(exponents.ravel(), *np.asarray(image), strict=True):
         assert_holds(Interval(lower, upper), [Fraction(v) ** int(p) for v in x.tolist()])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_both
 
 import jaxcut
 from jaxcut.envelopes import product_cut
@@ -27,6 +28,7 @@ def draws(rng, count, size=2):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_a_bounded_product_gets_its_hull():
     relaxed = jaxcut.relax(product, "mccormick", bounds={product: bounds_of})
     (x, _, _), lower, upper = draws(np.random.default_rng(0), 3000)
@@ -50,6 +52,7 @@ def outer(x):
 @pytest.mark.parametrize(
     ("method", "dtype"), [("mccormick", np.float32), ("composite", np.float64)]
 )
+@on_both
 def test_nested_results_are_valid_convex_and_tighter(method, dtype):
     points, lower, upper = (x.astype(dtype) for x in draws(np.random.default_rng(1), 2000, 3))
     points[2] = (points[0] + points[1]) / 2

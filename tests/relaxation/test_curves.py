@@ -5,18 +5,15 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from backends import everywhere, on_both, run
 from expressions import JAX, exact, mcpp_library
-from modes import IS_LONG
 
 import jaxcut
-from jaxcut.envelopes.settings import kernel_settings
-from jaxcut.envelopes.stages import together
+from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.stages import together
 from jaxcut.model.operators import CODES
 from jaxcut.relaxation import mccormick
 from jaxcut.relaxation.formulas import Curve
-
-IN_FLOAT32 = curves.KINDS[:: 1 if IS_LONG else 3]
-CASES = [(kind, np.float64) for kind in curves.KINDS] + [(kind, np.float32) for kind in IN_FLOAT32]
 
 
 def rule(kind, x, lower, upper):
@@ -27,11 +24,11 @@ def rule(kind, x, lower, upper):
         floors, planes = mccormick.relaxed(key, [np.array(kind[1], x.dtype)], p, p)
         return together([*floors, *(y for plane in planes for y in plane[::2])])
 
-    with kernel_settings(float64=x.dtype == np.float64):
-        return jax.device_get(jax.jit(apply)(x, lower, upper))
+    return run(apply, x.dtype, x, lower, upper)
 
 
-@pytest.mark.parametrize(("kind", "dtype"), CASES, ids=str)
+@everywhere
+@pytest.mark.parametrize("kind", curves.KINDS, ids=str)
 def test_floors_and_lines_hold(kind, dtype):
     case, i = curves.cases(dtype), curves.KINDS.index(kind)
     x, f, defined = (each[:, i] for each in (case.x, case.f, case.defined))
@@ -47,6 +44,7 @@ def test_floors_and_lines_hold(kind, dtype):
             assert list(zip(case.lower[i, wrong], case.upper[i, wrong], strict=True)) == []
 
 
+@on_both
 @pytest.mark.parametrize("kind", curves.KINDS, ids=str)
 def test_lines_follow_the_hull_of_the_graph(kind):
     """The hull of 2,000 points of the graph is at most a little higher than the envelope."""
@@ -59,7 +57,7 @@ def test_lines_follow_the_hull_of_the_graph(kind):
     key, count = Curve.of(CODES[kind[0]], kind[1]), 0
     for j in np.flatnonzero(case.defined[:, i].all(0) & (upper - lower < 20) & is_tame):
         y = np.linspace(lower[j], upper[j], 2000)
-        with kernel_settings(float64=True):
+        with on_numpy():
             f = np.asarray(key.value(y, kind[1]))
         if key.shape.pole and (
             np.diff(np.sign(np.diff(f))).any() or not np.isfinite(values[..., j]).all()

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import everywhere, on_both
 from hard import HARD, INF
-from modes import IS_LONG, long_only
 
 import jaxcut
 
@@ -31,7 +31,8 @@ def all_cases(x):
     return jnp.stack([f(*x[2 * k : 2 * k + len(box)]) for k, (f, box, _) in enumerate(CASES)])
 
 
-@pytest.mark.parametrize("method", ["mccormick", "composite", "transport"][: 3 if IS_LONG else 2])
+@pytest.mark.parametrize("method", ["mccormick", "composite", "transport"])
+@on_both
 def test_hard_cases(method):
     out = jaxcut.relax(all_cases, method)(X, LOWER, UPPER)
     assert not np.isnan(out[:2]).any() and np.isfinite(out[2:]).all()
@@ -41,7 +42,6 @@ def test_hard_cases(method):
     assert np.isfinite(least).any(0).sum() >= len(HARD) - 2
 
 
-@long_only
 def test_derivatives_in_the_box_are_no_nan(x64):
     relaxed = jaxcut.relax(all_cases, "mccormick")
 
@@ -52,7 +52,7 @@ def test_derivatives_in_the_box_are_no_nan(x64):
     assert not any(np.isnan(x).any() for x in jax.jit(jax.grad(total, (0, 1, 2)))(X, LOWER, UPPER))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_a_subnormal_bound_keeps_a_pole_inside_the_box(dtype):
     least = np.finfo(dtype).smallest_subnormal
     lower, upper = np.array([[-least, 0, least, -1, -1], [1, 1, 1, least, 0]], dtype)[..., None]
@@ -64,7 +64,7 @@ def test_a_subnormal_bound_keeps_a_pole_inside_the_box(dtype):
     assert np.isinf(bounds).tolist() == np.isinf(out.under).tolist()
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_an_operator_that_is_steep_at_the_small_end_of_a_wide_interval(dtype):
     lower = -np.geomspace(1e3, 1e6, 64, dtype=dtype)[:, None]
     upper = -np.linspace(1, 2, 64, dtype=dtype)[:, None]
@@ -88,10 +88,10 @@ def underflowing(x):
     )
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 @pytest.mark.parametrize(
     ("method", "is_alone"),
-    [("mccormick", True), ("mccormick", False), pytest.param("composite", False, marks=long_only)],
+    [("mccormick", True), ("mccormick", False), ("composite", False)],
 )
 def test_an_underflow_that_is_multiplied_up(method, is_alone, dtype):
     """One function at a time is unrolled, and all together are a loop."""
@@ -124,6 +124,7 @@ def test_an_underflow_that_is_multiplied_up(method, is_alone, dtype):
             assert (over[i] + slopes[1][i] @ step >= values).all(), k
 
 
+@on_both
 def test_a_slope_that_underflows_over_a_wide_interval():
     def f(x):
         return x[0] * ((x[1] - 0.75) * (1.25 - 2 * x[0])) ** -2
@@ -133,6 +134,7 @@ def test_a_slope_that_underflows_over_a_wide_interval():
     assert out.over + out.over_gradient @ (upper - lower) >= f(upper.astype(float))
 
 
+@on_both
 def test_a_subnormal_point_on_a_steep_plane():
     x = np.array([[1e-38, 1e4], [-1e-38, 1e4]], np.float32)
     out = jaxcut.relax(lambda x: x[0] * x[1] ** 7, "mccormick")(x, x, x)
@@ -140,6 +142,7 @@ def test_a_subnormal_point_on_a_steep_plane():
     assert (out.under <= values).all() and (values <= out.over).all()
 
 
+@on_both
 def test_an_output_that_overflows_leaves_the_others_tight():
     def several(x):
         return jnp.stack([x[0] * x[1], *(jnp.exp(k * x[2]) * x[0] for k in range(1, 9))])

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from modes import long_only, seed_range
+from backends import everywhere, on_both
+from modes import seed_range
 from reference import evaluate_nodes
 from zoo import lattice_model, polynomial, random_model, sample, sub_boxes
 
@@ -27,7 +28,7 @@ def ring(weight=1.0, side=2.5, sense="min"):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_no_bound_passes_a_feasible_point(dtype, seed):
     """The data are dyadic, so the values are exact, and no tolerance is needed."""
     model, points, values = lattice_model(seed, integer=False, sense="max")
@@ -47,7 +48,7 @@ def test_no_bound_passes_a_feasible_point(dtype, seed):
     )
 
 
-@long_only
+@on_both
 @pytest.mark.parametrize("seed", SEEDS)
 def test_all_operators(seed):
     model, rng = random_model(seed), np.random.default_rng(seed)
@@ -60,6 +61,7 @@ def test_all_operators(seed):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_a_linear_model_gets_the_optimum_and_the_duals_of_its_lp():
     statuses = set()
     for seed in range(30):
@@ -83,7 +85,7 @@ def test_a_linear_model_gets_the_optimum_and_the_duals_of_its_lp():
     assert statuses == {0, 2}
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_the_grid_is_valid_and_closes_most_of_the_factorable_gap(dtype):
     model, rng = jaxcut.examples.load("polynomial"), np.random.default_rng(0)
     boxes = np.hstack([[[model.lower], [model.upper]], sub_boxes(rng, model, 7)]).astype(dtype)

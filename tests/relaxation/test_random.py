@@ -5,6 +5,7 @@ import os
 
 import numpy as np
 import pytest
+from backends import everywhere, is_numpy, on_both
 from drawing import examples, intervals, seeds
 from expressions import (
     JAX,
@@ -18,7 +19,7 @@ from expressions import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from modes import IS_LONG, long_only
+from modes import IS_LONG
 
 import jaxcut
 
@@ -26,21 +27,28 @@ SEED = int(os.environ.get("JAXCUT_SEED", 0))
 FUNCTIONS, RISKY = expressions(SEED, 24), risky_expressions(SEED)
 # Each operator makes the larger kernels slower to compile, so in quick runs some get only these.
 FEW = [lambda m, x: x[0] ** 2 * (x[1] * x[2]), lambda m, x: 1 / (x[0] * x[1] - 0.5)]
-METHODS = ["mccormick", "composite", "transport"][: 3 if IS_LONG else 2]
+METHODS = ["mccormick", "composite", "transport"]
+# All functions under "transport" take long to compile.
+CASES = [(name, method) for name in ("numpy", "jax") for method in METHODS][
+    : None if IS_LONG else -1
+]
 X, LOWER, UPPER = boxes(SEED, 48, 6)
 
 
 @functools.cache
-def relaxed(method, dtype):
-    is_cheap = method == "mccormick" or (method, dtype) == ("composite", np.float64)
-    functions = FUNCTIONS + RISKY if is_cheap or IS_LONG else FEW
+def relaxed(method, is_whole):
+    functions = FUNCTIONS + RISKY if is_whole else FEW
     nodes = 7 if method == "transport" else None
     return functions, jaxcut.relax(as_vector(functions), method, nodes=nodes)
 
 
-@functools.cache
+def chosen(method, dtype):
+    is_cheap = method == "mccormick" or (method, dtype) == ("composite", np.float64)
+    return relaxed(method, is_cheap or is_numpy() or IS_LONG)
+
+
 def result(method):
-    out = relaxed(method, np.float64)[1](X, LOWER, UPPER)
+    out = chosen(method, np.float64)[1](X, LOWER, UPPER)
     return type(out)(*(field[:, :, : len(FUNCTIONS)] for field in out))
 
 
@@ -48,16 +56,16 @@ def size(out):
     return 1 + np.abs(out.under) + np.abs(out.over)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_tangents_hold_on_the_whole_box(method):
+@pytest.mark.parametrize(("backend", "method"), CASES, indirect=["backend"])
+def test_tangents_hold_on_the_whole_box(backend, method):
     assert all(np.isfinite(field).all() for field in result(method))
     assert crossings(FUNCTIONS, X, result(method)) == []
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("method", ["mccormick", "composite", "transport"])
+@everywhere
+@pytest.mark.parametrize("method", METHODS)
 def test_tangents_hold_on_any_box(method, dtype):
-    (functions, relaxation), finite = relaxed(method, dtype), []
+    (functions, relaxation), finite = chosen(method, dtype), []
     box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
 
     @examples(12)
@@ -81,11 +89,13 @@ def test_tangents_hold_on_any_box(method, dtype):
     assert np.mean(finite) > 0.4
 
 
-@long_only
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("k", range(0, len(FUNCTIONS + RISKY), 5))
-def test_node_bounds_hold_on_any_box(k, dtype):
-    function = (FUNCTIONS + RISKY)[k]
+@everywhere
+def test_node_bounds_hold_on_any_box(dtype):
+    for function in (FUNCTIONS + RISKY)[:: 5 if IS_LONG or is_numpy() else 25]:
+        check_node_bounds(function, dtype)
+
+
+def check_node_bounds(function, dtype):
     model = jaxcut.trace(lambda x: function(JAX, x), -np.ones(VARIABLES), np.ones(VARIABLES))
     box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
 
@@ -102,8 +112,8 @@ def test_node_bounds_hold_on_any_box(k, dtype):
     holds()
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_sides_are_convex_and_concave(method):
+@pytest.mark.parametrize(("backend", "method"), CASES, indirect=["backend"])
+def test_sides_are_convex_and_concave(backend, method):
     """A function that lies above all its tangents is convex."""
     out, steps = result(method), X[:, None] - X[:, :, None]
     for sign, side, slopes in ((1, *out[::2]), (-1, *out[1::2])):
@@ -111,13 +121,16 @@ def test_sides_are_convex_and_concave(method):
         assert (sign * (planes - side[:, None]) / size(out)[:, None]).max() < 1e-9
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
-def test_estimators_never_weaken_and_often_help(method):
+@pytest.mark.parametrize(
+    ("backend", "method"), [x for x in CASES if "mccormick" not in x], indirect=["backend"]
+)
+def test_estimators_never_weaken_and_often_help(backend, method):
     out, plain = result(method), result("mccormick")
     gains = np.stack([out.under - plain.under, plain.over - out.over]) / size(plain)
     assert gains.min() > -1e-10 and (gains > 1e-3).mean() > 0.05
 
 
+@on_both
 def test_mccormick_is_never_weaker_than_mcpp():
     pymcpp = pytest.importorskip("pymcpp")
     library, out = mcpp_library(pymcpp), result("mccormick")
@@ -131,6 +144,7 @@ def test_mccormick_is_never_weaker_than_mcpp():
         assert not (out.over[box, point] > [each.cc for each in theirs] + slack).any()
 
 
+@on_both
 @pytest.mark.parametrize("index", range(3))
 def test_straight_code_agrees_with_the_loop(index):
     out = jaxcut.relax(as_vector(FUNCTIONS[index : index + 1]), "mccormick")(X, LOWER, UPPER)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backends import on_both
 
 import jaxcut
 
@@ -44,13 +45,14 @@ def test_shapes_broadcast_and_match_vmap():
 
 
 @pytest.mark.parametrize("method", ["mccormick", "composite"])
+@on_both
 def test_a_shared_box_and_tiles_change_nothing(method):
     def f(x):
         return jax.lax.fori_loop(0, 25, lambda _, y: y * x[0] + x[1], x[1] ** 2)
 
     x, relaxed = np.random.default_rng(0).uniform(-1, 1, (2501, 2)), jaxcut.relax(f, method)
     shared, own = relaxed(x, -1, 1), relaxed(x[-40:], -np.ones((40, 2)), 1)
-    assert shared.under.dtype == np.float64 and not jax.config.read("jax_enable_x64")
+    assert shared.under.dtype == np.float64 and not jax.enable_x64.value
     np.testing.assert_allclose(np.array(shared[:2])[:, -40:], own[:2], 1e-9)
 
 
@@ -62,6 +64,7 @@ def test_affine_and_constant_functions_are_their_own_relaxation():
         np.testing.assert_array_equal(out[2:], [[[0, 1], [0, 0], [2, -1]]] * 2)
 
 
+@on_both
 def test_arguments_are_as_tight_as_constants_and_compile_once():
     traces = []
 
@@ -81,6 +84,7 @@ def test_arguments_are_as_tight_as_constants_and_compile_once():
     np.testing.assert_allclose(out[:2], closed[:2], 1e-10)
 
 
+@on_both
 def test_a_closure_over_a_traced_value_is_a_parameter():
     def under(scale):
         relaxed = jaxcut.relax(lambda x: jnp.exp(scale * x[0]), "mccormick")
@@ -89,6 +93,7 @@ def test_a_closure_over_a_traced_value_is_a_parameter():
     assert float(jax.grad(under)(2.0)) == pytest.approx(0.5 * np.e, rel=1e-5)
 
 
+@on_both
 def test_points_outside_the_box_still_give_valid_planes():
     x, y = np.random.default_rng(0).uniform([[[-1]], [[0]]], [[[3]], [[2]]], (2, 64, 2))
     out = of_squares("composite")(x, 0, 2)
@@ -161,6 +166,7 @@ def test_bad_estimators(given, message):
         jaxcut.relax(squares, estimators=given)([1, 1], 0, 2)
 
 
+@on_both
 def test_a_box_that_leaves_the_domain_gives_valid_sides_inside_it():
     x = np.linspace(0.001, 0.05, 50)[:, None]
     out = jaxcut.relax(lambda x: (x[0] * jnp.log(x[0])) ** 4)(x, -0.01, 0.05)

@@ -6,7 +6,6 @@ import highspy
 import numpy as np
 import pytest
 from hard import INFEASIBLE, model_of
-from modes import long_only
 from reference import evaluate_nodes
 from zoo import sample
 
@@ -50,7 +49,6 @@ def test_the_mip_is_exact_on_discrete_variables(sense):
     assert result.proven_bound == jaxcut.bound(model, ["factorable"]).bound
 
 
-@long_only
 def test_more_pieces_bring_the_mip_to_the_optimum():
     best = jaxcut.bound(POLYNOMIAL).objective
     results = [jaxcut.bound(POLYNOMIAL, ["factorable"], pieces=n, mip=True) for n in (2, 8)]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.spatial
+from backends import on_both
 from modes import seed_range
 from reference import evaluate_nodes, hull_value
 from zoo import lattice_model
@@ -220,6 +221,7 @@ def test_estimators_take_a_point_that_is_a_tolerance_outside_its_bounds():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_subtrees_get_their_true_envelopes(seed):
     """A point that is 0.001 outside is cut off, where 32 equal pieces leave about 0.5."""
     rng = np.random.default_rng(seed)

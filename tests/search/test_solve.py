@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 import scipy.optimize
+from backends import on_both
 from hard import FREE, HARD, INF, INFEASIBLE, STATED, UNBOUNDED, model_of
-from modes import IS_LONG, long_only, seed_range
+from modes import IS_LONG, seed_range
 from reference import evaluate_nodes
 from zoo import lattice_model, wild_model
 
@@ -59,6 +60,7 @@ def test_every_rule_finds_the_best_point_of_a_lattice(bounding, seed):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_narrowing_on_the_device_keeps_every_point_as_good_as_the_cutoff(seed):
     model, points, values = lattice_model(seed + 1, integer=False, sense="max")
     rng, cutoff = np.random.default_rng(seed), np.median(values)
@@ -74,7 +76,6 @@ def test_narrowing_on_the_device_keeps_every_point_as_good_as_the_cutoff(seed):
     assert (nodes.upper - nodes.lower).sum() < 0.7 * (upper - lower).sum()
 
 
-@long_only
 @pytest.mark.parametrize("seed", SEEDS)
 def test_no_bound_passes_a_point_of_a_wild_model(seed):
     model, points = wild_model(seed, terms=8)

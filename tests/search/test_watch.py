@@ -6,7 +6,7 @@ import threading
 import pytest
 
 import jaxcut
-from jaxcut.envelopes import stopping
+from jaxcut._backend import stopping
 from jaxcut.search import exporting, loop, strengthening, watch
 from jaxcut.search.passes import Passes
 from jaxcut.search.tree.tree import Tree
@@ -31,12 +31,12 @@ def hang(monkeypatch):
             raise
 
     yield step
-    assert watch.is_any_left()
+    assert stopping.is_any_left()
     released.set()
     for thread in threading.enumerate():
-        if thread.name == watch.THREAD:
+        if thread.name == stopping.THREAD:
             thread.join()
-    assert ended and not watch.is_any_left()
+    assert ended and not stopping.is_any_left()
 
 
 def test_before_any_lp_there_is_no_bound(hang, monkeypatch):
@@ -83,5 +83,5 @@ def test_an_error_in_the_search_or_in_a_callback_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         jaxcut.bound(POLYNOMIAL, time_limit=900, on_round=lambda _: 1 / 0)
     for thread in threading.enumerate():
-        if thread.name == watch.THREAD:
+        if thread.name == stopping.THREAD:
             thread.join()

@@ -4,22 +4,20 @@ from fractions import Fraction
 
 import jax
 import numpy as np
-import pytest
+from backends import everywhere, run
 
-from jaxcut.envelopes.settings import enable_x64
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation import cleaning
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@everywhere
 def test_a_clean_row_is_tame_and_implied(dtype):
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(4, 3, 400)) * 10.0 ** rng.integers(-14, 14, (4, 3, 400))).astype(
         dtype
     )
     old, side, box = values[0], values[1, 0], Interval(*np.sort(values[2:], axis=0))
-    with enable_x64(dtype == np.float64):
-        new, new_side = jax.device_get(jax.jit(cleaning.cleaned)(old, side, box))
+    new, new_side = run(cleaning.cleaned, dtype, old, side, box)
     sizes = np.abs(new[new != 0])
     assert sizes.min() > 1e-9 and sizes.max() < 1e10 and np.isfinite(new_side).mean() > 0.9
 

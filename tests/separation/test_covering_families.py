@@ -6,7 +6,8 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from modes import long_only, seed_range
+from backends import on_both
+from modes import seed_range
 from reference import evaluate
 from zoo import assert_valid
 
@@ -182,6 +183,7 @@ def near(rng, separator, points, count):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_cuts_hold_to_50_digits_at_the_root_and_in_boxes(seed):
     (model, points), rng = covering_model(seed), np.random.default_rng(seed)
     separator = jaxcut.Separator(model, FAMILIES)
@@ -197,7 +199,6 @@ def test_cuts_hold_to_50_digits_at_the_root_and_in_boxes(seed):
         assert_valid(separator, *cuts.to_scipy(), group)
 
 
-@long_only
 def test_float32_cuts_in_a_box_for_each_point():
     (model, points), rng = covering_model(0), np.random.default_rng(0)
     separator, points = jaxcut.Separator(model, FAMILIES), points[:8]

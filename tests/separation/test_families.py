@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from backends import on_both
 from reference import evaluate_nodes, hull_value
 from zoo import sample, sub_boxes
 
@@ -35,6 +36,7 @@ def test_transport_cuts_give_example_3_3_2(nodes, value, unoptimised):
         (lambda x: x[0] * x[1] * x[2], "over"),
     ],
 )
+@on_both
 def test_outer_cuts_are_the_envelope_in_the_variables(f, side, unoptimised):
     lower, upper = np.array([0.5, 1, -1]), np.array([2, 3, 1.5])
     separator = jaxcut.Separator(jaxcut.trace(f, lower, upper), "outer")
@@ -79,6 +81,7 @@ def assert_holds(model, A, b, x):
 
 @pytest.mark.parametrize(("family", "method"), [("factorable", "mccormick"), (None, "composite")])
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_cuts_in_the_variables_are_the_rows_tangents(model, family, method):
     separator, rng = jaxcut.Separator(model, family, columns="variables"), np.random.default_rng(0)
     assert separator.names == model.names and separator.missing_bounds == ()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from backends import on_both
 from modes import seed_range
 from zoo import assert_valid, lattice_model, lp_points, sample, sub_boxes
 
@@ -40,6 +41,7 @@ def assert_all_valid(separator, y, points, family):
 
 @pytest.mark.parametrize("integer", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_cuts_hold_at_every_feasible_point(seed, integer):
     (model, points, _), rng = lattice_model(seed, integer), np.random.default_rng(seed)
     separator = jaxcut.Separator(model, ["monomial", "rlt", "quadratic", "expansion"])
@@ -134,6 +136,7 @@ def test_a_convex_or_concave_signomial_gets_its_tangents(exponents):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_signomial_cuts_are_valid_in_any_box_and_in_float32(seed):
     rng = np.random.default_rng(seed)
     exponents = rng.choice([-2.5, -1, -0.3, 0.1, 0.5, 1, 3], (12, 3))
@@ -160,6 +163,7 @@ def test_signomial_cuts_are_valid_in_any_box_and_in_float32(seed):
         assert_valid(separator, *cuts.to_scipy(), points)
 
 
+@on_both
 def test_a_chord_that_is_all_but_a_point_is_valid():
     """Its slope is a difference that cancels, which XLA may round in two ways."""
     rng = np.random.default_rng(0)

@@ -3,11 +3,10 @@
 import collections
 import itertools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from backends import everywhere, is_numpy, running
 from drawing import (
     SMALL,
     curved_models,
@@ -19,10 +18,11 @@ from drawing import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from modes import IS_LONG, long_only
+from modes import IS_LONG
 
 import jaxcut
-from jaxcut.envelopes.settings import kernel_settings
+from jaxcut._backend.choice import on_host
+from jaxcut._backend.namespace import xp
 from jaxcut.propagation.intervals import Interval, rounded
 from jaxcut.propagation.tables import padded
 from jaxcut.search import passes, verifying
@@ -34,7 +34,7 @@ from jaxcut.separation.region import MAX_CUTS, POINTS
 from jaxcut.verification import rows, search
 from jaxcut.verification.graphs import Graph
 
-EVERY, DTYPES = {family.name for family in FAMILIES}, [np.float64, np.float32]
+EVERY = {family.name for family in FAMILIES}
 # These only add columns and first rows, which the others then cut.
 LIFTS = {"quadratic", "expansion"}
 ON_CURVES = {"factorable", "composite", "grid", "transport", "outer"}
@@ -84,8 +84,8 @@ def lp_points(space, hints, rng, count):
 def distinct_cuts(engine, own, prepared, points):
     """All violated rows of the groups' kernels. Ranking them would compile for each model."""
     for chunk in points.reshape(-1, POINTS, points.shape[1]):
-        y = jnp.asarray(padded(chunk, engine.size, 0)[..., 0].T)
-        for found, family in jax.device_get(engine.candidates(own, prepared, y, MAX_CUTS)):
+        y = xp.asarray(padded(chunk, engine.size, 0)[..., 0].T, own.bounds.lower.dtype)
+        for found, family in on_host(engine.candidates(own, prepared, y, MAX_CUTS)):
             columns, coefficients, side, efficacy = found
             assert side.dtype == y.dtype
             term, point = np.nonzero(efficacy > 0)
@@ -97,9 +97,9 @@ def check_cuts(drawn, families, dtype, is_root, seed, tally):
     model, rng = drawn.model, np.random.default_rng(seed)
     separator = jaxcut.Separator(model, families, nodes=7)
     engine, box = separator._engine, np.array([model.lower, model.upper]) if is_root else drawn.box
-    with kernel_settings(float64=dtype == np.float64):
+    with running(dtype):
         given = Interval(padded(box[0], engine.size, -np.inf), padded(box[1], engine.size, np.inf))
-        own, prepared = engine.prepare(jax.device_put(rounded(given, np.dtype(dtype))), anew=True)
+        own, prepared = engine.prepare(xp.to_device(rounded(given, np.dtype(dtype))), anew=True)
         bounds, frame = (np.array(each, float)[..., 0] for each in (own.bounds, own.frame))
         root = np.array(engine.root) if dtype == np.float32 else frame
         space = verifying.space_of(engine, bounds, box, root)
@@ -126,21 +126,22 @@ def check_cuts(drawn, families, dtype, is_root, seed, tally):
     return None
 
 
-@long_only
-@pytest.mark.parametrize("dtype", DTYPES)
+@everywhere
 def test_cuts_of_every_operator(dtype, tally):
+    families = ON_CURVES if IS_LONG or is_numpy() else {"factorable"}
+
     @examples(8)
     @given(curved_models(), st.booleans(), seeds)
     def holds(drawn, is_root, seed):
-        check_cuts(drawn, sorted(ON_CURVES), dtype, is_root, seed, tally)
+        check_cuts(drawn, sorted(families), dtype, is_root, seed, tally)
 
     holds()
-    assert tally.keys() >= ON_CURVES
+    assert tally.keys() >= families
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@everywhere
 def test_cuts_of_every_family(dtype, tally):
-    families = EVERY if IS_LONG or dtype == np.float64 else {"factorable", "grid"}
+    families = EVERY if IS_LONG or is_numpy() or dtype == np.float64 else {"factorable", "grid"}
 
     @examples(8)
     @given(polynomial_models(), st.booleans(), seeds)
@@ -187,7 +188,6 @@ def test_cuts_that_need_an_lp(monkeypatch, tally):
     assert tally.keys() >= WITH_LP
 
 
-@long_only
 @examples(4)
 @given(polynomial_models() | curved_models())
 def test_no_bound_is_refuted(drawn):

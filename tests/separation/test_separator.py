@@ -9,8 +9,7 @@ import scipy.optimize
 from zoo import lp_points, polynomial, sub_boxes
 
 import jaxcut
-from jaxcut.envelopes import threads
-from jaxcut.envelopes.settings import enable_x64
+from jaxcut._backend import threads
 from jaxcut.separation import batches, selection
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -125,7 +124,7 @@ def test_cuts_are_ranked_by_efficacy(separator, points):
     assert cuts.efficacy == pytest.approx(violation / np.linalg.norm(A.toarray(), axis=1))
     assert len(cuts) > 8 and (cuts.efficacy > 0).all() and (np.diff(cuts.efficacy) <= 0).all()
     assert len(cuts.family) == len(cuts.local) == len(b) and not cuts.local.any()
-    assert not jax.config.jax_enable_x64
+    assert not jax.enable_x64.value
 
 
 def test_duplicates_merge_only_within_one_box(separator, points):
@@ -158,7 +157,7 @@ def test_calls_keep_no_state_and_a_new_box_compiles_nothing(separator, points, c
 
 def test_the_core_runs_inside_jit(separator, points):
     box = sub_boxes(np.random.default_rng(0), small_model(), 8)
-    with enable_x64(True):
+    with jax.enable_x64(True):
         inside = jax.jit(separator)(points, *box)
         spoiled = jax.jit(separator)(points * np.r_[1, 1, np.nan, [1] * 5][:, None], *box)
     outside = separator(points, *box)

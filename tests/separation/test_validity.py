@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from modes import IS_LONG, long_only, seed_range
+from backends import on_both
+from modes import IS_LONG, seed_range
 from reference import evaluate_nodes
 from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes
 
@@ -25,6 +26,7 @@ def all_rows(lp):
 
 @pytest.mark.parametrize("regrid", [False, True])
 @pytest.mark.parametrize("seed", SEEDS)
+@on_both
 def test_each_point_in_its_own_box(seed, regrid):
     model, rng = random_model(seed, 8, unary=COSTLY), np.random.default_rng(seed)
     separator = jaxcut.Separator(model, regrid=regrid)
@@ -44,13 +46,12 @@ def test_each_point_in_its_own_box(seed, regrid):
         assert_valid(separator, *all_rows(separator.relaxation(*box)), points, frame)
 
 
-@long_only
 def test_float32_cuts_made_inside_jit():
     model, rng = random_model(0, 8, unary=COSTLY), np.random.default_rng(0)
     separator = jaxcut.Separator(model, ["factorable", "composite", "grid", "product"])
     y = lp_points(rng, separator, model.lower, model.upper, 32)
     cuts = jax.jit(lambda y: separator(y, max_cuts=4096))(y)
-    assert cuts.padded.side.dtype == np.float32 and not jax.config.jax_enable_x64
+    assert cuts.padded.side.dtype == np.float32 and not jax.enable_x64.value
     A, b = cuts.to_scipy()
     assert A.dtype == b.dtype == np.float64
     assert len(cuts) > 0.9 * len(separator(y, max_cuts=4096))
@@ -58,6 +59,7 @@ def test_float32_cuts_made_inside_jit():
 
 
 @pytest.mark.parametrize("operation", [np.multiply, np.maximum])
+@on_both
 def test_a_point_where_two_planes_tie_gets_one_of_them(operation):
     """A choice that XLA computes twice, once with a fused multiply-add, can mix the two."""
     rng, builder = np.random.default_rng(0), jaxcut.ModelBuilder()
@@ -73,6 +75,7 @@ def test_a_point_where_two_planes_tie_gets_one_of_them(operation):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@on_both
 def test_finer_grids_are_valid_and_tighter():
     """Beyond 24 pieces the grid's kernel sorts and searches."""
     builder = jaxcut.ModelBuilder()

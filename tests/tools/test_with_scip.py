@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from modes import long_only
 from zoo import polynomial
 
 import jaxcut
@@ -68,7 +67,6 @@ def test_scip_solves_a_strengthened_file(tmp_path):
     assert values == pytest.approx([values[0]] * 3, rel=3e-5)
 
 
-@long_only
 @pytest.mark.parametrize(("name", "optimum"), [("nvs20", 230.92217), ("nvs09", -43.134337)])
 def test_scip_finds_the_optimum_with_general_integers(data, tmp_path, name, optimum):
     """With cuts in an integer and one more column in the file, SCIP 10.0 misses these."""

@@ -96,6 +96,8 @@ SMOOTH: dict[str, Rule] = {
     **{name: operator.methodcaller("apply", name) for name in CODES.keys() - {"power"}},
     **{name: getattr(np, name) for name in ("sqrt", "square", "log1p", "expm1")},
     "exp2": lambda x: 2**x,
+    "log2": lambda x: x.apply("log") / math.log(2),
+    "polynomial": lambda x, *rising: functools.reduce(lambda p, c: p * x + c, rising[::-1]),
     "rsqrt": lambda x: x**-0.5,
     "logistic": lambda x: 0.5 + 0.5 * (0.5 * x).apply("tanh"),
     "erfc": lambda x: 1 - x.apply("erf"),

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import source_info_util
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
 from jaxcut.formats.tracing import elements, moves
 from jaxcut.model.errors import ModelError
@@ -101,7 +101,9 @@ class Interpreter:
             return _evaluated(equation, operands)
         if name in CALLS:
             return self._call(equation, operands)
-        if name in ("scan", "cond", "while"):
+        if name == "scan":
+            return self._scan(equation, operands)
+        if name in ("cond", "while"):
             return getattr(self, f"_{name}")(operands, **parameters)
         if name in moves.BY_NUMBER:
             return self._moved(equation, operands)
@@ -198,16 +200,15 @@ class Interpreter:
             for x in self._run(callee, operands)
         ]
 
-    def _scan(
-        self,
-        operands: list[Any],
-        jaxpr: ClosedJaxpr,
-        length: int,
-        reverse: bool,
-        num_consts: int,
-        num_carry: int,
-        **_: Any,
-    ) -> list[Any]:
+    def _scan(self, equation: Equation, operands: list[Any]) -> list[Any]:
+        """Stacks are known by their extra axis, since JAX's releases count them differently."""
+        jaxpr, length, reverse = (equation.params[x] for x in ("jaxpr", "length", "reverse"))
+
+        def unstacked(atoms: Sequence[Any], inside: Sequence[Any]) -> int:
+            return sum(x.aval.ndim == y.ndim for x, y in zip(atoms, inside, strict=True))
+
+        num_carry = unstacked(equation.outvars, jaxpr.out_avals)
+        num_consts = unstacked(equation.invars, jaxpr.in_avals) - num_carry
         fixed, rest = operands[:num_consts], operands[num_consts:]
         carry, stacks, outputs = rest[:num_carry], rest[num_carry:], []
         direction = -1 if reverse else 1
@@ -227,15 +228,15 @@ class Interpreter:
 
         return [*carry, *(stacked(*each) for each in enumerate(jaxpr.out_avals[num_carry:]))]
 
-    def _cond(self, operands: list[Any], branches: Sequence[ClosedJaxpr], **_: Any) -> list[Any]:
+    def _cond(self, operands: list[Any], branches: Sequence[Any], **_: Any) -> list[Any]:
         return self._run(branches[_condition(operands[0])], operands[1:])
 
     def _while(
         self,
         operands: list[Any],
-        cond_jaxpr: ClosedJaxpr,
+        cond_jaxpr: Any,
         cond_nconsts: int,
-        body_jaxpr: ClosedJaxpr,
+        body_jaxpr: Any,
         body_nconsts: int,
     ) -> list[Any]:
         tested, rest = operands[:cond_nconsts], operands[cond_nconsts:]

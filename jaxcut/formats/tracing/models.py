@@ -4,16 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.experimental
 import numpy as np
-from jax.typing import ArrayLike
 
-from jaxcut.formats.tracing.interpreter import Interpreter
+from jaxcut._backend.imports import jax
+from jaxcut._backend.types import Array, ArrayLike
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, ModelBuilder, Sense
 
-Function = Callable[[jax.Array], Any]
+Function = Callable[[Array], Any]
 
 
 def trace(
@@ -44,6 +42,8 @@ def trace(
     Raises:
         ModelError: A function uses an unsupported primitive, or a shape does not fit.
     """
+    from jaxcut.formats.tracing.interpreter import Interpreter  # It imports JAX.
+
     if sense not in ("min", "max"):
         raise ModelError(f"sense must be 'min' or 'max', not {sense!r}")
     given = {"lower": lower, "upper": upper, "integer": integer}
@@ -61,8 +61,7 @@ def trace(
     def call(function: Any, label: str) -> np.ndarray:
         if not callable(function):
             raise ModelError(f"{label} must be a function, not {type(function).__name__}")
-        # The switch left `jax.experimental` in JAX 0.8.
-        with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        with jax.enable_x64(True):
             return interpreter.call(function, x, np.dtype(float), label)
 
     if objective is not None:

@@ -5,9 +5,8 @@ A box is `lower + z * width` for z from 0 to 1. The batch is the last axis, and 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import epsilon, larger, magnitude, smaller
 
 Ends = Float[Array, "variables batch"]
@@ -43,4 +42,4 @@ def part(first: Ends, last: Ends, lower: Ends, upper: Ends) -> tuple[Ends, Ends]
     """The box from z = `first` to `last`, rounded outward. NaN leaves an end where it is."""
     width, error = width_of(lower, upper), 8 * epsilon(lower) * magnitude(lower, upper)
     ends = lower + first * width - error, lower + last * width + error
-    return smaller(larger(ends[0], lower), upper), jnp.maximum(smaller(ends[1], upper), lower)
+    return smaller(larger(ends[0], lower), upper), xp.maximum(smaller(ends[1], upper), lower)

@@ -2,16 +2,14 @@
 
 from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
+from jaxcut._backend.choice import Meter, in_dtype_of, in_force, is_tracer
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.envelopes.arithmetic import unflushed
-from jaxcut.envelopes.settings import in_dtype_of, kernel_settings
-from jaxcut.envelopes.stages import compiled, is_traced, recomputed
 from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.nodes.boxes import Ends
 from jaxcut.relaxation.nodes.pairs import Pairs
@@ -21,6 +19,10 @@ Method = Planes | Pairs
 MAX_ROUNDS = 256
 # The numbers that a tile of boxes may keep in memory, about.
 TILE_FLOATS = 2**22
+# The seconds of compiling a method.
+COMPILING = 3.0
+
+_METER = Meter()
 
 
 class NodeBound(NamedTuple):
@@ -71,7 +73,7 @@ def node_bound(
     kind, sign = method_of(model, method), sign_of(model.sense)
 
     def call() -> NodeBound:
-        ends = checked_box(model, lower, upper, jnp)
+        ends = checked_box(model, lower, upper)
         *batch, n = ends[0].shape
         low, high = (end.reshape(-1, n).T for end in ends)
         tile = min(max(low.shape[1], 1), lanes_for(model, kind))
@@ -79,7 +81,10 @@ def node_bound(
         point, multipliers = (x.T.reshape(*batch, len(x)) for x in rest)
         return NodeBound(sign * bound.reshape(batch), point, sign * multipliers)
 
-    return in_dtype_of(lower, call, upper, model)
+    boxes = max(getattr(end, "size", 0) for end in (lower, upper)) // len(model.names)
+    task = model.graph.structure, kind, boxes, rounds
+    pays = _METER.pays(hash(task), loss_of(model, kind, boxes, rounds), COMPILING)
+    return in_dtype_of(lower, call, upper, model, pays=pays)
 
 
 def method_of(model: Model, method: str = "auto") -> type[Method]:
@@ -92,6 +97,14 @@ def method_of(model: Model, method: str = "auto") -> type[Method]:
     return Planes
 
 
+def loss_of(model: Model, kind: type[Method], boxes: int, rounds: float) -> float:
+    """The seconds that NumPy loses to compiled code on so many boxes."""
+    n, edges = len(model.names), len(model.graph.operands)
+    return rounds * (
+        0.003 + boxes * (3e-6 * edges if kind is Pairs else 2e-7 * edges + 2e-8 * n**3)
+    )
+
+
 def lanes_for(model: Model, kind: type[Method]) -> int:
     """The boxes that are bounded in one piece: a power of two from 8 to 128."""
     n, edges = len(model.names), len(model.graph.operands)
@@ -99,45 +112,45 @@ def lanes_for(model: Model, kind: type[Method]) -> int:
     return int(np.clip(2 ** (TILE_FLOATS // floats).bit_length() // 2, 8, 128))
 
 
-def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike, arrays: Any) -> list[Any]:
-    """Both ends in one shape and dtype, as arrays of NumPy or of `jax.numpy`."""
+def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike) -> list[Any]:
+    """Both ends in one shape and dtype."""
     n, ends = len(model.names), []
     for label, given in (("lower", lower), ("upper", upper)):
         try:
-            end = arrays.asarray(given)
+            end = xp.asarray(given)
             # A product would flush a subnormal bound.
-            ends.append(end := end if jnp.issubdtype(end.dtype, jnp.floating) else end * 1.0)
+            ends.append(end := end if xp.issubdtype(end.dtype, xp.floating) else end * 1.0)
         except (TypeError, ValueError):
             raise ValueError(f"{label} must be an array of numbers") from None
         if end.shape[-1:] not in ((), (n,)):
             raise ValueError(f"{label} has shape {end.shape}, not (..., {n} variables)")
-        if not is_traced(end) and (wrong := np.argwhere(np.isnan(np.atleast_1d(end)))).size:
+        if not is_tracer(end) and (wrong := np.argwhere(np.isnan(np.atleast_1d(end)))).size:
             raise ValueError(f"{label}{wrong[0].tolist()} is NaN")
     try:
         shape = np.broadcast_shapes(ends[0].shape, ends[1].shape, (n,))
     except ValueError:
         raise ValueError(f"lower has shape {ends[0].shape}, and upper {ends[1].shape}") from None
-    dtype = float if arrays is np else jnp.promote_types(ends[0].dtype, "f4")
-    return [arrays.broadcast_to(end.astype(dtype), shape) for end in ends]
+    dtype = in_force(xp.promote_types(ends[0].dtype, "f4"))
+    return [xp.broadcast_to(end.astype(dtype), shape) for end in ends]
 
 
 @compiled(3, 4)
 def _in_tiles(method: Any, lower: Ends, upper: Ends, rounds: int, tile: int) -> list[Array]:
     def one_tile(box: Array) -> tuple[Array, ...]:
         lower, upper = box
-        is_empty = ((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)).any(0)
-        is_finite = jnp.isfinite(upper - lower).all(0) & ~is_empty
-        near = jnp.nan_to_num(jnp.clip(0, lower, upper), posinf=0, neginf=0)
-        ends = (jnp.where(is_finite, end, near) for end in box)
-        bound, point, prices, *_ = method.bounded(*ends, jnp.array(jnp.inf, box.dtype), rounds)
-        bound = jnp.where(is_finite, bound, jnp.where(is_empty, jnp.inf, -jnp.inf))
-        return bound, point, jnp.where(jnp.isfinite(bound), prices, 0)
+        is_empty = ((lower > upper) | (lower == xp.inf) | (upper == -xp.inf)).any(0)
+        is_finite = xp.isfinite(upper - lower).all(0) & ~is_empty
+        near = xp.nan_to_num(xp.clip(0, lower, upper), posinf=0, neginf=0)
+        ends = (xp.where(is_finite, end, near) for end in box)
+        bound, point, prices, *_ = method.bounded(*ends, xp.array(xp.inf, box.dtype), rounds)
+        bound = xp.where(is_finite, bound, xp.where(is_empty, xp.inf, -xp.inf))
+        return bound, point, xp.where(xp.isfinite(bound), prices, 0)
 
-    with kernel_settings():
-        box, batch = jnp.stack(unflushed(lower, upper)), lower.shape[1]
+    with xp.settings():
+        box, batch = xp.stack(unflushed(lower, upper)), lower.shape[1]
         if batch == tile:
             return list(one_tile(box))
-        box = jnp.pad(box, [(0, 0), (0, 0), (0, -batch % tile)])
-        tiles = jnp.moveaxis(box.reshape(2, len(lower), box.shape[2] // tile, tile), 2, 0)
-        found = (jnp.moveaxis(x, 0, -2) for x in jax.lax.map(recomputed(one_tile), tiles))
+        box = xp.pad(box, [(0, 0), (0, 0), (0, -batch % tile)])
+        tiles = xp.moveaxis(box.reshape(2, len(lower), box.shape[2] // tile, tile), 2, 0)
+        found = (xp.moveaxis(x, 0, -2) for x in xp.map(xp.recomputed(one_tile), tiles))
         return [x.reshape(*x.shape[:-2], box.shape[2])[..., :batch] for x in found]

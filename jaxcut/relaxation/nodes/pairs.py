@@ -10,15 +10,13 @@ messages give the grid family's bound, with all terms of a pair taken together.
 import functools
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import epsilon, greatest, larger, least, smaller, tiny, total
-from jaxcut.envelopes.stages import barrier, recomputed
 from jaxcut.model.graph import PRODUCT, SUM, Structure, bases
 from jaxcut.model.model import Model, sign_of
 from jaxcut.relaxation.nodes import boxes
@@ -71,7 +69,7 @@ class Pairs(NamedTuple):
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
         own: Any = _tabulated(model.graph.structure, model.objective, len(model.names), batch)
         values = coefficients(model.graph, dtype)
-        signed = jnp.append(values * sign_of(model.sense), 0)
+        signed = xp.pad(values * sign_of(model.sense), [(0, 1)])
         singles, products = (x._replace(weight=signed[x.weight]) for x in own[3:5])
         sweep, constant = own.sweep.filled(values), signed[own.constant]
         return cls(sweep, own.variables, own.ends, singles, products, constant)
@@ -79,34 +77,35 @@ class Pairs(NamedTuple):
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, rounds: int) -> Bounded:
         n = len(lower)
         costs, tables = self._tables(lower, upper)
-        is_sound = jnp.isfinite(costs).all((0, 1)) & jnp.isfinite(tables).all((0, 1, 2))
-        costs, tables = barrier((jnp.where(is_sound, costs, 0), jnp.where(is_sound, tables, 0)))
+        is_sound = xp.isfinite(costs).all((0, 1)) & xp.isfinite(tables).all((0, 1, 2))
+        costs, tables = barrier((xp.where(is_sound, costs, 0), xp.where(is_sound, tables, 0)))
         twists = tables[:, 0, 0] + tables[:, -1, -1] - tables[:, 0, -1] - tables[:, -1, 0]
-        strength = jnp.abs(twists).sum(0) / jnp.maximum((self.ends[:, 0] < n).sum(), 1)
-        strength += epsilon(lower) * jnp.abs(costs).sum((0, 1)) + tiny(lower) ** 0.25
+        pairs = xp.maximum((self.ends[:, 0] < n).sum(dtype=lower.dtype), 1)
+        weakest = epsilon(lower) * xp.abs(costs).sum((0, 1)) + tiny(lower) ** 0.25
+        strength = xp.abs(twists).sum(0) / pairs + weakest
         messages = barrier(
             strength * _messages(costs / strength, tables / strength, self.ends, rounds * PASSES)
         )
 
-        size = jnp.abs(self.constant) + greatest(jnp.abs(costs).swapaxes(0, 1)).sum(0)
-        size += 2 * jnp.abs(messages).max(2).sum((0, 1)) + jnp.abs(tables).max((1, 2)).sum(0)
-        margin = stop_gradient((len(tables) + n + 8) * epsilon(size) * size)
+        size = xp.abs(self.constant) + greatest(xp.abs(costs).swapaxes(0, 1)).sum(0)
+        size = size + 2 * xp.abs(messages).max(2).sum((0, 1)) + xp.abs(tables).max((1, 2)).sum(0)
+        margin = xp.stop_gradient((len(tables) + n + 8) * epsilon(size) * size)
         rest = tables - messages[:, 0, :, None] - messages[:, 1, None]
         minima = barrier(_minima(rest))
-        floors, costs = _lowest(minima[:, 0]), barrier(costs.at[self.ends].add(messages))
+        floors, costs = _lowest(minima[:, 0]), barrier(xp.add_at(costs, self.ends, messages))
         bound = self.constant + _lowest(costs).sum(0) + floors.sum(0) - margin
-        bound = jnp.where(is_sound & jnp.isfinite(bound), bound, -jnp.inf)
+        bound = xp.where(is_sound & xp.isfinite(bound), bound, -xp.inf)
 
         # What the bound gains if a variable must take a breakpoint.
         gains = costs - _lowest(costs)[:, None]
-        gains = gains.at[self.ends].add(minima - floors[:, None, None])
-        weights = jax.nn.softmax(-gains / (COLD * strength * self._degrees(n)), axis=1)
+        gains = xp.add_at(gains, self.ends, minima - floors[:, None, None])
+        weights = xp.softmax(-gains / (COLD * strength * self._degrees(n)), axis=1)
         z = (weights * _shares(lower.dtype)).sum(1)[:n]
         expected = (rest * weights[self.ends[:, 0], :, None] * weights[self.ends[:, 1], None]).sum(
             (1, 2)
         )
-        excess = jnp.zeros_like(costs[:, 0]).at[self.ends].add((expected - floors)[:, None])
-        room = cutoff - bound + margin + 2 * epsilon(bound) * jnp.abs(cutoff)
+        excess = xp.add_at(xp.zeros_like(costs[:, 0]), self.ends, (expected - floors)[:, None])
+        room = cutoff - bound + margin + 2 * epsilon(bound) * xp.abs(cutoff)
         first, last = (_first_within(x[:n], room) for x in (gains, gains[:, ::-1]))
         narrowed = boxes.part(first, 1 - last, lower, upper)
         point = boxes.point_at(finite.unit(z), lower, upper)
@@ -117,7 +116,7 @@ class Pairs(NamedTuple):
         return evidence
 
     def _degrees(self, n: int) -> Float[Array, "variables 1 1"]:
-        return jnp.ones((n + 1, 1, 1), self.constant.dtype).at[self.ends].add(1)
+        return xp.add_at(xp.ones((n + 1, 1, 1), self.constant.dtype), self.ends, 1)
 
     def _tables(self, lower: Ends, upper: Ends) -> tuple[Costs, Tables]:
         """Rounded down. The costs have a spare variable."""
@@ -126,10 +125,12 @@ class Pairs(NamedTuple):
         def summed(terms: _Terms, count: int, values: list[Array]) -> Array:
             weight = terms.weight.reshape(-1, *(1,) * (values[0].ndim - 1))
             low = least([finite.product(weight, x) for x in values])
-            low = jnp.where(weight == 0, 0, low)
-            uses = jnp.zeros(count, low.dtype).at[terms.owner].add(1)[terms.owner]
-            low -= stop_gradient((uses.reshape(weight.shape) + 3) * eps * jnp.abs(low))
-            return jnp.zeros((count, *low.shape[1:]), low.dtype).at[terms.owner].add(barrier(low))
+            low = xp.where(weight == 0, 0, low)
+            uses = xp.add_at(xp.zeros(count, low.dtype), terms.owner, 1)[terms.owner]
+            low = low - xp.stop_gradient((uses.reshape(weight.shape) + 3) * eps * xp.abs(low))
+            return xp.add_at(
+                xp.zeros((count, *low.shape[1:]), low.dtype), terms.owner, barrier(low)
+            )
 
         single, (f, g) = ends[:, self.singles.functions[:, 0]], self.products.functions.T
         corners = [
@@ -143,20 +144,20 @@ class Pairs(NamedTuple):
         lower, upper = lower[self.variables, None], upper[self.variables, None]
         eps, shape = epsilon(lower), (len(lower), PIECES, lower.shape[-1])
         points = lower + _shares(lower.dtype) * boxes.width_of(lower, upper)
-        error = stop_gradient(4 * eps * (jnp.abs(lower) + jnp.abs(upper)))
+        error = xp.stop_gradient(4 * eps * (xp.abs(lower) + xp.abs(upper)))
         starts, stops = larger(points[:, :-1] - error, lower), smaller(points[:, 1:] + error, upper)
         starts = smaller(starts, stops)
         piece = barrier([x.reshape(len(x), -1) for x in (starts / 2 + stops / 2, starts, stops)])
         value, slope = (x.reshape(2, *shape) for x in self.sweep.planes(Leaves(*piece)))
         middle = piece[0].reshape(shape)
-        margin = stop_gradient(2 * eps * jnp.abs(value) + 2 * jnp.abs(slope) * error)
+        margin = xp.stop_gradient(2 * eps * xp.abs(value) + 2 * xp.abs(slope) * error)
         left, right = (
             value + finite.product(slope, x - middle) - margin
             for x in (points[:, :-1], points[:, 1:])
         )
         inner = smaller(left[:, :, 1:], right[:, :, :-1])
-        low = jnp.concatenate([left[:, :, :1], inner, right[:, :, -1:]], 2)
-        return barrier(jnp.stack([low[0], -low[1]]))
+        low = xp.concatenate([left[:, :, :1], inner, right[:, :, -1:]], 2)
+        return barrier(xp.stack([low[0], -low[1]]))
 
 
 def _shares(dtype: Any) -> Float[np.ndarray, "points 1"]:
@@ -164,44 +165,44 @@ def _shares(dtype: Any) -> Float[np.ndarray, "points 1"]:
 
 
 def _lowest(x: Float[Array, "entries points *rest"]) -> Float[Array, "entries *rest"]:
-    return functools.reduce(smaller, jnp.unstack(x, axis=1))
+    return functools.reduce(smaller, xp.unstack(x, axis=1))
 
 
 def _minima(tables: Tables) -> Messages:
     """For each breakpoint of each end, the least entry."""
-    return jnp.stack([_lowest(tables.swapaxes(1, 2)), _lowest(tables)], 1)
+    return xp.stack([_lowest(tables.swapaxes(1, 2)), _lowest(tables)], 1)
 
 
 def _messages(costs: Costs, tables: Tables, ends: Array, passes: int) -> Messages:
     """Ascend the smoothed bound. Each variable spreads its total over itself and its pairs."""
-    sharers = jnp.ones((len(costs), 1, 1), costs.dtype).at[ends].add(1)
-    both = jnp.stack([tables.swapaxes(1, 2), tables], 1).reshape(-1, *tables.shape[1:])
-    both = barrier(list(jnp.unstack(both, axis=1)))
+    sharers = xp.add_at(xp.ones((len(costs), 1, 1), costs.dtype), ends, 1)
+    both = xp.stack([tables.swapaxes(1, 2), tables], 1).reshape(-1, *tables.shape[1:])
+    both = barrier(list(xp.unstack(both, axis=1)))
 
     def one_pass(state: tuple[Messages, Messages], share: Array) -> tuple[tuple, None]:
         old, older = state
         start = barrier(old + MOMENTUM * (old - older))
         other = barrier(start[:, ::-1].reshape(len(both[0]), -1, old.shape[-1]))
         entries = [own - other[:, k, None] for k, own in enumerate(both)]
-        low = barrier(stop_gradient(functools.reduce(smaller, entries)))
-        weight = barrier(total([jnp.exp((low - x) * (1 / share)) for x in entries]))
-        offers = barrier(low - share * jnp.log(weight)).reshape(old.shape)
+        low = barrier(xp.stop_gradient(functools.reduce(smaller, entries)))
+        weight = barrier(total([xp.exp((low - x) * (1 / share)) for x in entries]))
+        offers = barrier(low - share * xp.log(weight)).reshape(old.shape)
         offers = barrier(offers - offers[:, :, :1])
-        totals = barrier(costs.at[ends].add(offers))
+        totals = barrier(xp.add_at(xp.copy(costs), ends, offers))
         best = offers - barrier(barrier((totals - totals[:, :1]) / sharers)[ends])
         return (start + DAMPING * (best - start), old), None
 
     first = barrier(_minima(tables) / 2)
-    shares = jnp.asarray(np.geomspace(HOT, COLD, passes), costs.dtype)
-    return jax.lax.scan(recomputed(one_pass), (first, first), shares)[0][0]
+    shares = xp.asarray(np.geomspace(HOT, COLD, passes), costs.dtype)
+    return xp.scan(xp.recomputed(one_pass), (first, first), shares)[0][0]
 
 
 def _first_within(gains: Costs, room: Float[Array, " batch"]) -> Ends:
     """The least z at which the interpolant of the gains is at most `room`."""
     here, there = gains[:, :-1], gains[:, 1:]
-    inside = jnp.where(here <= room, 0, (here - room) / (here - there))
+    inside = xp.where(here <= room, 0, (here - room) / (here - there))
     z = _shares(gains.dtype)[:-1] + inside / PIECES
-    return _lowest(jnp.where((here > room) & (there > room), 1, z))
+    return _lowest(xp.where((here > room) & (there > room), 1, z))
 
 
 _Split = list[tuple[int, tuple[int, ...]]]

@@ -7,13 +7,11 @@ bound from those.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, least, total
-from jaxcut.envelopes.stages import barrier
 
 
 class Vertex(NamedTuple):
@@ -33,28 +31,28 @@ class Vertex(NamedTuple):
 
 def box_rows(n: int, like: Float[Array, " batch"]) -> tuple[Array, Array]:
     """The first 2 n rows."""
-    unit = jnp.eye(n, n + 1, dtype=like.dtype)[..., None] + jnp.zeros_like(like)
-    zero = jnp.zeros_like(unit[:, 0])
-    return jnp.concatenate([-unit, unit]), jnp.concatenate([zero, zero - 1])
+    unit = xp.eye(n, n + 1, dtype=like.dtype)[..., None] + xp.zeros_like(like)
+    zero = xp.zeros_like(unit[:, 0])
+    return xp.concatenate([-unit, unit]), xp.concatenate([zero, zero - 1])
 
 
 def corner(slopes: Float[Array, "n batch"], constant: Float[Array, " batch"]) -> Vertex:
     """The optimum while row 2 n is the only other one, and says `t >= slopes @ z + constant`."""
     n, falls = len(slopes), slopes < 0
-    z, place = falls.astype(slopes.dtype), jnp.arange(n, dtype=jnp.int32)[:, None]
-    y = jnp.concatenate([z, (dot(slopes, z) + constant)[None]])
-    one = jnp.ones_like(constant)[None]
-    edges = jnp.eye(n + 1, dtype=z.dtype)[..., None] * jnp.concatenate([1 - 2 * z, one])
-    edges = edges.at[:n, n].set(jnp.abs(slopes))
-    basis = jnp.concatenate([jnp.where(falls, place + n, place), jnp.full(one.shape, 2 * n, "i4")])
-    return Vertex(y, edges, basis, jnp.full(constant.shape, -1, jnp.int32))
+    z, place = falls.astype(slopes.dtype), xp.arange(n, dtype=xp.int32)[:, None]
+    y = xp.concatenate([z, (dot(slopes, z) + constant)[None]])
+    one = xp.ones_like(constant)[None]
+    edges = xp.eye(n + 1, dtype=z.dtype)[..., None] * xp.concatenate([1 - 2 * z, one])
+    edges = xp.set_at(edges, (slice(n), n), xp.abs(slopes))
+    basis = xp.concatenate([xp.where(falls, place + n, place), xp.full(one.shape, 2 * n, "i4")])
+    return Vertex(y, edges, basis, xp.full(constant.shape, -1, xp.int32))
 
 
 def optimum(
     A: Float[Array, "rows n+1 batch"], b: Float[Array, "rows batch"], start: Vertex
 ) -> Vertex:
     """Pivot from a vertex whose multipliers are nonnegative. The result has no derivative."""
-    A, b, start = stop_gradient((A, b, start))
+    A, b, start = xp.stop_gradient((A, b, start))
     noise, by_column = epsilon(b) ** (2 / 3), A.swapaxes(0, 1)
 
     def pivot(state: tuple[Array, Array, Vertex]) -> tuple[Array, Array, Vertex]:
@@ -63,43 +61,43 @@ def optimum(
         violation, entering = _first_greatest(violations)
         gains = barrier(rates(rows_of(A, entering[None])[0], edges))
         # Among edges that cost nothing, the steepest is the most stable.
-        ratios = barrier(jnp.where(gains > 0, gains / (jnp.abs(edges[:, -1]) + noise), 0))
+        ratios = barrier(xp.where(gains > 0, gains / (xp.abs(edges[:, -1]) + noise), 0))
         ratio, leaving = _first_greatest(ratios)
         is_open = (violation > noise) & (blocked < 0)
         moves = is_open & (ratio > 0)
-        is_leaving = (jnp.arange(len(y))[:, None] == leaving) & moves
-        scale = jnp.where(is_leaving, 1 / gains, 0)
+        is_leaving = (xp.arange(len(y))[:, None] == leaving) & moves
+        scale = xp.where(is_leaving, 1 / gains, 0)
         edge = barrier(dot(scale[:, None], edges))
-        others = _without_noise(edges - gains[:, None] * edge, jnp.abs(edges))
+        others = _without_noise(edges - gains[:, None] * edge, xp.abs(edges))
         return (
             count + 1,
             moves.any(),
             Vertex(
                 y + violation * edge,
-                jnp.where(is_leaving[:, None], edge, others),
-                jnp.where(is_leaving, entering, basis),
-                jnp.where(is_open & ~moves, entering, blocked),
+                xp.where(is_leaving[:, None], edge, others),
+                xp.where(is_leaving, entering, basis),
+                xp.where(is_open & ~moves, entering, blocked),
             ),
         )
 
     most = 4 * len(start.y) + 8
-    state = jnp.int32(0), jnp.bool_(True), start
-    return jax.lax.while_loop(lambda s: s[1] & (s[0] < most), pivot, state)[2]
+    state = xp.int32(0), xp.bool_(True), start
+    return xp.while_loop(lambda s: s[1] & (s[0] < most), pivot, state)[2]
 
 
 def rows_of(array: Float[Array, "rows *rest batch"], rows: Int[Array, "k batch"]) -> Array:
     """Each program's own rows."""
     rows = rows.reshape(len(rows), *(1,) * (array.ndim - 2), -1)
-    return jnp.take_along_axis(array, rows, 0, mode="clip")
+    return xp.take_along_axis(array, rows, 0, mode="clip")
 
 
 def rates(row: Float[Array, "n+1 batch"], edges: Array) -> Float[Array, "n+1 batch"]:
     """The slack that a row gains along each edge."""
     terms = row[:, None] * edges.swapaxes(0, 1)
-    return _without_noise(-total(terms), total(jnp.abs(terms)))
+    return _without_noise(-total(terms), total(xp.abs(terms)))
 
 
-@jax.custom_jvp
+@Differentiable
 def solution(
     A: Float[Array, "n+1 n+1 batch"], b: Float[Array, "n+1 batch"], y: Array, edges: Array
 ) -> tuple[Float[Array, "n+1 batch"], Float[Array, "n+1 batch"]]:
@@ -115,10 +113,10 @@ def _solution_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _first_greatest(values: Float[Array, "k batch"]) -> tuple[Array, Int[Array, " batch"]]:
-    most, places = barrier(greatest(values)), jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    return most, barrier(least(jnp.where(values >= most, places, len(values))))
+    most, places = barrier(greatest(values)), xp.arange(len(values), dtype=xp.int32)[:, None]
+    return most, barrier(least(xp.where(values >= most, places, len(values))))
 
 
 def _without_noise(x: Array, size: Array) -> Array:
-    is_real: Bool[Array, "..."] = jnp.abs(x) > epsilon(x) ** (2 / 3) * size
-    return jnp.where(is_real, x, 0)
+    is_real: Bool[Array, "..."] = xp.abs(x) > epsilon(x) ** (2 / 3) * size
+    return xp.where(is_real, x, 0)

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array, Float
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Graph, Node, Structure, ancestry
 from jaxcut.relaxation import plan, tangents
 from jaxcut.relaxation.looped import Loop
@@ -16,7 +16,7 @@ from jaxcut.relaxation.tangents import Leaves
 def coefficients(graph: Graph, dtype: Any) -> Float[Array, " 1+nodes+edges"]:
     """The number 1, each node's constant, and each edge's weight."""
     parts = (np.ones(1), graph.parameter, graph.weights)
-    arrays = np if all(isinstance(x, np.ndarray) for x in parts) else jnp
+    arrays = np if all(isinstance(x, np.ndarray) for x in parts) else xp
     return arrays.concatenate([arrays.asarray(x, dtype) for x in parts])
 
 

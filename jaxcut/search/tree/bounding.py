@@ -4,8 +4,8 @@ import abc
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxcut._backend.types import Bool, Float, Int, Shaped
 from jaxcut.model.graph import PRODUCT, SUM, ancestry
 from jaxcut.search.tree.queue import Open
 from jaxcut.separation.region import Region

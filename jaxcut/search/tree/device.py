@@ -2,22 +2,23 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array
 
-from jaxcut.envelopes import meshes, threads
-from jaxcut.envelopes.settings import kernel_settings
-from jaxcut.envelopes.stages import compiled, on_cpu
+from jaxcut._backend import meshes, threads
+from jaxcut._backend.choice import Meter, Placement
+from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Mesh
 from jaxcut.model.model import Model
 from jaxcut.model.operators import OPERATORS
 from jaxcut.relaxation.nodes import calls
 from jaxcut.relaxation.nodes.boxes import Bounded, Ends
+from jaxcut.relaxation.nodes.planes import Planes
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.tree.bounding import Bounding, Rows, Solved
@@ -39,13 +40,11 @@ class OnDevice(Bounding):
         self, region: Region, budget: Budget, batch: int, mesh: Mesh | None = None
     ) -> None:
         super().__init__(region, len(region.model.names))
-        model, self._budget = _with_domains(region), budget
-        kind = calls.method_of(model)
-        self._mesh, share = mesh, -(-batch // meshes.devices(mesh))
-        self._lanes = min(share, calls.lanes_for(model, kind)) if on_cpu() else share
-        self._cost = costs.DEVICE_EDGE * len(model.graph.operands)
-        with kernel_settings(float64=True):
-            self._method = jax.device_put(kind.of(model, self._lanes, np.float64))
+        self._model, self._budget, self._mesh = _with_domains(region), budget, mesh
+        self._kind, self._batch = calls.method_of(self._model), batch
+        self._cost = costs.DEVICE_EDGE * len(self._model.graph.operands)
+        self._place, self._meter = Placement.of(mesh=mesh), Meter()
+        self._methods: dict[bool, tuple[calls.Method, int]] = {}
 
     def __call__(self, nodes: Open, cutoff: float) -> Solved:
         limit = np.full((len(nodes.bound), 1), cutoff)
@@ -64,19 +63,34 @@ class OnDevice(Bounding):
 
     def _run(self, kernel: Callable[..., Any], *arrays: Rows) -> list[np.ndarray]:
         """A kernel's results on tiles of the arrays. Here the batch is first, and there last."""
-        count, lanes = len(arrays[0]), self._lanes
-        if kernel is _slopes and on_cpu():
-            lanes = min(lanes, max(lanes // SLOPES_MEMORY, 8))
-        lanes *= meshes.devices(self._mesh)
-        rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
-        with kernel_settings(float64=True):
+        count = len(arrays[0])
+        sweeps = ROUNDS if kernel is _bounded else (self._kind is Planes) * arrays[0].shape[1] / 4
+        loss = calls.loss_of(self._model, self._kind, count, sweeps)
+        place = self._place._replace(needs_jax=True) if kernel is _slopes else self._place
+        with place.running(self._meter.pays(kernel, loss, calls.COMPILING)):
+            method, lanes = self._method()
+            if xp.is_numpy:
+                lanes = math.ceil(count / math.ceil(count / lanes))
+            elif kernel is _slopes and xp.on_cpu():
+                lanes = min(lanes, max(lanes // SLOPES_MEMORY, 8))
+            lanes *= meshes.devices(self._mesh)
+            rows = np.minimum(np.arange(-(-count // lanes) * lanes), count - 1).reshape(-1, lanes)
             if self._mesh is not None:
                 spread = _spread(self._mesh)
-                tiles = [spread(kernel, self._method, *(x[own] for x in arrays)) for own in rows]
+                tiles = [spread(kernel, method, *(x[own] for x in arrays)) for own in rows]
                 return [np.concatenate(x)[:count] for x in zip(*tiles, strict=True)]
             chunks = [[x[own].T.copy() for x in arrays] for own in rows]
-            tiles = [*threads.mapped(lambda own: kernel(self._method, *own), chunks, np.inf)]
+            tiles = [*threads.mapped(lambda own: kernel(method, *own), chunks, np.inf)]
         return [np.concatenate(x, -1).T[:count] for x in zip(*tiles, strict=True)]
+
+    def _method(self) -> tuple[calls.Method, int]:
+        """The tables for the back end in force, and the nodes in a tile."""
+        if xp.is_numpy not in self._methods:
+            lanes = -(-self._batch // meshes.devices(self._mesh))
+            lanes = min(lanes, calls.lanes_for(self._model, self._kind)) if xp.on_cpu() else lanes
+            method = xp.to_device(self._kind.of(self._model, lanes, np.float64))
+            self._methods[xp.is_numpy] = method, lanes
+        return self._methods[xp.is_numpy]
 
 
 @functools.lru_cache(maxsize=4)
@@ -108,20 +122,20 @@ def _with_domains(region: Region) -> Model:
     )
 
 
-@compiled(stored=True)
+@compiled()
 def _bounded(method: calls.Method, lower: Ends, upper: Ends, cutoff: Array) -> Bounded:
     return method.bounded(lower, upper, cutoff[0], ROUNDS)
 
 
-@compiled(stored=True)
+@compiled()
 def _violation(method: calls.Method, *arrays: Array) -> tuple[Ends]:
     return (method.violation(*arrays),)
 
 
-@compiled(stored=True)
+@compiled()
 def _slopes(method: calls.Method, lower: Ends, upper: Ends) -> tuple[Array, ...]:
     def bound(lower: Ends, upper: Ends) -> Array:
-        return method.bounded(lower, upper, jnp.array(jnp.inf, lower.dtype), ROUNDS).bound
+        return method.bounded(lower, upper, xp.array(xp.inf, lower.dtype), ROUNDS).bound
 
     value, pull_back = jax.vjp(bound, lower, upper)
-    return value, *pull_back(jnp.isfinite(value).astype(value.dtype))
+    return value, *pull_back(xp.isfinite(value).astype(value.dtype))

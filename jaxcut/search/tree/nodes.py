@@ -4,8 +4,8 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
+from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.search.rounds import SMALL_BOUND
 from jaxcut.search.tree.blame import shares
 from jaxcut.search.tree.bounding import Bounding, Rows, Solved

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+
+from jaxcut._backend.types import Float, Int, Shaped
 
 
 class Open(NamedTuple):

@@ -5,8 +5,8 @@ is no candidate.
 """
 
 import numpy as np
-from jaxtyping import Int
 
+from jaxcut._backend.types import Int
 from jaxcut.envelopes.conic import product_branching_point
 from jaxcut.search.tree.bounding import Rows
 from jaxcut.search.tree.nodes import Both, Nodes, Picked, Rule

@@ -1,15 +1,14 @@
 """`solve`: choose how to bound nodes, do the first node's work, and step the tree to a limit."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxcut.envelopes import meshes
+from jaxcut._backend import meshes
+from jaxcut._backend.types import Mesh
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, check_model, sign_of
@@ -101,10 +100,7 @@ def solve(
     rule = rule if is_ours else search.watch.relayed(rule)
 
     def run() -> SolveResult:
-        status = Status.INTERRUPTED
-        with contextlib.suppress(KeyboardInterrupt):
-            status = search.run(rule, bounding, names, batch, node_limit or math.inf)
-        return search.result(status)
+        return search.result(search.run(rule, bounding, names, batch, node_limit or math.inf))
 
     try:
         result = search.watch.run(run)

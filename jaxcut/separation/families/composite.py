@@ -2,12 +2,11 @@
 
 import functools
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import multilinear
 from jaxcut.envelopes.arithmetic import greatest
-from jaxcut.envelopes.stages import barrier, together
 from jaxcut.envelopes.staircases import facet
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.estimators import ABSENT, Derivation, columns_of
@@ -38,16 +37,16 @@ class Products(Compositions):
     def support(prepared: Inner, y: Float[Array, "width terms batch"]) -> Support:
         a, z = prepared.lifted(y)
         under = barrier(y[0] < y[1] * y[2])
-        by_factor = [z[:, i] if isinstance(z, Array) else [row[i] for row in z] for i in range(2)]
+        by_factor = [[row[i] for row in z] if isinstance(z, list) else z[:, i] for i in range(2)]
         alpha, beta, error, _ = facet(
             multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under)
         )
 
-        sign = jnp.where(under, 1, -1).astype(y.dtype)
-        is_first = (jnp.arange(2) == 0)[:, None, None]
-        weights = together(sign * jnp.where(is_first, f, g) for f, g in zip(*alpha, strict=True))
+        sign = xp.where(under, 1, -1).astype(y.dtype)
+        is_first = (xp.arange(2) == 0)[:, None, None]
+        weights = together(sign * xp.where(is_first, f, g) for f, g in zip(*alpha, strict=True))
         slopes, offset = prepared.projected(weights)
         # Without an estimator the facet is McCormick's, which the factorable family has.
         is_new = greatest(greatest(weights[:-1])) > 0
-        constant = jnp.where(is_new, offset + sign * beta - 2 * error, -jnp.inf)
+        constant = xp.where(is_new, offset + sign * beta - 2 * error, -xp.inf)
         return Support(sign, *barrier((slopes, constant)))

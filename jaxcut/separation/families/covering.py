@@ -4,14 +4,14 @@ import collections
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.envelopes import covering, lattice, monomials
 from jaxcut.envelopes.arithmetic import epsilon, larger
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
@@ -102,16 +102,16 @@ def _signed(table: _Table, own: Interval) -> tuple[Slots, Slots]:
     """The slots' bounds. A term that is moved to the side stays at its upper one."""
     lower, upper = (end.reshape(*table.signs.shape[:2], *end.shape[1:]) for end in own)
     lower, upper = (
-        jnp.where(table.signs > 0, lower, -upper),
-        jnp.where(table.signs > 0, upper, -lower),
+        xp.where(table.signs > 0, lower, -upper),
+        xp.where(table.signs > 0, upper, -lower),
     )
-    return jnp.where(table.is_fixed, upper, lower), upper
+    return xp.where(table.is_fixed, upper, lower), upper
 
 
 def _support(rows: _Rows, y: Array, kernel: Callable[[Slots], Sequence[Array] | Array]) -> Support:
     """Slopes may only rise. So tiny ones do, where no upper bound would let cleaning drop them."""
-    slopes = jnp.asarray(kernel(rows.signs * y.reshape(*rows.signs.shape[:2], *y.shape[1:])))
-    least = jnp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, jnp.zeros_like(slopes))
+    slopes = xp.asarray(kernel(rows.signs * y.reshape(*rows.signs.shape[:2], *y.shape[1:])))
+    least = xp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, xp.zeros_like(slopes))
     # The margin covers the sums over a column's slots.
     slopes = barrier(larger(least, slopes) * (1 + len(y) * epsilon(y)))
     flat, corners, signs, first = (
@@ -120,10 +120,10 @@ def _support(rows: _Rows, y: Array, kernel: Callable[[Slots], Sequence[Array] | 
     side, own = covering.side([flat], [corners], rows.rest), signs * flat
 
     def merged() -> Array:
-        _, term, point = jnp.indices(own.shape, sparse=True)
-        return jnp.zeros_like(own).at[first, term, point].add(own)
+        _, term, point = xp.indices(own.shape, sparse=True)
+        return xp.add_at(xp.zeros_like(own), (first, term, point), own)
 
-    own = jax.lax.cond((first != jnp.arange(len(y))[:, None, None]).any(), merged, lambda: own)
+    own = xp.cond((first != xp.arange(len(y))[:, None, None]).any(), merged, lambda: own)
     return Support.of(own, side)
 
 
@@ -136,14 +136,14 @@ class _Bilinear(_Covering):
         return _support(prepared, y, lambda v: covering.slopes(prepared.kernel, v[0], v[1]))
 
 
-@compiled(stored=True)
+@compiled()
 def _bilinear(table: _Table, own: Interval) -> _Rows:
     lower, upper = _signed(table, own)
     is_integer = table.is_integer & ~table.is_fixed
     factors = ((table.linear[i], (lower[i], upper[i]), is_integer[i]) for i in (0, 1))
     blocks = covering.shifted(table.side, table.weight, *factors)
-    corners = jnp.stack([blocks.x.corner, blocks.y.corner])
-    return _Rows(blocks, table.signs, table.first, corners, upper == jnp.inf, blocks.rest)
+    corners = xp.stack([blocks.x.corner, blocks.y.corner])
+    return _Rows(blocks, table.signs, table.first, corners, upper == xp.inf, blocks.rest)
 
 
 class _Integer(_Covering):
@@ -179,20 +179,20 @@ class _Polynomial(_Covering):
         )
 
 
-@compiled(stored=True)
+@compiled()
 def _polynomial(table: _Table, own: Interval) -> _Rows:
     """A linear term is a monomial of degree 1, measured from its bound."""
     lower, upper = _signed(table, own)
-    is_linear, zero = table.weight == 0, jnp.zeros_like(table.weight)
-    weight, *ends = (jnp.where(is_linear, x[0], 0) for x in (table.linear, lower, upper))
+    is_linear, zero = table.weight == 0, xp.zeros_like(table.weight)
+    weight, *ends = (xp.where(is_linear, x[0], 0) for x in (table.linear, lower, upper))
     blocks = covering.shifted(
         table.side, zero, (weight, ends, zero > 0), (zero, (zero, zero), zero > 0)
     )
-    is_own = is_linear & (jnp.arange(len(lower)) == 0)[:, None, None, None]
+    is_own = is_linear & (xp.arange(len(lower)) == 0)[:, None, None, None]
     row = monomials.Polynomial(
-        jnp.where(is_own, 1, table.exponents)[:, None],
-        jnp.where(is_linear, blocks.x.slope, table.weight / blocks.rest)[None],
-        jnp.where(is_linear, 0, -table.linear / blocks.rest),
+        xp.where(is_own, 1, table.exponents)[:, None],
+        xp.where(is_linear, blocks.x.slope, table.weight / blocks.rest)[None],
+        xp.where(is_linear, 0, -table.linear / blocks.rest),
     )
-    corners = jnp.where(is_own, blocks.x.corner, 0)
-    return _Rows(row, table.signs, table.first, corners, upper == jnp.inf, blocks.rest)
+    corners = xp.where(is_own, blocks.x.corner, 0)
+    return _Rows(row, table.signs, table.first, corners, upper == xp.inf, blocks.rest)

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier, together
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import bivariate, piecewise, univariate
 from jaxcut.envelopes.arithmetic import or_least
-from jaxcut.envelopes.stages import barrier, compiled, together
 from jaxcut.model.graph import MAXIMUM, PRODUCT, Node
 from jaxcut.model.operators import CODES, Curves
 from jaxcut.propagation.enclosures import Subtrees, breakpoints
@@ -55,15 +55,15 @@ def find(layout: Layout) -> list[Terms]:
 
 def _side(t: Array, value: Array) -> Array:
     """1 where the column is below its true value, so that only a cut from below can be violated."""
-    return barrier(jnp.where(t < value, 1, -1).astype(t.dtype))
+    return barrier(xp.where(t < value, 1, -1).astype(t.dtype))
 
 
 def _higher_plane(
     plane: Callable[..., bivariate.Plane], own: Interval, y: Array, value: Array
 ) -> Support:
-    sign, (p, q) = _side(y[0], value), (jnp.stack([own.lower[i], own.upper[i]]) for i in (1, 2))
+    sign, (p, q) = _side(y[0], value), (xp.stack([own.lower[i], own.upper[i]]) for i in (1, 2))
     on_p, on_q, constant = bivariate.higher(plane, p, q, sign, y[1], y[2])
-    return Support(sign, jnp.stack([on_p, on_q]), constant)
+    return Support(sign, xp.stack([on_p, on_q]), constant)
 
 
 class Products(Terms):
@@ -79,7 +79,7 @@ class _Maxima(Terms):
 
     @staticmethod
     def support(prepared: Interval, y: Float[Array, "3 terms batch"]) -> Support:
-        return _higher_plane(bivariate.maximum, prepared, y, jnp.maximum(y[1], y[2]))
+        return _higher_plane(bivariate.maximum, prepared, y, xp.maximum(y[1], y[2]))
 
 
 class _Envelopes(NamedTuple):
@@ -90,7 +90,7 @@ class _Envelopes(NamedTuple):
     sides: univariate.Envelope
 
 
-@compiled(stored=True)
+@compiled()
 def _envelopes(curves: Curves, own: Interval) -> _Envelopes:
     return _Envelopes(curves, *univariate.envelopes(curves, own.lower[1], own.upper[1]))
 
@@ -112,22 +112,22 @@ class _Curves(Terms):
     def support(prepared: _Envelopes, y: Float[Array, "2 terms batch"]) -> Support:
         """Where the graph is steep, the tangent level with the point is the better cut."""
         (curves, on, sides), (t, x) = prepared, y
-        inside = jnp.clip(x, *on.ends)
-        inside = jnp.where(inside == on.ends[1], on.ends[1], inside)  # The sign of a zero counts.
-        sign = jnp.where(jnp.isinf(t), -jnp.sign(t), _side(t, curves.value(inside)))
+        inside = xp.clip(x, *on.ends)
+        inside = xp.where(inside == on.ends[1], on.ends[1], inside)  # The sign of a zero counts.
+        sign = xp.where(xp.isinf(t), -xp.sign(t), _side(t, curves.value(inside)))
 
         mirrored = (curves.shape.mirror != 0) & (on.ends[0] < 0) & (x <= 0)
-        level = curves.inverse(jnp.where(mirrored, curves.shape.mirror * t, t))
-        level = jnp.where(mirrored, -level, level)
-        middle = jnp.clip(on.ends[0] / 2 + on.ends[1] / 2, inside - 1, inside + 1)
+        level = curves.inverse(xp.where(mirrored, curves.shape.mirror * t, t))
+        level = xp.where(mirrored, -level, level)
+        middle = xp.clip(on.ends[0] / 2 + on.ends[1] / 2, inside - 1, inside + 1)
         has_level = (curves.shape.direction != 0) & (on.ends[0] < level) & (level < on.ends[1])
-        other = jnp.where(has_level, level, inside + INWARD * (middle - inside))
+        other = xp.where(has_level, level, inside + INWARD * (middle - inside))
 
-        lines = univariate.line_at(curves, on, sign, sides.side(sign), jnp.stack([inside, other]))
+        lines = univariate.line_at(curves, on, sign, sides.side(sign), xp.stack([inside, other]))
         lines = barrier(lines)
-        depth = or_least((lines.at(x) - sign * t) * jax.lax.rsqrt(1 + lines.slope**2))
-        deeper = (depth[1] > DEEPER * jnp.maximum(depth[0], 0)) | (depth[0] == -jnp.inf)
-        line = univariate.Line(*together(jnp.where(deeper, both[1], both[0]) for both in lines))
+        depth = or_least((lines.at(x) - sign * t) * xp.rsqrt(1 + lines.slope**2))
+        deeper = (depth[1] > DEEPER * xp.maximum(depth[0], 0)) | (depth[0] == -xp.inf)
+        line = univariate.Line(*together(xp.where(deeper, both[1], both[0]) for both in lines))
         constant = univariate.intercept(curves, on, sign, line.slope, line.point)
         return Support(sign, line.slope[None], constant, line.at(x))
 
@@ -138,7 +138,7 @@ class _Hulls(NamedTuple):
     breakpoints: Float[Array, "pieces+1 terms boxes"]
 
 
-@compiled(stored=True)
+@compiled()
 def _hulls(values: Array, own: Interval) -> _Hulls:
     points = breakpoints(Interval(own.lower[1], own.upper[1]), SUBTREE_PIECES, SUBTREE_PIECES + 1)
     return _Hulls(values, piecewise.hull_slopes(values, points), points)
@@ -159,10 +159,10 @@ class _Subtrees(Terms):
     @staticmethod
     def support(prepared: _Hulls, y: Float[Array, "2 terms batch"]) -> Support:
         (values, slopes, points), (t, x) = prepared, y
-        signs = jnp.array([1, -1], t.dtype).reshape(2, 1, 1)
+        signs = xp.array([1, -1], t.dtype).reshape(2, 1, 1)
         heights = piecewise.heights(values[:, :, None], signs)
         slope, constant = piecewise.hull_line(heights, slopes, points[:, None], x)
         depth = or_least(constant + slope * x) - signs * t
-        under = barrier((depth[0] > depth[1]) | (t == -jnp.inf))
-        sign, slope, constant = (jnp.where(under, x[0], x[1]) for x in (signs, slope, constant))
+        under = barrier((depth[0] > depth[1]) | (t == -xp.inf))
+        sign, slope, constant = (xp.where(under, x[0], x[1]) for x in (signs, slope, constant))
         return Support(sign, slope[None], constant)

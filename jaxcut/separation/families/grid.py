@@ -4,13 +4,14 @@ Every term that contains a base uses the same grid columns, so the terms must ag
 base's weight lies. That is what makes these cuts stronger than each term's own envelope.
 """
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import piecewise
 from jaxcut.envelopes.arithmetic import dot, total
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
@@ -45,7 +46,7 @@ def find(layout: Layout) -> list[Terms]:
     ]
 
 
-@compiled(stored=True)
+@compiled()
 def factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.Factor]:
     return [piecewise.factor(values[:, :, i]) for i in range(2)]
 
@@ -53,11 +54,11 @@ def factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[piecewise.
 def product_support(
     prepared: list[piecewise.Factor], y: Float[Array, "width terms batch"]
 ) -> Support:
-    (f, g), (f_z, g_z) = prepared, jnp.split(y[1:], 2)
+    (f, g), (f_z, g_z) = prepared, xp.split(y[1:], 2)
     on_f, on_g = piecewise.weights(f, f_z), piecewise.weights(g, g_z)
     # The product of the means lies between the two envelopes.
     middle = dot(on_f, total(f.values)) * dot(on_g, total(g.values)) / 4
-    sign = barrier(jnp.where(y[0] < middle, 1, -1).astype(y.dtype))
+    sign = barrier(xp.where(y[0] < middle, 1, -1).astype(y.dtype))
     return Support(sign, *piecewise.product_plane(f, g, on_f, on_g, sign))
 
 
@@ -98,5 +99,5 @@ class _Links(Terms):
 
     @staticmethod
     def support(prepared: Array, y: Float[Array, "width terms batch"]) -> Support:
-        sign = -jnp.sign(y[0])
+        sign = -xp.sign(y[0])
         return Support(sign, *piecewise.interpolant(piecewise.heights(prepared, sign)))

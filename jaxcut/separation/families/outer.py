@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import staircases, univariate, vertices
 from jaxcut.envelopes.arithmetic import epsilon, greatest, magnitude, total
-from jaxcut.envelopes.stages import barrier, compiled
 from jaxcut.model.graph import PRODUCT, SUM, Node
 from jaxcut.model.operators import Curves
 from jaxcut.propagation.estimators import ABSENT, Derivation
@@ -72,37 +73,42 @@ class _OfSums(Compositions):
     def support(prepared: _Sums, y: Float[Array, "width terms batch"]) -> Support:
         inner, curves, weights, constant, sign, error = prepared
 
+        def argument(f: Array) -> Array:
+            return constant + total([w * x for w, x in zip(weights, f, strict=True)])
+
         def outer(f: Array) -> Array:
-            argument = constant + total([w * x for w, x in zip(weights, f, strict=True)])
-            return -sign * curves.value(argument)
+            return -sign * curves.value(argument(f))
+
+        def slope(f: Array, i: int) -> Array:
+            return -sign * weights[i] * curves.tangent(argument(f))[1]
 
         a, z = inner.lifted(y)
         by_function = [[row[i] for row in z] for i in range(MAX_SUMMANDS)]
         alpha, beta, own, _ = staircases.facet(
-            outer, by_function, a.swapaxes(0, 1), list(weights < 0)
+            outer, by_function, a.swapaxes(0, 1), list(weights < 0), slope=slope
         )
-        slopes, offset = inner.projected(list(barrier(-jnp.array(alpha).swapaxes(0, 1))))
-        constant = offset - beta - 2 * own - len(z) * MAX_SUMMANDS * error
-        return Support(jnp.broadcast_to(sign, constant.shape), *barrier((slopes, constant)))
+        slopes, offset = inner.projected(list(barrier(-xp.array(alpha).swapaxes(0, 1))))
+        lowest = offset - beta - 2 * own - len(z) * MAX_SUMMANDS * error
+        return Support(xp.broadcast_to(sign, lowest.shape), *barrier((slopes, lowest)))
 
 
 @compiled()
 def _sums(inner: Inner, curves: Curves, weights: Array, constant: Array) -> _Sums:
     """The operator must be defined, and of one curvature, on all that the terms' bounds allow."""
     ends = [weights * inner.by_function(end)[0] for end in inner.box]
-    slack = 8 * epsilon(weights) * (jnp.abs(constant) + total(magnitude(*ends)))
-    lower, upper = (constant + total(pick(*ends)) for pick in (jnp.minimum, jnp.maximum))
+    slack = 8 * epsilon(weights) * (xp.abs(constant) + total(magnitude(*ends)))
+    lower, upper = (constant + total(pick(*ends)) for pick in (xp.minimum, xp.maximum))
     on, shape = univariate.span(curves, lower - slack, upper + slack), curves.shape
-    bends = jnp.where(on.ends[0] >= shape.centre, shape.right, 0)
-    bends = jnp.where((on.ends[1] <= shape.centre) | (shape.left == shape.right), shape.left, bends)
+    bends = xp.where(on.ends[0] >= shape.centre, shape.right, 0)
+    bends = xp.where((on.ends[1] <= shape.centre) | (shape.left == shape.right), shape.left, bends)
     is_plain = (shape.period == 0) & ~on.has_pole & (shape.lower <= lower) & (upper <= shape.upper)
     # The sum's own rounding moves each value, by most at an end.
     nearby = curves.value(
-        jnp.stack([jnp.minimum(lower + slack, upper), jnp.maximum(upper - slack, lower)])
+        xp.stack([xp.minimum(lower + slack, upper), xp.maximum(upper - slack, lower)])
     )
-    error = 2 * greatest(jnp.abs(nearby - on.values) + 2 * on.errors)
+    error = 2 * greatest(xp.abs(nearby - on.values) + 2 * on.errors)
     return _Sums(
-        inner, curves, weights, constant, jnp.where(is_plain & (bends != 0), -bends, jnp.nan), error
+        inner, curves, weights, constant, xp.where(is_plain & (bends != 0), -bends, xp.nan), error
     )
 
 
@@ -112,9 +118,9 @@ class _Triples(Compositions):
     @staticmethod
     def support(prepared: Inner, y: Float[Array, "width terms batch"]) -> Support:
         a, z = prepared.lifted(y)
-        a, z = a.swapaxes(0, 1), jnp.stack(list(z), 1)
-        sign = barrier(jnp.where(y[0] < y[1] * y[2] * y[3], 1, -1).astype(y.dtype))
+        a, z = a.swapaxes(0, 1), xp.stack(list(z), 1)
+        sign = barrier(xp.where(y[0] < y[1] * y[2] * y[3], 1, -1).astype(y.dtype))
         heights = -sign * vertices.on_grid(a).prod(0)
-        _, alpha, beta = vertices.facet(heights[None], z, a, jnp.zeros_like(sign)[None])
+        _, alpha, beta = vertices.facet(heights[None], z, a, xp.zeros_like(sign)[None])
         slopes, offset = prepared.projected(list(-alpha[:, 1:].swapaxes(0, 1)))
-        return Support(sign, *barrier((slopes, offset - beta - 2 * epsilon(y) * jnp.abs(beta))))
+        return Support(sign, *barrier((slopes, offset - beta - 2 * epsilon(y) * xp.abs(beta))))

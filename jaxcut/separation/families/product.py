@@ -1,12 +1,12 @@
 """Tangents of a product's hull, where the product has bounds that its factors do not imply."""
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.programs import compiled
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import product_hull
 from jaxcut.envelopes.product_hull import Box
-from jaxcut.envelopes.stages import compiled
 from jaxcut.model.graph import PRODUCT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.separation.factoring import Factoring
@@ -46,9 +46,9 @@ class _Products(Terms):
     @staticmethod
     def support(prepared: Box, y: Float[Array, "3 terms batch"]) -> Support:
         sign, (on_x, on_y, constant) = product_hull.support(prepared, y[1], y[2], y[0])
-        return Support(sign, jnp.stack([on_x, on_y]), constant)
+        return Support(sign, xp.stack([on_x, on_y]), constant)
 
 
-@compiled(stored=True)
+@compiled()
 def _tightened(own: Interval) -> Box:
     return product_hull.tightened(Box(*((own.lower[i], own.upper[i]) for i in (1, 2, 0))))

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes import bivariate
 from jaxcut.envelopes.arithmetic import epsilon, or_least, times
-from jaxcut.envelopes.stages import barrier
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
@@ -95,23 +95,23 @@ class _Products(Terms):
     def support(prepared: tuple[_Table, Interval], y: Float[Array, "width terms batch"]) -> Support:
         """The multiplier's lower and upper bounds lie on a first axis, until one is chosen."""
         ((plain, lifted, missing), constants), own = prepared
-        ends, eps = jnp.stack(own), epsilon(y)
-        sign, bound = jnp.array([1, -1], y.dtype).reshape(2, 1, 1, 1), ends[:, :1]
-        under = jnp.where(sign * missing > 0, -1, 1).astype(y.dtype)
+        ends, eps = xp.stack(own), epsilon(y)
+        sign, bound = xp.array([1, -1], y.dtype).reshape(2, 1, 1, 1), ends[:, :1]
+        under = xp.where(sign * missing > 0, -1, 1).astype(y.dtype)
         plane = bivariate.higher(bivariate.mccormick, ends, bound, under, y, y[:1])
-        on_own, on_multiplier, offset = (times(jnp.abs(missing), x) for x in plane)
+        on_own, on_multiplier, offset = (times(xp.abs(missing), x) for x in plane)
 
-        is_first = jnp.arange(len(y))[:, None, None] == 0
+        is_first = xp.arange(len(y))[:, None, None] == 0
         parts = sign * lifted, -sign * bound * plain, -on_own
-        slopes = sum(parts) - jnp.where(is_first, on_multiplier.sum(1, keepdims=True), 0)
-        size = sum(map(jnp.abs, parts))
-        size += jnp.where(is_first, jnp.abs(on_multiplier).sum(1, keepdims=True), 0)
+        slopes = sum(parts) - xp.where(is_first, on_multiplier.sum(1, keepdims=True), 0)
+        size = sum(map(xp.abs, parts))
+        size = size + xp.where(is_first, xp.abs(on_multiplier).sum(1, keepdims=True), 0)
         parts = (-sign * constants[1])[:, 0], (sign * bound * constants[0])[:, 0], offset.sum(1)
-        reach = jnp.abs(parts[0]) + jnp.abs(parts[1]) + jnp.abs(offset).sum(1)
+        reach = xp.abs(parts[0]) + xp.abs(parts[1]) + xp.abs(offset).sum(1)
         lower = sum(parts) - (len(y) + 4) * eps * reach
 
         slopes, size, lower = barrier((slopes, size, lower))
         depth = or_least(lower - (slopes * y).sum(1))
         is_lower = barrier(depth[0] >= depth[1])
-        slopes, size, lower = (jnp.where(is_lower, x[0], x[1]) for x in (slopes, size, lower))
+        slopes, size, lower = (xp.where(is_lower, x[0], x[1]) for x in (slopes, size, lower))
         return Support.of(*covered(slopes, (len(y) + 4) * eps * size, lower, own))

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import epsilon, total
-from jaxcut.envelopes.stages import barrier
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
@@ -68,24 +68,24 @@ class _Means(Terms):
     def support(prepared: tuple[Array, Interval], y: Float[Array, "width terms batch"]) -> Support:
         """For any z > 0, Σ wᵢ yᵢ / zᵢ >= y₀^γ / Π zᵢ^wᵢ. A line then goes under the power."""
         exponents, own = prepared
-        z = barrier(jnp.maximum(jnp.clip(y, *own), NEAREST))
-        gamma, logs = exponents[0], barrier(exponents * jnp.log(z))
+        z = barrier(xp.maximum(xp.clip(y, *own), NEAREST))
+        gamma, logs = exponents[0], barrier(exponents * xp.log(z))
         mean = total(logs[1:])
 
         # The convex power gets its tangent at z₀, and the concave one its chord. A short chord's
         # slope is mostly noise, so it is computed once, and the constant is proven for it.
         is_convex, (low, high) = (gamma >= 1) | (gamma == 0), (end[0] for end in own)
-        ends = gamma * jnp.log(jnp.stack([low, high]))
-        reach = total(jnp.abs(logs)) + total(jnp.where(jnp.isfinite(ends), jnp.abs(ends), 0))
+        ends = gamma * xp.log(xp.stack([low, high]))
+        reach = total(xp.abs(logs)) + total(xp.where(xp.isfinite(ends), xp.abs(ends), 0))
         noise = 4 * (len(y) + 4) * epsilon(y) * (1 + reach)
-        at_z, (at_low, at_high) = jnp.exp(logs[0] - mean), jnp.exp(ends - mean) * (1 - noise)
-        slope = jnp.where(is_convex, gamma * at_z / z[0], (at_high - at_low) / (high - low))
+        at_z, (at_low, at_high) = xp.exp(logs[0] - mean), xp.exp(ends - mean) * (1 - noise)
+        slope = xp.where(is_convex, gamma * at_z / z[0], (at_high - at_low) / (high - low))
         slope = barrier(slope)
-        under_chord = jnp.minimum(at_low - slope * low, at_high - slope * high)
-        constant = jnp.where(is_convex, (1 - gamma) * at_z, under_chord)
-        size = jnp.where(is_convex, (1 + gamma) * at_z, at_high + jnp.abs(slope) * high)
+        under_chord = xp.minimum(at_low - slope * low, at_high - slope * high)
+        constant = xp.where(is_convex, (1 - gamma) * at_z, under_chord)
+        size = xp.where(is_convex, (1 + gamma) * at_z, at_high + xp.abs(slope) * high)
 
-        slopes = jnp.concatenate([-slope[None], exponents[1:] / z[1:]])
-        lower = jnp.where((own.lower >= 0).all(0), constant - noise * size, -jnp.inf)
+        slopes = xp.concatenate([-slope[None], exponents[1:] / z[1:]])
+        lower = xp.where((own.lower >= 0).all(0), constant - noise * size, -xp.inf)
         slopes, lower, noise = barrier((slopes, lower, noise))
-        return Support.of(*covered(slopes, noise * jnp.abs(slopes), lower, own))
+        return Support.of(*covered(slopes, noise * xp.abs(slopes), lower, own))

@@ -4,13 +4,13 @@ import collections
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Bool, Float
 from jaxcut.envelopes import splits
 from jaxcut.envelopes.arithmetic import epsilon, times
-from jaxcut.envelopes.stages import barrier
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
@@ -61,19 +61,19 @@ class Rows(Terms):
     def support(prepared: tuple[Table, Interval], y: Float[Array, "width terms batch"]) -> Support:
         """The row is scaled to give its most fractional integer the weight 1."""
         (weights, side, is_integer), (lower, upper) = prepared
-        lower = jnp.where(is_integer, jnp.ceil(lower), lower)
-        upper = jnp.where(is_integer, jnp.floor(upper), upper)
-        sign = barrier(jnp.where(y - lower <= upper - y, 1, -1).astype(y.dtype))
-        corner, eps = jnp.where(sign > 0, lower, upper), epsilon(y)
-        fraction = jnp.where(is_integer, jnp.abs(y - jnp.round(y)), -1)
-        scale = barrier(1 / jnp.where(fraction >= fraction.max(0), jnp.abs(weights), 0).max(0))
+        lower = xp.where(is_integer, xp.ceil(lower), lower)
+        upper = xp.where(is_integer, xp.floor(upper), upper)
+        sign = barrier(xp.where(y - lower <= upper - y, 1, -1).astype(y.dtype))
+        corner, eps = xp.where(sign > 0, lower, upper), epsilon(y)
+        fraction = xp.where(is_integer, xp.abs(y - xp.round(y)), -1)
+        scale = barrier(1 / xp.where(fraction >= fraction.max(0), xp.abs(weights), 0).max(0))
 
         terms = weights * corner
-        rest = side - terms.sum(0) + (len(y) + 4) * eps * (jnp.abs(side) + jnp.abs(terms).sum(0))
+        rest = side - terms.sum(0) + (len(y) + 4) * eps * (xp.abs(side) + xp.abs(terms).sum(0))
         a = sign * weights * scale
-        a, rest = barrier((a - 2 * eps * jnp.abs(a), rest * scale))
+        a, rest = barrier((a - 2 * eps * xp.abs(a), rest * scale))
         slopes, floor = barrier(splits.rounded_row(a, rest, is_integer))
         terms = times(sign * slopes, corner)
-        own = floor + terms.sum(0) + (len(y) + 2) * eps * (jnp.abs(floor) + jnp.abs(terms).sum(0))
+        own = floor + terms.sum(0) + (len(y) + 2) * eps * (xp.abs(floor) + xp.abs(terms).sum(0))
         is_deep = (rest - floor > AWAY) & (rest - floor < 1 - AWAY)
-        return Support.of(-sign * slopes, jnp.where(is_deep, -own, -jnp.inf))
+        return Support.of(-sign * slopes, xp.where(is_deep, -own, -xp.inf))

@@ -3,6 +3,8 @@
 import contextvars
 import threading
 
+THREAD = "jaxcut search"
+
 # The events, any of which tells the work of this context to stop.
 signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "signals", default=()
@@ -16,3 +18,8 @@ class Stopped(BaseException):
 def check() -> None:
     if any(signal.is_set() for signal in signals.get()):
         raise Stopped
+
+
+def is_any_left() -> bool:
+    """Whether a search that was left is still at its step. Python would wait for it to exit."""
+    return any(thread.name == THREAD for thread in threading.enumerate())

@@ -1,0 +1,171 @@
+"""The choice between NumPy and JAX, made anew for each call.
+
+Work starts on NumPy, which has no wait. It moves to `jit` once the time that NumPy loses would have
+paid for compiling. That time is counted from the arrays' sizes and never measured, so runs repeat.
+"""
+
+import collections
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from jaxcut._backend import programs
+from jaxcut._backend.imports import has_jax, jax
+from jaxcut._backend.namespace import on_jax, on_numpy, xp
+from jaxcut._backend.trees import tree_map
+from jaxcut._backend.types import Mesh
+
+Result = TypeVar("Result")
+
+BACKENDS, VARIABLE = ("auto", "numpy", "jax"), "JAXCUT_BACKEND"
+# A call is taken to be the first of this many like it.
+REPEATS = 8
+
+_forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("forced", default=None)
+
+
+@contextlib.contextmanager
+def use_backend(name: Literal["auto", "numpy", "jax"]) -> Iterator[None]:
+    """Run the calls in this block on NumPy, or jitted, however much work they are.
+
+    >>> with use_backend("numpy"):
+    ...     print(jaxcut.bound(jaxcut.examples.load("monomial")).status)
+    converged
+
+    Outside any block, the environment variable JAXCUT_BACKEND decides, and its default is "auto".
+    Traced calls, meshes, arrays on an accelerator and derivatives take JAX in any case.
+    """
+    token = _forced.set(_checked(name, "the back end"))
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def backend() -> str:
+    return _forced.get() or _checked(os.environ.get(VARIABLE) or "auto", VARIABLE)
+
+
+def _checked(name: str, label: str) -> str:
+    if name not in BACKENDS:
+        raise ValueError(f"{label} must be 'auto', 'numpy' or 'jax', not {name!r}")
+    return name
+
+
+class NeedsJax(Exception):
+    """A call on NumPy has met what only JAX can do. `in_dtype_of` then makes it again."""
+
+
+class Meter:
+    """The seconds that NumPy has lost to jitted code on each task, as far as sizes tell."""
+
+    def __init__(self) -> None:
+        self._lost: dict[Hashable, float] = collections.defaultdict(float)
+
+    def pays(self, task: Hashable, loss: float, compiling: float, is_repeated: bool = True) -> bool:
+        """Count a call that loses so much on NumPy, and say whether it is time to compile.
+
+        Once it is, it stays so.
+        """
+        is_due = self._lost[task] + (REPEATS if is_repeated else 1) * loss >= compiling
+        self._lost[task] += np.inf if is_due else loss
+        return is_due
+
+
+def is_tracer(x: Any) -> bool:
+    return has_jax() and isinstance(x, jax.core.Tracer)
+
+
+def is_array(x: Any) -> bool:
+    """Whether x is an array of either kind, and not a list or a Python number."""
+    is_ours = isinstance(x, np.ndarray | np.generic)
+    return is_ours or (has_jax() and isinstance(x, jax.Array))
+
+
+class Placement(NamedTuple):
+    """What a user's arguments say about where a call runs. The default is for our own calls."""
+
+    is_traced: bool = False
+    device: Any = None
+    needs_jax: bool = False
+
+    @classmethod
+    def of(cls, *arguments: Any, mesh: Mesh | None = None, needs_jax: bool = False) -> Self:
+        if not has_jax():
+            return cls(needs_jax=needs_jax)
+        arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+        traced = any(map(is_tracer, arrays)) or _is_in_jit()
+        device = _device_of(arrays) if mesh is None else mesh.local_devices[0]
+        is_away = mesh is not None or getattr(device, "platform", "cpu") != "cpu"
+        return cls(traced, device, needs_jax or traced or is_away)
+
+    def running(self, pays: bool, precision: Any = np.float64) -> contextlib.AbstractContextManager:
+        """Set `xp` for one call. A traced one stays in the user's precision.
+
+        `pays` says whether compiling would.
+        """
+        if self.needs_jax or (name := backend()) == "jax" or (pays and name == "auto"):
+            return self._on_jax(precision)
+        return on_numpy(precision)
+
+    @contextlib.contextmanager
+    def _on_jax(self, precision: Any) -> Iterator[None]:
+        programs.limit_programs()
+        is_eager = not self.is_traced
+        with on_jax(is_eager), xp.settings(is_eager and precision == np.float64, self.device):
+            yield
+
+
+running = Placement().running
+
+
+def in_dtype_of(
+    first: Any, call: Callable[[], Result], *others: Any, pays: bool = True, **options: Any
+) -> Result:
+    """Make a call whose arrays follow JAX's rules for dtypes, and return JAX's arrays.
+
+    With x64 off, JAX would narrow a NumPy float64 array. As the first one outside `jit` it keeps
+    its precision, and the result is NumPy's too.
+    """
+    precision, place = jax.dtypes.canonicalize_dtype(float), Placement.of(first, others, **options)
+    is_kept = isinstance(first, np.ndarray | np.generic) and first.dtype == np.float64 != precision
+    for own in (place, place._replace(needs_jax=True)):
+        with contextlib.suppress(NeedsJax), own.running(pays, np.float64 if is_kept else precision):
+            result, is_numpy = call(), xp.is_numpy
+            break
+    if is_kept and not place.is_traced and not any(map(is_tracer, jax.tree.leaves(result))):
+        return on_host(result)
+    return jax.device_put(result) if is_numpy else result
+
+
+def in_force(dtype: Any) -> np.dtype:
+    """A floating dtype, or the one in force if that is narrower."""
+    return min(np.dtype(dtype), xp.precision(), key=lambda own: own.itemsize)
+
+
+def on_host(tree: Result) -> Result:
+    return tree_map(np.asarray, tree)
+
+
+@functools.cache
+def _constant() -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float32(0))
+
+
+def _is_in_jit() -> bool:
+    """There, even what is computed from a constant is a tracer."""
+    return is_tracer(jax.lax.stop_gradient(_constant()))
+
+
+def _device_of(arrays: list[Any]) -> Any:
+    """One that holds the data, if the user has placed them."""
+    for x in arrays:
+        if not is_tracer(x):
+            return min(x.sharding.addressable_devices, key=lambda device: device.id)
+    return None
