@@ -64,7 +64,9 @@ def no_widening(request, monkeypatch):
         limits = arithmetic._limits
 
         def checked(dtype):
-            assert dtype == np.float32 or xp.precision() == np.float64
+            assert dtype == np.float32 or (
+                xp.precision() == np.float64 and not jax.enable_x64.value
+            )
             return limits(dtype)
 
         monkeypatch.setattr(arithmetic, "_limits", checked)

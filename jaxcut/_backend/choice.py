@@ -76,6 +76,9 @@ class Meter:
         self._lost[task] += np.inf if is_due else loss
         return is_due
 
+    def has_paid(self, task: Hashable) -> bool:
+        return self._lost.get(task) == np.inf
+
 
 def is_tracer(x: Any) -> bool:
     return has_jax() and isinstance(x, jax.core.Tracer)

@@ -155,8 +155,20 @@ def together(rows: list[Array]) -> list[Array]:
     def larger(ps: list[Array], qs: list[Array]) -> list[Array]:
         return [lax.select(lax.gt(p, q), p, q) for p, q in zip(ps, qs, strict=True)]
 
-    return lax.reduce(twice, least, larger, (rows[0].ndim,))
+    return list(lax.reduce(twice, least, larger, (rows[0].ndim,)))
 
 
 barrier.defjvp(lambda primals, tangents: (barrier(primals[0]), tangents[0]))
 together.defjvp(lambda primals, tangents: (together(primals[0]), tangents[0]))
+
+
+@jax.custom_jvp
+def with_tangents(rows: list[Array]) -> list[Array]:
+    """`together`, whose tangents join the same pass. Reverse mode cannot go through that."""
+    return together(rows)
+
+
+@with_tangents.defjvp
+def _with_tangents_jvp(primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    both = together([*primals[0], *tangents[0]])
+    return both[: len(primals[0])], both[len(primals[0]) :]

@@ -61,6 +61,11 @@ def on_jax(is_eager: bool) -> contextlib.AbstractContextManager[None]:
     return _standing_for({"is_eager": is_eager})
 
 
+def in_forward_mode() -> contextlib.AbstractContextManager[None]:
+    """For a kernel that only `jvp` will see. It then compiles in two thirds of the time."""
+    return _standing_for({"together": xp.with_tangents, "recomputed": lambda function: function})
+
+
 @contextlib.contextmanager
 def _standing_for(names: dict[str, Any]) -> Iterator[None]:
     own = vars(xp)

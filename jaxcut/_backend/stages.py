@@ -28,7 +28,7 @@ def barrier(stage: Tree) -> Tree:
 
 def together(rows: Iterable[Array]) -> list[Array]:
     """End a stage whose results, of one float dtype, are computed in one pass and share work."""
-    return xp.together(xp.broadcast_arrays(*rows))
+    return xp.together(list(xp.broadcast_arrays(*rows)))
 
 
 @Differentiable

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxcut._backend.imports import with_jax
 
 Class = TypeVar("Class", bound=type)
@@ -11,6 +13,7 @@ Class = TypeVar("Class", bound=type)
 # The metadata of a dataclass's field that is no array.
 STATIC = {"static": True}
 
+_SEQUENCES = tuple, list
 _CHILDREN: dict[type, list[str]] = {}
 
 
@@ -23,17 +26,22 @@ def pytree(kind: Class) -> Class:
 
 def tree_map(function: Callable[..., Any], tree: Any, *rest: Any, leaf: Any = ()) -> Any:
     """`jax.tree.map` for tuples, lists, dicts and such dataclasses. It stops at the type `leaf`."""
-    kind = type(tree)
-    if kind is leaf:
+    if (kind := type(tree)) is np.ndarray or kind is leaf:
         return function(tree, *rest)
-    if isinstance(tree, tuple | list):
-        children = [tree_map(function, *x, leaf=leaf) for x in zip(tree, *rest, strict=True)]
-        return kind(*children) if hasattr(kind, "_fields") else kind(children)
+    if isinstance(tree, _SEQUENCES):
+        if rest:
+            children = [tree_map(function, *x, leaf=leaf) for x in zip(tree, *rest, strict=True)]
+        else:
+            children = [tree_map(function, x, leaf=leaf) for x in tree]
+        return kind(children) if kind in _SEQUENCES else kind(*children)
     if kind is dict:
         return {k: tree_map(function, tree[k], *(x[k] for x in rest), leaf=leaf) for k in tree}
     if kind in _CHILDREN:
-        fields = ({name: getattr(x, name) for name in _CHILDREN[kind]} for x in (tree, *rest))
-        return kind(**vars(tree) | tree_map(function, *fields, leaf=leaf))
+        fields = vars(tree).copy()
+        for name in _CHILDREN[kind]:
+            others = [getattr(x, name) for x in rest]
+            fields[name] = tree_map(function, fields[name], *others, leaf=leaf)
+        return kind(**fields)
     return None if tree is None else function(tree, *rest)
 
 

@@ -9,6 +9,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import Differentiable
 from jaxcut._backend.stages import together
@@ -55,7 +57,7 @@ def touch(odd: Odd, limit: float, d: Reals) -> Reals:
 
     # The guess is right for a small d, and close for a function that levels off.
     high = xp.minimum(d, limit)
-    start: Any = 0, False, xp.clip(xp.log(2 * d + 1 / (1 + d)) / 2, 0, high), 0 * d, high
+    start: Any = 0, np.False_, xp.clip(xp.log(2 * d + 1 / (1 + d)) / 2, 0, high), 0 * d, high
     return xp.while_loop(lambda state: ~state[1] & (state[0] < MAX_STEPS), step, start)[2]
 
 

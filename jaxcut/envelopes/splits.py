@@ -68,7 +68,7 @@ def _faults(x: Array, A: Array, b: Array, pi: Array, *rest: Array) -> Iterator[F
 @compiled(is_tuned=False)
 def _factored(A: Float[Array, "n n *batch"]) -> tuple[Array, Array, Array]:
     """The inverse, the norms of A's rows, and bounds on those of `inverse @ A - I`."""
-    inverse = xp.moveaxis(xp.inverses(xp.moveaxis(A, (0, 1), (-2, -1))), (-2, -1), (0, 1))
+    inverse = xp.inverses(A.T).T
     norms = xp.abs(A).sum(1)
     product = xp.einsum("ij...,jk...->ik...", inverse, A)
     identity = xp.eye(len(A), dtype=A.dtype).reshape(*A.shape[:2], *(1,) * (A.ndim - 2))

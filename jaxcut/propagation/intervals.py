@@ -56,6 +56,11 @@ def subtract(p: Interval, q: Interval) -> Interval:
 
 
 def multiply(p: Interval, q: Interval) -> Interval:
+    if xp.is_numpy:  # All corners at once, which saves seven calls in eight.
+        ends = xp.stack(xp.broadcast_arrays(*p, *negate(p), *q))
+        corners = _product_down(ends[:4, None], ends[4:])
+        return Interval(corners[:2].min((0, 1)), -corners[2:].min((0, 1)))
+
     def down(p: Interval) -> Array:
         corners = [_product_down(x, y) for x in p for y in q]
         return xp.minimum(xp.minimum(*corners[:2]), xp.minimum(*corners[2:]))
@@ -112,7 +117,9 @@ def preimage(curves: Curves, result: Interval, x: Interval) -> Interval:
     ends = curves.inverse(xp.where(inside == 0, 0.0, inside))
     # At the end of the range, which the table holds rounded, the domain's own end is the answer.
     beyond = ~mirrored & xp.stack([y[0] <= shape.least, y[1] >= shape.greatest])
-    outward = shape.direction * xp.array([-xp.inf, xp.inf]).reshape(2, *(1,) * (y.ndim - 1))
+    outward = shape.direction * xp.array([-xp.inf, xp.inf], y.dtype).reshape(
+        2, *(1,) * (y.ndim - 1)
+    )
     ends = xp.where(beyond, outward, ends)
     exact = (ends == 0) & ((inside == 0) | xp.isinf(inside))
     lower, upper = _between(ends, xp.where(exact, 0, curves.error(ends) + tiny(ends)))

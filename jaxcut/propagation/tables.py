@@ -6,6 +6,7 @@ batch on the last axis. Their lengths are padded to a few sizes, so that models 
 
 import contextlib
 import math
+import operator
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -45,6 +46,8 @@ def padded(entries: Any, size: int, filler: float | None = None) -> Any:
 
 def tile(table: Tree, start: Array, size: int) -> Tree:
     """Consecutive entries."""
+    if xp.is_numpy:
+        return tree_map(operator.itemgetter((..., slice(start, start + size), slice(None))), table)
     return xp.tree_map(lambda x: xp.window(x, start, size, x.ndim - 2), table)
 
 
@@ -52,9 +55,11 @@ def tile(table: Tree, start: Array, size: int) -> Tree:
 def take(arrays: Tree, rows: Int[Array | np.ndarray, "*entries 1"]) -> Tree:
     """Whole rows of arrays of shape (..., rows, batch). Row -1 is the last."""
 
+    if xp.is_numpy:
+        places = rows[..., 0]
+        return tree_map(lambda x: x.take(np.minimum(places, x.shape[-2] - 1), -2), arrays)
+
     def whole_rows(x: Array) -> Array:
-        if xp.is_numpy:
-            return x.take(xp.minimum(rows[..., 0], x.shape[-2] - 1), -2)
         # XLA transposes an array that is indexed on any axis but the first.
         *outer, length, batch = x.shape
         own = xp.where(rows < 0, length - 1, xp.minimum(rows, length - 1))[..., 0]

@@ -18,7 +18,10 @@ from jaxcut.relaxation.mccormick import SIGNS, Known, Pair, Plane, Result
 def relaxed(bounds: Pair, p: Known, q: Known) -> Result:
     """The product's floors, and on each side the highest plane at the point."""
     own = [sign * x for sign, x in zip(SIGNS, bounds, strict=True)]
-    own = [x - xp.stop_gradient(epsilon(x) * xp.abs(x) + (x != 0) * tiny(x)) for x in own]
+    own = [
+        x - xp.stop_gradient(epsilon(x) * xp.abs(x) + (x != 0).astype(x.dtype) * tiny(x))
+        for x in own
+    ]
     floors, plain = mccormick.relaxed(PRODUCT, bounds, p, q)
     floors = list(map(larger, own, floors))
     narrow = barrier(finite.elementwise(_narrowed, *p.floors, *q.floors, *own))

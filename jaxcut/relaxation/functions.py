@@ -3,13 +3,21 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from jaxcut._backend import meshes
-from jaxcut._backend.choice import Meter, NeedsJax, in_dtype_of, in_force, is_tracer, on_host
+from jaxcut._backend.choice import (
+    Meter,
+    NeedsJax,
+    backend,
+    in_dtype_of,
+    in_force,
+    is_tracer,
+    on_host,
+)
 from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import on_jax, xp
 from jaxcut._backend.programs import compiled
@@ -30,8 +38,8 @@ NODES: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_NODES = 64
 # The seconds that NumPy loses on a call, and on each pair of rows of one operation at one point.
 CALL_LOSS, ROW_LOSS = 4e-3, 4e-7
-# The seconds of compiling McCormick's rules and the others, and the least size of a function.
-COMPILING, OPERATIONS = (0.7, 3.0), 8
+# The seconds of compiling McCormick's rules and the others.
+COMPILING = 0.7, 3.0
 
 
 def relax(
@@ -90,15 +98,13 @@ def relax(
     mesh = meshes.checked(mesh)
 
     known, meter = (dict(estimators or {}), dict(bounds or {})), Meter()
-    operations = 0
 
     @compiled(0, is_tuned=False)
     def traced(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Traced:
         return tracing.traced(f, *known, *box, fixed.joined(moving))
 
-    def planned(fixed: _Fixed, moving: list[Array], *box: Array) -> Traced:
+    def planned(task: Hashable, fixed: _Fixed, moving: list[Array], *box: Array) -> Traced:
         """For NumPy, JAX still traces f and computes all that does not depend on x."""
-        nonlocal operations
         if not xp.is_numpy:
             return tracing.traced(f, *known, *box, fixed.joined(moving))
         is_wide = xp.precision() == np.float64
@@ -106,13 +112,18 @@ def relax(
             found = traced(fixed, [np.zeros((1, x.shape[1]), x.dtype) for x in box], moving)
         if is_tracer(found.parameters):  # f has closed over a value that is being traced.
             raise NeedsJax
-        operations = len(found.plan.operations)
+        plan, batch = found.plan, len(box[0])
+        work = len(plan.operations) * n**2 * batch * (1 + len(plan.outputs) / 8)
+        if meter.pays(task, CALL_LOSS + ROW_LOSS * work, COMPILING[n > 1]) and backend() == "auto":
+            raise NeedsJax
         return on_host(found)
 
     @compiled(0, is_tuned=False)
     def kernel(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Relaxation:
         with xp.settings():
-            return _relaxed(functools.partial(planned, fixed, moving), int(n), mesh, *box)
+            return _relaxed(
+                functools.partial(planned, box[0].shape, fixed, moving), int(n), mesh, *box
+            )
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
         def call() -> Relaxation:
@@ -124,9 +135,8 @@ def relax(
                 _check(*box, *moving)
             return result
 
-        (fixed, moving), shape = _Fixed.split(args), getattr(x, "shape", ())
-        work = max(operations, OPERATIONS) * n**2 * math.prod(shape[:-1])
-        pays = meter.pays(shape, CALL_LOSS + ROW_LOSS * work, COMPILING[n > 1])
+        fixed, moving = _Fixed.split(args)
+        pays = meter.has_paid(getattr(x, "shape", None))
         options = {"pays": pays, "mesh": mesh, "needs_jax": bool(estimators)}
         return in_dtype_of(x, call, lower, upper, moving, **options)
 

@@ -2,13 +2,19 @@
 
 import functools
 
+import numpy as np
+
 from jaxcut._backend.imports import jax
-from jaxcut._backend.namespace import xp
+from jaxcut._backend.namespace import in_forward_mode, xp
 from jaxcut._backend.programs import Differentiable
 from jaxcut._backend.types import Array, Float
 from jaxcut.relaxation import composite, looped, unrolled
 from jaxcut.relaxation.plan import Plan
 from jaxcut.relaxation.tangents import Leaves, Relaxation
+
+# Up to this many points times moved entries, derivatives in the point and the box are found in
+# forward mode, which compiles in less than half the time of reverse mode.
+FORWARD_LANES = 256
 
 
 @functools.partial(Differentiable, static=(0, 1))
@@ -41,9 +47,55 @@ def _sweep_jvp(
         return looped.sweep(plan, n, parameters, Leaves(*leaves))
 
     with xp.settings():
-        result, change = jax.jvp(function, [inputs[i] for i in moved], [changes[i] for i in moved])
+        if moved and moved[0] and 0 < len(moved) * inputs[1].size <= FORWARD_LANES:
+            result, slopes = _jacobian(plan, n, tuple(moved), *primals)
+            steps = [xp.broadcast_to(changes[i], inputs[1].shape).T for i in moved]
+            change = Relaxation(*(_along(own, xp.concatenate(steps)) for own in slopes))
+        else:
+            result, change = jax.jvp(function, *([x[i] for i in moved] for x in (inputs, changes)))
         if moved == [1]:
             result = sweep(plan, n, *primals)
             sides = ((slopes * changes[1][:, None]).sum(-1) for slopes in result[2:])
             change = Relaxation(*sides, *change[2:])
     return result, change
+
+
+def _along(
+    slopes: Float[Array, "ways batch *rest"], steps: Float[Array, "ways batch"]
+) -> Float[Array, "batch *rest"]:
+    return (slopes * steps.reshape(steps.shape + (1,) * (slopes.ndim - 2))).sum(0)
+
+
+def _each_way(
+    plan: Plan, n: int, moved: tuple[int, ...], parameters: Array, leaves: Leaves
+) -> tuple[Relaxation, Relaxation]:
+    """The result, and on a new first axis its slope in each entry of the moved `leaves`.
+
+    Those are counted from 1. Each point is relaxed once for each entry.
+    """
+    (batch, size), ways = leaves.x.shape, len(moved) * leaves.x.shape[1]
+    copies = [xp.tile(xp.broadcast_to(x, (batch, size)), (ways, 1)) for x in leaves]
+    units = np.eye(ways, dtype=leaves.x.dtype).repeat(batch, 0)
+
+    def function(*values: Array) -> Relaxation:
+        given = dict(zip(moved, values, strict=True))
+        own = (given.get(i, fixed) for i, fixed in enumerate(copies, 1))
+        return looped.sweep(plan, n, parameters, Leaves(*own))
+
+    found = jax.jvp(function, [copies[i - 1] for i in moved], np.hsplit(units, len(moved)))
+    result, slopes = xp.tree_map(lambda x: x.reshape(ways, batch, *x.shape[1:]), found)
+    return Relaxation(*(x[0] for x in result)), slopes
+
+
+@functools.partial(Differentiable, static=(0, 1, 2))
+def _jacobian(
+    plan: Plan, n: int, moved: tuple[int, ...], parameters: Array, leaves: Leaves
+) -> tuple[Relaxation, Relaxation]:
+    with in_forward_mode():
+        return _each_way(plan, n, moved, parameters, leaves)
+
+
+@_jacobian.defjvp
+def _jacobian_jvp(plan: Plan, n: int, moved: tuple, primals: tuple, tangents: tuple) -> tuple:
+    with xp.settings():
+        return jax.jvp(functools.partial(_each_way, plan, n, moved), primals, tangents)

@@ -71,6 +71,9 @@ FUNCTIONS = {
     "inverses": lambda x: jnp.arcsin(x) * jnp.arctanh(x) + jnp.arccosh(2 + x) + jnp.tan(x),
     "unused": lambda x: (jnp.sort(x), x * 2)[1],
     "constant": lambda x: jnp.sort(A[0]).sum(),
+    "by name": lambda x: nn.elu(x=x, alpha=0.7) + nn.squareplus(x=x, b=3.0) + nn.squareplus(x, 2),
+    "determinants": lambda x: jnp.linalg.det(jnp.stack([x[:4], x[2:]]).reshape(2, 2, 2)),
+    "logit": lambda x: jax.scipy.special.logit(0.5 + x / 2),
     "exact gelu": lambda x: nn.gelu(x, approximate=False),
     "slopes": lambda x: nn.elu(x, 0.7) + nn.leaky_relu(x, 0.3) + jnp.logaddexp(x, x[0]),
 }

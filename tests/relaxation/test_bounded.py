@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from backends import on_both
+from backends import everywhere, on_both
 
 import jaxcut
 from jaxcut.envelopes import product_cut
@@ -49,11 +49,9 @@ def outer(x):
     return jnp.exp(inner(x) / 4) * x[2] - inner(x)
 
 
-@pytest.mark.parametrize(
-    ("method", "dtype"), [("mccormick", np.float32), ("composite", np.float64)]
-)
-@on_both
-def test_nested_results_are_valid_convex_and_tighter(method, dtype):
+@everywhere
+def test_nested_results_are_valid_convex_and_tighter(dtype):
+    method = "mccormick" if dtype == np.float32 else "composite"
     points, lower, upper = (x.astype(dtype) for x in draws(np.random.default_rng(1), 2000, 3))
     points[2] = (points[0] + points[1]) / 2
     relaxed = jaxcut.relax(outer, method, bounds={inner: (-1.5, 0.5)})

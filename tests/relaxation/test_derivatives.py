@@ -11,6 +11,7 @@ from expressions import JAX, boxes, expressions
 from modes import IS_LONG
 
 import jaxcut
+from jaxcut.relaxation import sweeps
 
 FUNCTIONS = expressions(1, 12)
 WEIGHTS = np.random.default_rng(0).normal(size=len(FUNCTIONS))
@@ -138,3 +139,29 @@ def test_a_large_batch_is_differentiated_tile_by_tile(x64, unoptimised):
     x = jnp.linspace(0, 1, 5001)[:, None]
     shared, own = jax.grad(lambda *box: relaxed(x, *box).over.sum(), (0, 1))(-1.0, x + 2)
     assert shared == pytest.approx(-2 * len(x)) and np.allclose(own, x + 1)
+
+
+@pytest.mark.parametrize("method", ["mccormick", "composite"])
+def test_a_small_batch_gets_the_same_derivatives_in_forward_mode(x64, method):
+    """Away from kinks they are finite differences, and at ties they are finite and valid."""
+    f = functools.partial(few_rules, weights=WEIGHTS)
+    relaxed = jaxcut.relax(f, method)
+    box = tuple(np.r_[p[:12], q[:12]] for p, q in zip(smooth()[:3], awkward(), strict=False))
+    assert 3 * box[0].size <= sweeps.FORWARD_LANES
+    pulled = jax.jit(lambda seed: jax.vjp(relaxed, *box)[1](seed))
+    seed, way = cotangent(box[0]), tuple(x * (np.arange(24) < 12)[:, None] for x in like(box, 1))
+    ahead, behind = (relaxed(*np.add(box, np.multiply(h, way))) for h in (1e-6, -1e-6))
+    change = sum(np.vdot(s, p - q) for s, p, q in zip(seed, ahead, behind, strict=True)) / 2e-6
+    assert np.isfinite(pulled(seed)).all()
+    assert np.vdot(np.array(pulled(seed)), way) == pytest.approx(change, rel=1e-5)
+    (x, lower, upper), under = box, relaxed(*box).under
+    slopes = pulled(jaxcut.Relaxation(np.ones(24), np.zeros(24), 0 * x, 0 * x))[0]
+    for y in (np.where(ends, lower, upper) for ends in np.ndindex(2, 2, 2)):
+        assert (under + (slopes * (y - x)).sum(1) < f(y.T) + 1e-9).all()
+
+
+def test_second_derivatives_in_the_box_in_reverse_mode(x64, unoptimised):
+    """The chord of x² is (lower + upper) x - lower upper."""
+    relaxed = jaxcut.relax(lambda x: x[0] ** 2, "mccormick")
+    slope = jax.grad(lambda lower, upper: relaxed(jnp.zeros(1), lower, upper).over)
+    assert jax.grad(slope, 1)(-1.0, 2.0) == pytest.approx(-1)

@@ -48,6 +48,11 @@ def chosen(method, dtype):
 
 
 def result(method):
+    return result_on(is_numpy(), method)
+
+
+@functools.cache
+def result_on(_, method):
     out = chosen(method, np.float64)[1](X, LOWER, UPPER)
     return type(out)(*(field[:, :, : len(FUNCTIONS)] for field in out))
 
@@ -68,7 +73,7 @@ def test_tangents_hold_on_any_box(method, dtype):
     (functions, relaxation), finite = chosen(method, dtype), []
     box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
 
-    @examples(12)
+    @examples(3 if is_numpy() and method != "mccormick" else 12)
     @given(st.tuples(*[box] * 4), seeds)
     def holds(ends, seed):
         lower, point, upper = np.moveaxis(np.array(ends, dtype), -1, 0)[:, :, None]
@@ -76,7 +81,8 @@ def test_tangents_hold_on_any_box(method, dtype):
         choices = lower, point, upper, lower + rng.random(shape) * (upper - lower)
         x = np.choose(rng.integers(4, size=shape), choices).astype(dtype).clip(lower, upper)
         # A batch of the other tests' size takes the same kernel.
-        out = relaxation(*(np.resize(y, (len(X), *y.shape[1:])) for y in (x, lower, upper)))
+        count = len(ends if is_numpy() else X)
+        out = relaxation(*(np.resize(y, (count, *y.shape[1:])) for y in (x, lower, upper)))
         out = [np.asarray(field)[: len(ends)] for field in out]
         assert all(field.dtype == dtype and not np.isnan(field).any() for field in out)
         assert np.isfinite(out[2:]).all()

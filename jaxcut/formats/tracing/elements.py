@@ -129,6 +129,9 @@ LIBRARY: dict[str, Rule] = {
     "hypot": lambda p, q: (p**2 + q**2) ** 0.5,
     "xlogy": _xlogy,
     "elu": _elu,
+    "logit": lambda x: (x / (1 - x)).apply("log"),
+    "soft_sign": lambda x: x / (abs(x) + 1),
+    "squareplus": lambda x, b=4.0: (x + (x**2 + b) ** 0.5) / 2,
     "hard_tanh": lambda x: x.maximum(-1).minimum(1),
 }
 _FOLDS: dict[str, tuple[Rule, float]] = {
@@ -170,6 +173,14 @@ def _contract(p: np.ndarray, q: np.ndarray, dimension_numbers: Any, **_: Any) ->
         shape += sizes[1] if len(flat) == 2 else sizes[0] + sizes[1]
     products = each(operator.mul, flat[0][:, :, None], flat[1][:, None])
     return _reduce("sum", products, (3,)).reshape(shape)
+
+
+def determinant(a: np.ndarray) -> np.ndarray:
+    """By the first row's cofactors. JAX's own code for small matrices pivots."""
+    if (n := a.shape[-1]) == 1:
+        return a[..., 0, 0]
+    minors = (determinant(np.delete(a[..., 1:, :], k, -1)) for k in range(n))
+    return np.asarray(sum((-1) ** k * a[..., 0, k] * x for k, x in enumerate(minors)), object)
 
 
 # Functions of whole arrays, and of the primitive's parameters.

@@ -187,12 +187,15 @@ class Interpreter:
 
     def _call(self, equation: Equation, operands: list[Any]) -> list[Any]:
         callee = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-        name, _, source = getattr(callee, "jaxpr", callee).debug_info.func_src_info.partition(
-            " at "
-        )
+        facts = getattr(callee, "jaxpr", callee).debug_info
+        name, _, source = facts.func_src_info.partition(" at ")
         if not source.startswith(JAX_SOURCE):
             return self._run(callee, operands)
+        if name in ("_det_2x2", "_det_3x3"):
+            return [elements.determinant(self._expressions(*operands))]
         if name in elements.LIBRARY:
+            # Arguments that are given by name arrive in the order of the alphabet.
+            operands = operands[::-1] if tuple(facts.arg_names or ())[1:] == ("x",) else operands
             return [elements.each(elements.LIBRARY[name], *map(self._expressions, operands))]
         # JAX keeps the traces of its own functions, with the line of whoever called them first.
         return [
