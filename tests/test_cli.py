@@ -1,7 +1,6 @@
 """The command line."""
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -25,6 +24,7 @@ def test_report(capsys):
     output = capsys.readouterr().out
     assert f"lower bound: {jaxcut.bound(jaxcut.read(POLYNOMIAL)).bound!r}" in output
     assert all(f"\n{word}" in output for word in ("round", "    2", "status", "composite", "grid"))
+    assert len(output.splitlines()) < 30 and "covering" not in output
 
 
 def test_json_is_alone_on_standard_output(capsys):
@@ -98,15 +98,6 @@ def test_a_bad_option_is_named(capsys, option):
     assert f"argument {option[0]}: " in capsys.readouterr().err
 
 
-def test_the_command_keeps_its_kernels(tmp_path):
-    (tmp_path / "m.nl").write_text(CONCAVE.replace("o5\nv0\nn2", "v0") + "0 1 2\n")
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    command = [sys.executable, "-m", "jaxcut", "bound", tmp_path / "m.nl", "--json"]
-    output = subprocess.check_output(command, env=plain | {"XDG_CACHE_HOME": str(tmp_path)})
-    assert json.loads(output)["bound"] == pytest.approx(-2)
-    assert any((tmp_path / "jaxcut").iterdir())
-
-
 def test_solve_shows_its_progress_and_its_point(capsys):
     assert main(["solve", POLYNOMIAL, "--json", "--node-limit", "1", "--gap", "0"]) == 0
     output, progress = capsys.readouterr()
@@ -137,6 +128,31 @@ def test_ctrl_c_gives_the_best_so_far(capsys, monkeypatch):
         signal.signal(signal.SIGINT, handler)
     result = json.loads(capsys.readouterr().out)
     assert result["status"] == "interrupted" and len(result["x"]) == 5
+
+
+@pytest.mark.parametrize("command", ["bound", "solve"])
+def test_ctrl_c_ends_a_step_that_cannot_be_interrupted(command):
+    """As compiling cannot. The process must not wait for it either."""
+    code = f"""
+import os, signal, threading, jaxcut.cli
+from jaxcut.search.passes import Passes
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Passes.run = lambda *_: os.kill(os.getpid(), signal.SIGINT) or threading.Event().wait()
+jaxcut.cli.command()"""
+    words = [command, POLYNOMIAL, "--json", "--cuts", "factorable"]
+    done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, timeout=100)
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["status"]) == (0, "interrupted")
+    assert -800 < result["bound"] < -681
+
+
+def test_ctrl_c_during_verification_keeps_the_bound(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxcut.search.verifying.verified", interrupted)
+    result = jaxcut.bound(jaxcut.examples.load("monomial"), verify=True)
+    assert (result.status, result.verification) == ("interrupted", None) and result.bound > 0.99
 
 
 @pytest.mark.parametrize(

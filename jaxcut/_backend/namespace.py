@@ -43,8 +43,8 @@ class _Namespace(threading.local):
 
 xp: Any = _Namespace()
 
-# What kernels call most is found without a call of `__getattr__`.
-_COMMON = "abs", "asarray", "concatenate", "inf", "isfinite", "maximum", "minimum", "where"
+# These are found without a call of `__getattr__`, which takes as long as a small operation.
+_COMMON = "abs", "add", "asarray", "concatenate", "inf", "isfinite", "maximum", "minimum", "where"
 _NUMPY = {name: getattr(np, name) for name in _COMMON} | {"is_numpy": True}
 _NUMPY |= {name: getattr(numpy_ops, name) for name in numpy_ops.__all__}
 

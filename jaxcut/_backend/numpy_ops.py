@@ -153,9 +153,14 @@ def take_along_axis(x: Array, places: Array, axis: int, mode: str | None = None)
 
 
 def moveaxis(x: Array, source: int, target: int) -> Array:
-    order = list(range(x.ndim))
-    order.insert(target % x.ndim, order.pop(source))
-    return x.transpose(order)
+    return x.transpose(_moved(x.ndim, source, target))
+
+
+@functools.cache
+def _moved(rank: int, source: int, target: int) -> list[int]:
+    order = list(range(rank))
+    order.insert(target % rank, order.pop(source))
+    return order
 
 
 def expand_dims(x: Array, axis: int) -> Array:

@@ -87,13 +87,12 @@ def either(is_first: Array, first: Sequence[Any], second: Sequence[Any]) -> list
 
 def stacked(arrays: Sequence[ArrayLike], axis: int = 0) -> Array:
     """`stack` with broadcasting, as selections. Those vectorise inside a larger pass."""
-    rank = max(map(np.ndim, arrays))
     if xp.is_numpy:
-        shape = np.broadcast(*arrays).shape
-        result = np.empty((len(arrays), *shape), np.result_type(*arrays))
+        whole = np.empty((len(arrays), *np.broadcast(*arrays).shape), np.result_type(*arrays))
         for k, x in enumerate(arrays):
-            result[k] = x
-        return xp.moveaxis(result, 0, axis)
+            whole[k] = x
+        return xp.moveaxis(whole, 0, axis)
+    rank = max(map(np.ndim, arrays))
     index = np.arange(len(arrays)).reshape(-1, *(1,) * (rank - axis))
     result, *rest = (xp.expand_dims(x, axis) if np.ndim(x) == rank else x for x in arrays)
     for k, x in enumerate(rest, 1):

@@ -25,6 +25,7 @@ from jaxcut.relaxation.tangents import Leaves, Relaxation
 # On a CPU and on a GPU: the operations times points that cost as much as starting a step, the most
 # rows times points in a tile, and the most bytes. The GPU's are estimates.
 STEP_COST, TILE_ROWS, TILE_BYTES = (256, 2**16), (2048, 2**20), (2**26, 2**29)
+NUMPY_STEP_COST = 1024
 
 
 class Weights(NamedTuple):
@@ -59,11 +60,11 @@ class Loop:
     apart: bool = dataclasses.field(metadata=STATIC)
 
     @classmethod
-    def of(cls, plan: Plan, n: int, batch: int, apart: bool) -> Self:
-        """On the host, with steps as wide as suits this batch."""
+    def of(cls, plan: Plan, n: int, overhead: float, apart: bool) -> Self:
+        """On the host, for steps that each cost as much as so many operations more."""
         keys = composite.rules_of(plan, n)
         rules = tuple(sorted(set(keys), key=repr))
-        steps = in_steps(plan, keys, STEP_COST[0 if xp.on_cpu() else 1] / (n * batch))
+        steps = in_steps(plan, keys, overhead)
         weights = np.array([each.weights for each in plan.operations])[steps.operations]
         scale, index = weights.transpose(3, 0, 2, 1)
         rule = [rules.index(keys[i]) for i in steps.operations[:, 0]]
@@ -83,6 +84,10 @@ class Loop:
         factors = factors * values[self.parameters] if len(values) > 1 else factors
         return dataclasses.replace(self, factors=factors, parameters=0 * self.parameters)
 
+    def sides(self, leaves: Leaves) -> Float[Array, "2 outputs batch"]:
+        """The first result of `run` alone."""
+        return _forward(self, leaves)[0][self.outputs].swapaxes(0, 1)
+
     def run(
         self, leaves: Leaves
     ) -> tuple[Float[Array, "2 outputs batch"], Array, Float[Array, "leaves 2 seeds batch"]]:
@@ -92,6 +97,10 @@ class Loop:
         adjoints = rows.on_sides(_backward(self, tape)[1 : 1 + count])
         adjoints = adjoints.reshape(count, 2, -1, 2, batch)
         return sides[self.outputs].swapaxes(0, 1), adjoints[:, :, :, 0], adjoints[:, :, :, 1]
+
+
+def step_overhead(n: int, batch: int) -> float:
+    return (NUMPY_STEP_COST if xp.is_numpy else STEP_COST[0 if xp.on_cpu() else 1]) / (n * batch)
 
 
 def sweep(
@@ -118,7 +127,8 @@ def weights(plan: Plan, n: int, parameters: Array, leaves: Leaves, apart: bool =
     if not len(leaves.x):
         empty = xp.zeros((0, 2, seeds, plan.leaves), leaves.x.dtype)
         return Weights(xp.zeros((0, 2, len(plan.outputs)), empty.dtype), empty, empty)
-    loop = Loop.of(plan, n, min(most, len(leaves.x)), apart).with_parameters(parameters)
+    overhead = step_overhead(n, min(most, len(leaves.x)))
+    loop = Loop.of(plan, n, overhead, apart).with_parameters(parameters)
 
     def kernel(leaves: Leaves) -> Weights:
         value, *both = loop.run(Leaves(*(x.T for x in leaves)))

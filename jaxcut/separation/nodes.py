@@ -7,6 +7,7 @@ import numpy as np
 from jaxcut._backend.choice import running
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
+from jaxcut._backend.trees import tree_map
 from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.lp.variants import minimisation
 from jaxcut.propagation import values
@@ -106,7 +107,17 @@ def _seeded(support: selection.Kernel, prepared: Any, own: Interval) -> tuple[Ar
     def cut(seed: Array) -> tuple[Array, Array]:
         return selection.proven(support, prepared, relaxation.seed_at(own, seed), own, 0)[:2]
 
-    return xp.map(cut, xp.arange(len(relaxation.SEEDS)))
+    seeds, count = xp.arange(len(relaxation.SEEDS)), own.lower.shape[-1]
+    if not xp.is_numpy:
+        return xp.map(cut, seeds)
+    # Side by side, which saves seven calls in eight.
+    prepared, own = tree_map(
+        lambda x: np.tile(x, len(seeds)) if x.shape[-1] == count > 1 else x, (prepared, own)
+    )
+    coefficients, side = (
+        x.reshape(*x.shape[:-1], len(seeds), count) for x in cut(seeds.repeat(count))
+    )
+    return xp.moveaxis(coefficients, -2, 0), xp.moveaxis(side, -2, 0)
 
 
 def _best(every: list[selection.Candidates], count: int) -> Padded:

@@ -28,14 +28,15 @@ class Task(NamedTuple):
     per_group: float
 
 
-VALUES = Task("values", 15, 0.01, 0, 0, 0.7, 0)
-TANGENTS = Task("tangents", 30, 0.02, 0, 0, 0.7, 0)
-PROPAGATION = Task("propagation", 600, 0.5, 0, 0, 1.5, 0)
-ENCLOSURE = Task("enclosure", 500, 1, 0, 0, 2, 0)
-ROOT = Task("root", 1000, 2, 2000, 0.6, 5, 1.5)
-ROUND = Task("round", 0, 0, 500, 0.12, 0.7, 0.6)
-ROUND_IN_BOXES = Task("round in boxes", 600, 1, 2000, 0.6, 3, 1.3)
-NODES = Task("nodes", 600, 0.5, 3000, 1, 2, 1.5)
+# Fitted on MINLPLib models and on polynomials. Only their ratios matter, and those roughly.
+VALUES = Task("values", 55, 0.03, 0, 0, 1.5, 0)
+TANGENTS = Task("tangents", 100, 0.01, 0, 0, 2, 0)
+PROPAGATION = Task("propagation", 1200, 0.5, 0, 0, 3, 0)
+ENCLOSURE = Task("enclosure", 500, 1, 0, 0, 3, 0)
+ROOT = Task("root", 1500, 10, 3000, 4, 5, 1.5)
+ROUND = Task("round", 0, 0, 1000, 0.3, 1.5, 0.8)
+ROUND_IN_BOXES = Task("round in boxes", 1500, 2, 3000, 0.6, 6, 2)
+NODES = Task("nodes", 1200, 0.5, 3000, 2, 4, 2)
 
 
 class Pace:

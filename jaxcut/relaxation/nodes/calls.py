@@ -20,7 +20,7 @@ MAX_ROUNDS = 256
 # The numbers that a tile of boxes may keep in memory, about.
 TILE_FLOATS = 2**22
 # The seconds of compiling a method.
-COMPILING = 3.0
+COMPILING = 4.0
 
 _METER = Meter()
 
@@ -100,9 +100,8 @@ def method_of(model: Model, method: str = "auto") -> type[Method]:
 def loss_of(model: Model, kind: type[Method], boxes: int, rounds: float) -> float:
     """The seconds that NumPy loses to compiled code on so many boxes."""
     n, edges = len(model.names), len(model.graph.operands)
-    return rounds * (
-        0.003 + boxes * (3e-6 * edges if kind is Pairs else 2e-7 * edges + 2e-8 * n**3)
-    )
+    per_box = 4.6 * edges if kind is Pairs else 2.4 * edges + 0.1 * n**2 * (n + len(model.rows))
+    return 1e-6 * rounds * (9000 + 900 * edges**0.5 + boxes * per_box)
 
 
 def lanes_for(model: Model, kind: type[Method]) -> int:

@@ -21,7 +21,14 @@ from jaxcut.model.graph import PRODUCT, SUM, Structure, bases
 from jaxcut.model.model import Model, sign_of
 from jaxcut.relaxation.nodes import boxes
 from jaxcut.relaxation.nodes.boxes import Bounded, Ends
-from jaxcut.relaxation.nodes.sweeps import Parametrised, Sweep, coefficients, rounded_up
+from jaxcut.relaxation.nodes.sweeps import (
+    Lanes,
+    Parametrised,
+    Sweep,
+    coefficients,
+    lanes_of,
+    rounded_up,
+)
 from jaxcut.relaxation.tangents import Leaves
 
 PIECES = 6
@@ -67,7 +74,9 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
-        own: Any = _tabulated(model.graph.structure, model.objective, len(model.names), batch)
+        own: Any = _tabulated(
+            model.graph.structure, model.objective, len(model.names), lanes_of(batch * PIECES)
+        )
         values = coefficients(model.graph, dtype)
         signed = xp.pad(values * sign_of(model.sense), [(0, 1)])
         singles, products = (x._replace(weight=signed[x.weight]) for x in own[3:5])
@@ -226,7 +235,7 @@ def _split(structure: Structure, objective: int, n: int) -> _Split | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _tabulated(structure: Structure, objective: int, n: int, batch: int) -> Pairs:
+def _tabulated(structure: Structure, objective: int, n: int, lanes: Lanes) -> Pairs:
     """With places among the coefficients for the numbers. The place -1 stands for zero."""
     terms, graph = _split(structure, objective, n) or [], Parametrised(structure)
     functions = {f: k for k, f in enumerate(sorted({f for _, own in terms for f in own}))}
@@ -250,7 +259,7 @@ def _tabulated(structure: Structure, objective: int, n: int, batch: int) -> Pair
 
     constant: Any = np.int32(1 + objective if structure.graph().kind[objective] == SUM else -1)
     return Pairs(
-        graph.sweep(outputs, batch * PIECES, apart=True),
+        graph.sweep(outputs, lanes, apart=True),
         table(variables, 0),
         table(pairs, (n, n)),
         as_terms(listed[0], 1),

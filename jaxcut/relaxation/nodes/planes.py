@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
-from jaxcut._backend.types import Array, Float
+from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes import finite
 from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, larger, least, smaller, tiny, total
 from jaxcut.model.graph import Structure
@@ -19,7 +19,7 @@ from jaxcut.model.model import Model
 from jaxcut.relaxation.nodes import boxes, pivots
 from jaxcut.relaxation.nodes.boxes import Bounded, Ends
 from jaxcut.relaxation.nodes.pivots import Vertex
-from jaxcut.relaxation.nodes.sweeps import Parametrised, Sweep, coefficients
+from jaxcut.relaxation.nodes.sweeps import Lanes, Parametrised, Sweep, coefficients, lanes_of
 from jaxcut.relaxation.tangents import Leaves
 
 # The next point to relax at is this share of the way from the last one to the LP's optimum.
@@ -28,6 +28,8 @@ STEP = 0.7
 OFF_CENTRE = 0.005
 # A violated row without a multiplier is priced at this share of the objective's range over its own.
 IDLE_PRICE = 0.1
+# NumPy fixes all variables in one sweep, up to this many times the boxes.
+SIDE_BY_SIDE = 4096
 
 
 class _Rows(NamedTuple):
@@ -47,7 +49,9 @@ class Planes(NamedTuple):
     @classmethod
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
         outputs = (model.objective, *model.rows.tolist())
-        sweep = _sweep(model.graph.structure, outputs, len(model.names), model.sense, batch)
+        sweep = _sweep(
+            model.graph.structure, outputs, len(model.names), model.sense, lanes_of(batch)
+        )
         sides = xp.array([model.row_upper, -model.row_lower], dtype)
         limits = xp.pad(sides, [(0, 0), (1, 0)], constant_values=xp.inf)[..., None]
         return cls(sweep.filled(coefficients(model.graph, dtype)), limits)
@@ -106,12 +110,15 @@ class Planes(NamedTuple):
         """
         x = point / 2 + (lower + upper) / 4
 
-        def excess(variable: Array) -> Array:
-            is_fixed = xp.arange(len(x))[:, None] == variable
-            leaves = Leaves(x, xp.where(is_fixed, x, lower), xp.where(is_fixed, x, upper))
-            return self.sweep.sides(leaves).reshape(len(evidence), -1)
+        def excess(variables: Int[Array, " k"]) -> Float[Array, "k outputs batch"]:
+            is_fixed = xp.arange(len(x))[:, None, None] == variables[:, None]
+            own = (xp.where(is_fixed, x[:, None], end[:, None]) for end in (x, lower, upper))
+            sides = self.sweep.sides(Leaves(*(each.reshape(len(x), -1) for each in own)))
+            return sides.reshape(len(evidence), len(variables), -1).swapaxes(0, 1)
 
-        sides = xp.map(excess, xp.arange(-1, len(x)))
+        every = xp.arange(-1, len(x))
+        at_once = len(every) if xp.is_numpy and x.size <= SIDE_BY_SIDE else 1
+        sides = xp.map(excess, every.reshape(-1, at_once)).reshape(len(every), *evidence.shape)
         gains = xp.nan_to_num(sides[1:] - sides[0], posinf=0, neginf=0)
         limits = xp.set_at(xp.copy(self.limits.reshape(-1, 1)), 0, -xp.inf)
         is_tight = (sides[1:] > limits) | (evidence > 0)
@@ -119,11 +126,13 @@ class Planes(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _sweep(structure: Structure, outputs: tuple[int, ...], n: int, sense: str, batch: int) -> Sweep:
+def _sweep(
+    structure: Structure, outputs: tuple[int, ...], n: int, sense: str, lanes: Lanes
+) -> Sweep:
     graph = Parametrised(structure)
     objective, *rows = graph.copy([*range(n), *outputs])[n:]
     return graph.sweep(
-        [objective if sense == "min" else graph.negated(objective), *rows], batch, False
+        [objective if sense == "min" else graph.negated(objective), *rows], lanes, False
     )
 
 

@@ -9,7 +9,7 @@ from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array, Float
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Graph, Node, Structure, ancestry
 from jaxcut.relaxation import plan, tangents
-from jaxcut.relaxation.looped import Loop
+from jaxcut.relaxation.looped import Loop, step_overhead
 from jaxcut.relaxation.tangents import Leaves
 
 
@@ -24,6 +24,17 @@ def rounded_up(count: int) -> int:
     """One of three sizes to an octave, so that the models of a family share kernels."""
     grain = max(8, 2 ** (count.bit_length() - 2))
     return -(-count // grain) * grain
+
+
+class Lanes(NamedTuple):
+    """All that a sweep's tables depend on, of the batch and the back end."""
+
+    overhead: float
+    is_padded: bool
+
+
+def lanes_of(batch: int) -> Lanes:
+    return Lanes(step_overhead(1, batch), not xp.is_numpy)
 
 
 class Parametrised:
@@ -60,13 +71,15 @@ class Parametrised:
     def negated(self, node: int) -> int:
         return self._add(Node(SUM, (node,), (-1.0,)))
 
-    def sweep(self, outputs: Sequence[int], batch: int, apart: bool) -> "Sweep":
-        """With steps that suit this batch. Outputs that are `apart` come from separate copies."""
+    def sweep(self, outputs: Sequence[int], lanes: Lanes, apart: bool) -> "Sweep":
+        """Outputs that are `apart` come from separate copies."""
         built = plan.build(self._nodes, outputs, self._leaves, range(self._count))
-        loop = Loop.of(built, 1, batch, apart)
+        loop = Loop.of(built, 1, lanes.overhead, apart)
         registers = 2 ** max(loop.registers - 1, 31).bit_length()
         roundings: Any = np.float32(built.roundings(1))
-        return Sweep(loop.lengthened(rounded_up(len(loop.table)), registers), roundings)
+        if lanes.is_padded:
+            loop = loop.lengthened(rounded_up(len(loop.table)), registers)
+        return Sweep(loop, roundings)
 
     def _add(self, node: Node) -> int:
         self._nodes.append(node)
@@ -84,7 +97,7 @@ class Sweep(NamedTuple):
 
     def sides(self, leaves: Leaves) -> Float[Array, "2 outputs batch"]:
         """The values of the planes alone, not proven."""
-        return self.loop.run(leaves)[0]
+        return self.loop.sides(leaves)
 
     def planes(
         self, leaves: Leaves

@@ -26,7 +26,7 @@ from jaxcut.search.tree.queue import Open
 from jaxcut.separation.boxes import slack
 from jaxcut.separation.region import Region
 
-ROUNDS = 3
+ROUNDS, YOUNG = 3, 16
 # A derivative keeps about this many times the numbers, so its tiles are smaller.
 SLOPES_MEMORY = 4
 
@@ -64,7 +64,11 @@ class OnDevice(Bounding):
     def _run(self, kernel: Callable[..., Any], *arrays: Rows) -> list[np.ndarray]:
         """A kernel's results on tiles of the arrays. Here the batch is first, and there last."""
         count = len(arrays[0])
-        sweeps = ROUNDS if kernel is _bounded else (self._kind is Planes) * arrays[0].shape[1] / 4
+        sweeps = (
+            ROUNDS
+            if kernel is _bounded
+            else (self._kind is Planes) * (1 + len(self._model.names) / 16)
+        )
         loss = calls.loss_of(self._model, self._kind, count, sweeps)
         place = self._place._replace(needs_jax=True) if kernel is _slopes else self._place
         with place.running(self._meter.pays(kernel, loss, calls.COMPILING)):
@@ -88,7 +92,9 @@ class OnDevice(Bounding):
         if xp.is_numpy not in self._methods:
             lanes = -(-self._batch // meshes.devices(self._mesh))
             lanes = min(lanes, calls.lanes_for(self._model, self._kind)) if xp.on_cpu() else lanes
-            method = xp.to_device(self._kind.of(self._model, lanes, np.float64))
+            # NumPy gets the batches of a young tree.
+            usual = min(lanes, YOUNG) if xp.is_numpy else lanes
+            method = xp.to_device(self._kind.of(self._model, usual, np.float64))
             self._methods[xp.is_numpy] = method, lanes
         return self._methods[xp.is_numpy]
 
