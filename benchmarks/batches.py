@@ -7,6 +7,7 @@
 """
 
 import math
+import os
 import statistics
 import time
 
@@ -46,6 +47,7 @@ def tree(model, batch):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     titles = (f"{way}, {x}" for way in ("bounding", "tree") for x in (*BATCHES, "ratio"))
     instances.print_row("nodes a second", *titles, is_header=True)
     for family, size in MODELS:

@@ -7,6 +7,7 @@ checks and no margins for rounding. Both must agree on the violation before eith
 """
 
 import argparse
+import os
 import statistics
 import time
 
@@ -204,6 +205,7 @@ def measure(case, n):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=[case.__name__ for case in CASES], nargs="+")
     parser.add_argument("--terms", type=int, default=8)

@@ -10,6 +10,7 @@ import argparse
 import ctypes
 import functools
 import itertools
+import os
 import statistics
 import subprocess
 import tempfile
@@ -84,6 +85,7 @@ def compare(d, n, options):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--baseline", type=Path, required=True, help="the C source")
     parser.add_argument("--batch", type=int, default=65536)

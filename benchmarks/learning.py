@@ -8,6 +8,7 @@ or keep only a policy's scores.
 """
 
 import argparse
+import os
 import statistics
 import time
 
@@ -54,6 +55,7 @@ def measured(models, rules):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("family", choices=families.FAMILIES)
     parser.add_argument("sizes", type=int, nargs="+")

@@ -9,6 +9,7 @@ The two in JAX run under `jit`.
 import argparse
 import functools
 import operator
+import os
 import statistics
 import subprocess
 import sys
@@ -185,6 +186,7 @@ def with_mean(rows, label="geometric mean", among=None):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, default=16384)
     parser.add_argument("--first-call", help=argparse.SUPPRESS)

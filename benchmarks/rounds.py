@@ -15,6 +15,7 @@ import collections
 import concurrent.futures
 import contextlib
 import multiprocessing
+import os
 import statistics
 from pathlib import Path
 from unittest import mock
@@ -160,6 +161,7 @@ def plot(results, file):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--baseline", type=Path, help="the C source, for the round of one point")
     parser.add_argument("--plot", type=Path)

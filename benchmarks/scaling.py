@@ -11,6 +11,7 @@ Reading it needs Linux.
 import argparse
 import itertools
 import multiprocessing
+import os
 import time
 from pathlib import Path
 
@@ -74,6 +75,7 @@ def measure(terms, batch, own_boxes):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--terms", type=int, nargs="+", default=[100, 10_000])
     parser.add_argument("--points", type=int, default=1024)

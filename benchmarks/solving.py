@@ -14,6 +14,7 @@ Times include all of jaxcut's work but compiling, which a short first run takes 
 
 import argparse
 import math
+import os
 import statistics
 import tempfile
 import time
@@ -131,6 +132,7 @@ def summary(pairs):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
     runs.add_arguments(parser, ["jaxcut", "scip"])

@@ -14,14 +14,13 @@ from jaxcut.envelopes.arithmetic import DIVISION_ULPS
 on_both = pytest.mark.usefixtures("backend")
 _CASES = pytest.mark.parametrize(
     ("backend", "dtype"),
-    [(name, dtype) for name in ("numpy", "jax") for dtype in (np.float64, np.float32)]
-    + [("rough", np.float32)],
+    [("numpy", np.float64), ("rough", np.float32), ("jax", np.float64), ("jax", np.float32)],
     indirect=["backend"],
 )
 
 
 def everywhere(test):
-    """A test that takes `dtype`, on both back ends, and also in float32 as on a GPU."""
+    """A test that takes `dtype`, on both back ends. In float32, NumPy divides as a GPU does."""
     return _CASES(on_both(test))
 
 
@@ -53,7 +52,9 @@ class Rough(np.ndarray):
 
     def __array_ufunc__(self, ufunc, method, *inputs, **options):
         result = getattr(ufunc, method)(*plain(inputs), **plain(options))
-        if ufunc is np.divide and result.dtype == np.float32:
+        if ufunc is np.divide and isinstance(inputs[1], int | float):
+            result = plain(inputs[0]) * (1 / inputs[1])  # As XLA does with a constant.
+        elif ufunc is np.divide and result.dtype == np.float32:
             result = self.spoiled(np.asarray(result), np.divide(*plain(inputs), dtype=float))
         return rough(result)
 

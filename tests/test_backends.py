@@ -62,6 +62,7 @@ for name in ("bound", "solve"):
     )
 
 
+@pytest.mark.oldest_jax
 def test_kernels_need_no_highs_and_no_arb_and_jax_may_come_late():
     python(
         """
@@ -98,6 +99,7 @@ def test_a_meter_pays_once_the_loss_has_caught_up():
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.oldest_jax
 def test_the_choice_follows_the_work_and_changes_no_shape(on_jax, monkeypatch):
     separator = jaxcut.Separator(polynomial(4, 6), ["factorable"])
     y = lp_points(np.random.default_rng(0), separator, np.ones(4), np.full(4, 2), 8)
@@ -189,6 +191,7 @@ def test_the_command_keeps_its_kernels_and_mends_a_damaged_one(tmp_path):
     assert bound() == first and entries[0].stat().st_size > 100
 
 
+@pytest.mark.oldest_jax
 def test_a_cache_that_others_can_write_is_not_used(tmp_path):
     (folder := tmp_path / "jaxcut" / "kernels").mkdir(parents=True)
     code = "import jax, jaxcut.cli.compiling as own; own.prepare(); values = jax.config.values\n"

@@ -133,7 +133,7 @@ def test_ctrl_c_gives_the_best_so_far(capsys, monkeypatch):
 @pytest.mark.parametrize("command", ["bound", "solve"])
 def test_ctrl_c_ends_a_step_that_cannot_be_interrupted(command):
     """As compiling cannot. The process must not wait for it either."""
-    code = f"""
+    code = """
 import os, signal, threading, jaxcut.cli
 from jaxcut.search.passes import Passes
 signal.signal(signal.SIGINT, signal.default_int_handler)

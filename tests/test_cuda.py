@@ -142,7 +142,8 @@ def test_the_gpu_forms_of_a_round_a_relaxation_and_a_node(as_on_gpu, unoptimised
         relaxed = jaxcut.relax(lambda x: x[0] ** 2 * x[1] * x[2], method)(x, *box)
         return A.toarray(), b, *relaxed, jaxcut.node_bound(model, *box, rounds=1).bound
 
-    on_cpu = results()
+    with jaxcut.use_backend("numpy"):
+        on_cpu = results()
     as_on_gpu()
     for got, expected in zip(results(), on_cpu, strict=True):
         np.testing.assert_allclose(got, expected, rtol=1e-9, atol=1e-12)

@@ -60,6 +60,7 @@ def test_commands_run(tmp_path, monkeypatch):
     blocks = "".join(re.findall(r"```sh\n(.*?)```", MANUAL, re.DOTALL))
     commands = [shlex.split(line, comments=True) for line in re.split("\n|&&", blocks) if line]
     own = dict.fromkeys(tuple(words[1:]) for words in commands if words[0] == "jaxcut")
+    del own["check",]  # It takes minutes, and has tests of its own.
     assert len(own) > 10 and [words for words in own if main(words)] == []
     for _, script, *words in (each for each in commands if each[0] == "python" and "/" in each[1]):
         folder = (ROOT / script).parent
@@ -124,4 +125,5 @@ def test_the_notebook_runs_at_a_small_size(monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     before, after = map(float, re.search(r"from (\S+) to (\S+)\n", text).groups())
     assert before < after and re.search(r"[1-9]\d* cuts for 64 points", text)
-    assert len({*re.findall(r"nodes to reach (\S+)", text)}) == 1 and "points a second" in text
+    assert len({*re.findall(r"nodes to reach (\S+)", text)}) == 1
+    assert "| validity |" in outputs[-1]["data"]["text/markdown"]

@@ -35,7 +35,7 @@ class _Deferred:
         self._name = name
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name.startswith("_") and name != "__version__":
             raise AttributeError(name)
         vars(self)[name] = value = getattr(importlib.import_module(self._name), name)
         return value

@@ -211,7 +211,7 @@ def rsqrt(x: Array) -> Array:
 def erf(x: Array) -> Array:
     import scipy.special  # It is slow to import, and few models need it.
 
-    return scipy.special.erf(x)
+    return scipy.special.erf(x.astype(float)).astype(x.dtype)
 
 
 def softplus(x: Array) -> Array:

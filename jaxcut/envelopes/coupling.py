@@ -48,6 +48,7 @@ def transport(
     and with one of two factors switched, under their product. Its derivatives are those of a
     quadrature rule, and give no valid tangents: `jaxcut.relax` has those.
 
+    >>> import jax.numpy as jnp
     >>> quantiles = [lambda t, x=x: jnp.maximum(0, 4 - (2 - x) ** 2 / t**2) for x in (1.2, 1.5)]
     >>> for side in (None, "under"):
     ...     result = transport(lambda f: f[0] * f[1], quantiles, switch=[1], side=side)
@@ -113,6 +114,7 @@ def marginal(u: ArrayLike, a: ArrayLike) -> Quantile:
     u and a have shape (n + 1, *batch), and are as one row for `composite_cut`. The quantile at t is
     the least bound a that maximises `u - (1 - t) a`.
 
+    >>> import jax
     >>> print(jax.vmap(marginal([0, 2.2, 2.56], [0, 3, 4]))(np.array([0.2, 0.5, 0.8])))
     [0. 3. 4.]
     """

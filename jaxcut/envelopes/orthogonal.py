@@ -33,6 +33,7 @@ def orthogonal_cut(
     no piece is empty, the cuts give the closed convex hull of the union (Theorem 2.1 and
     Proposition 2.6). A vertical tangent is replaced by one a little inside.
 
+    >>> import jax.numpy as jnp
     >>> cut = orthogonal_cut([[1.0, 1.0], [4.0, 1.0]], lambda z: jnp.sqrt(z.prod(1) / 25))
     >>> print(f"{cut.violation:.3f}")
     0.400

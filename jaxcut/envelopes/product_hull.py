@@ -22,6 +22,7 @@ from jaxcut._backend.stages import barrier, together
 from jaxcut._backend.types import Array, ArrayLike, Bool, Float
 from jaxcut.envelopes import bivariate, calls
 from jaxcut.envelopes.arithmetic import (
+    DIVISION_ULPS,
     either,
     epsilon,
     inverse_root,
@@ -123,7 +124,7 @@ def tightened(box: Box) -> Box:
     """The box as the bounds on z narrow it in one orthant, rounded outward (inequality (1))."""
     signs = [xp.where(ends[1] > 0, 1, -1).astype(ends[1].dtype) for ends in box[:2]]
     x, y, z = mirrored(box, *signs)
-    slack = 1 + 2 * epsilon(x[0])
+    slack = 1 + (2 + DIVISION_ULPS) * epsilon(x[0])
 
     def narrowed(own: Ends, other: Ends) -> Ends:
         lower = xp.where((z[0] > 0) & (other[0] >= 0), z[0] / other[1] / slack, -xp.inf)

@@ -12,7 +12,15 @@ from jaxcut._backend.programs import compiled
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, ArrayLike, Bool, Float
 from jaxcut.envelopes import calls
-from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, is_short, larger, smaller
+from jaxcut.envelopes.arithmetic import (
+    DIVISION_ULPS,
+    dot,
+    epsilon,
+    greatest,
+    is_short,
+    larger,
+    smaller,
+)
 from jaxcut.envelopes.calls import Call, Cut, Fault, Kernel
 
 
@@ -119,6 +127,7 @@ def rounded_row(
     part, below = a - whole, side - floor
     weight = steepness(part, below, 1 - below)
     weight = xp.where(is_integer, smaller(weight, steepness(part - 1, below, 1 - below)), weight)
-    margin = 4 * epsilon(a) * (xp.abs(a) + below * weight + is_integer) / (1 - below)
+    eps = (4 + DIVISION_ULPS) * epsilon(a)
+    margin = eps * (xp.abs(a) + below * weight + is_integer) / (1 - below)
     is_exact = xp.where(is_integer, part <= below, a >= 0)
     return xp.where(is_exact, whole, a - below * weight - margin), floor

@@ -123,7 +123,10 @@ def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) 
     )
     p, q = (
         Estimators(
-            level, barrier(xp.set_at(xp.zeros((8, *level.shape)), np.r_[0, row : row + 3], form))
+            level,
+            barrier(
+                xp.set_at(xp.zeros((8, *level.shape), form.dtype), np.r_[0, row : row + 3], form)
+            ),
         )
         for row, (level, form) in zip((2, 5), (each.estimators for *_, each in below), strict=True)
     )
@@ -226,7 +229,9 @@ def _staircases(
     # Slopes that put p's two steps at each pair of places among the four, and q's at the others.
     places = list(itertools.combinations(range(4), 2))
     keys = 1 - np.array([places, places[::-1]]).transpose(0, 2, 1) / 4
-    z = xp.asarray(np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None])
+    z = xp.asarray(
+        np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None], a.dtype
+    )
     under = (xp.arange(2 * len(places)) < len(places))[:, None, None]
     z = xp.broadcast_to(z, (*z.shape[:3], *a.shape[3:]))
     alpha, beta, error, _ = facet(multilinear.PRODUCT, list(z), a, (False, under))

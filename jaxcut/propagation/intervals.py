@@ -92,8 +92,9 @@ def factor_of(product: Interval, other: Interval) -> Interval:
     """The numbers whose product with some number in `other` lies in `product`."""
 
     def reciprocal_down(x: Array) -> Array:
-        inverse, exact = 1 / xp.where(x == 0, -0.0, x), (xp.abs(x) == 1) | xp.isinf(x)
-        return _down(inverse, exact, x < 0, DIVISION_ULPS + 1)
+        is_unit = xp.abs(x) == 1
+        inverse = xp.where(is_unit, x, 1 / xp.where(x == 0, -0.0, x))
+        return _down(inverse, is_unit | xp.isinf(x), x < 0, DIVISION_ULPS + 1)
 
     reciprocal = Interval(reciprocal_down(other.upper), -reciprocal_down(-other.lower))
     both_vanish = _holds_zero(other) & _holds_zero(product)

@@ -6,7 +6,7 @@ from typing import Self
 
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array
-from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.envelopes.arithmetic import DIVISION_ULPS, epsilon
 from jaxcut.model.operators import CODES, OPERATORS, Curves, Shape
 
 # Whole exponents up to this size are multiplied out.
@@ -57,7 +57,9 @@ class Curve:
     def error(self, result: Array, ulps: int = 0) -> Array:
         """A bound on the rounding error in the result of a formula, and in so many more steps."""
         if self.is_whole or self.exponent == 0.5:
-            return (1 + abs(self.exponent or 0) + ulps) * epsilon(result) * xp.abs(result)
+            exponent = self.exponent or 0
+            ulps += DIVISION_ULPS * (exponent < 1)
+            return (1 + abs(exponent) + ulps) * epsilon(result) * xp.abs(result)
         shape = self.shape._replace(ulps=self.shape.ulps + ulps)
         return Curves(None, None, shape, ()).error(result)  # type: ignore[arg-type]
 

@@ -197,7 +197,7 @@ def _slope(rise: Array, width: Array) -> tuple[Array, Array]:
     """A slope from 0 to 1, and what its rounding or underflow comes to across the whole width."""
     slope = finite.share(rise, width)
     lost = xp.where(slope >= tiny(slope), 0, xp.stop_gradient(larger(rise, 0)))
-    return slope, _rounding(slope * width) + lost
+    return slope, 2 * _rounding(slope * width) + lost
 
 
 def _estimated(side: Array, p: Known, estimator: Known) -> list[Plane]:

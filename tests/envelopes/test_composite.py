@@ -170,6 +170,7 @@ def test_numpy_float64_keeps_its_precision_with_x64_off():
     assert_is_envelope(cut, product, u, a, "over")
 
 
+@pytest.mark.oldest_jax
 def test_batch_axes_jit_vmap_and_grad():
     u, a = sample(8, 2, 3)
     expected = composite_cut(product, u, a)

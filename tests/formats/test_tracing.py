@@ -84,6 +84,7 @@ FUNCTIONS |= {name: lambda x, name=name: getattr(nn, name)(4 * x) for name in AC
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.oldest_jax
 def test_the_graph_has_the_functions_values(x64, unoptimised, name):
     model = jaxcut.trace(None, -np.ones(6), 1, [FUNCTIONS[name]])
     for x in np.random.default_rng(1).uniform(-0.9, 0.9, (4, 6)):

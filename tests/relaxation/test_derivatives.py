@@ -133,6 +133,7 @@ def test_a_convex_function_has_its_own_second_derivatives(x64, unoptimised):
     np.testing.assert_allclose(hessian, np.diag([np.e, 2]), atol=1e-12)
 
 
+@pytest.mark.oldest_jax
 def test_a_large_batch_is_differentiated_tile_by_tile(x64, unoptimised):
     """The chord of x² is (lower + upper) x - lower upper."""
     relaxed = jaxcut.relax(lambda x: x[0] ** 2, "mccormick")
@@ -160,6 +161,7 @@ def test_a_small_batch_gets_the_same_derivatives_in_forward_mode(x64, method):
         assert (under + (slopes * (y - x)).sum(1) < f(y.T) + 1e-9).all()
 
 
+@pytest.mark.oldest_jax
 def test_second_derivatives_in_the_box_in_reverse_mode(x64, unoptimised):
     """The chord of x² is (lower + upper) x - lower upper."""
     relaxed = jaxcut.relax(lambda x: x[0] ** 2, "mccormick")

@@ -120,6 +120,7 @@ def test_derivatives_in_the_box_and_the_model_match_finite_differences(model):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.oldest_jax
 def test_one_compiled_call_serves_a_family():
     models, traces = [ring(1, 2.5), ring(2, 1.5), ring(1, 9)], []
 

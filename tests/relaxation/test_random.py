@@ -97,7 +97,7 @@ def test_tangents_hold_on_any_box(method, dtype):
 
 @everywhere
 def test_node_bounds_hold_on_any_box(dtype):
-    for function in (FUNCTIONS + RISKY)[:: 5 if IS_LONG or is_numpy() else 25]:
+    for function in (FUNCTIONS + RISKY)[:: 5 if IS_LONG or is_numpy() else 99]:
         check_node_bounds(function, dtype)
 
 

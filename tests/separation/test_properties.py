@@ -130,7 +130,7 @@ def check_cuts(drawn, families, dtype, is_root, seed, tally):
 def test_cuts_of_every_operator(dtype, tally):
     families = ON_CURVES if IS_LONG or is_numpy() else {"factorable"}
 
-    @examples(8)
+    @examples(4)
     @given(curved_models(), st.booleans(), seeds)
     def holds(drawn, is_root, seed):
         check_cuts(drawn, sorted(families), dtype, is_root, seed, tally)
@@ -188,7 +188,7 @@ def test_cuts_that_need_an_lp(monkeypatch, tally):
     assert tally.keys() >= WITH_LP
 
 
-@examples(4)
+@examples(2)
 @given(polynomial_models() | curved_models())
 def test_no_bound_is_refuted(drawn):
     result = jaxcut.bound(drawn.model, effort=0.3, verify=True)

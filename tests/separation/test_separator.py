@@ -205,7 +205,8 @@ def test_float32_selects_and_float64_cuts(large, monkeypatch):
 
     exact = separator(y[:8], max_cuts=16).padded
     monkeypatch.setattr(selection, "scored", recorded)
-    rough = jaxcut.Separator(model, FAMILIES, selection="float32")(y[:8], max_cuts=16).padded
+    with jaxcut.use_backend("jax"):
+        rough = jaxcut.Separator(model, FAMILIES, selection="float32")(y[:8], max_cuts=16).padded
     assert programs and not re.search(r"f64\[\d", "".join(programs))
     assert rough.coefficients.dtype == np.float64
     assert np.isin(rough.side, exact.side).mean() > 0.9

@@ -7,7 +7,7 @@ import scipy.sparse
 from backends import on_both
 from modes import IS_LONG, seed_range
 from reference import evaluate_nodes
-from zoo import UNARY, assert_valid, lp_points, random_model, sample, sub_boxes
+from zoo import UNARY, assert_valid, lp_points, polynomial, random_model, sample, sub_boxes
 
 import jaxcut
 
@@ -47,8 +47,9 @@ def test_each_point_in_its_own_box(seed, regrid):
 
 
 def test_float32_cuts_made_inside_jit():
-    model, rng = random_model(0, 8, unary=COSTLY), np.random.default_rng(0)
+    model = random_model(0, 8, unary=COSTLY) if IS_LONG else polynomial(4, 6)
     separator = jaxcut.Separator(model, ["factorable", "composite", "grid", "product"])
+    rng = np.random.default_rng(0)
     y = lp_points(rng, separator, model.lower, model.upper, 32)
     cuts = jax.jit(lambda y: separator(y, max_cuts=4096))(y)
     assert cuts.padded.side.dtype == np.float32 and not jax.enable_x64.value

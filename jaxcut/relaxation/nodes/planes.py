@@ -13,7 +13,17 @@ from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, Float, Int
 from jaxcut.envelopes import finite
-from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, larger, least, smaller, tiny, total
+from jaxcut.envelopes.arithmetic import (
+    DIVISION_ULPS,
+    dot,
+    epsilon,
+    greatest,
+    larger,
+    least,
+    smaller,
+    tiny,
+    total,
+)
 from jaxcut.model.graph import Structure
 from jaxcut.model.model import Model
 from jaxcut.relaxation.nodes import boxes, pivots
@@ -85,15 +95,15 @@ class Planes(NamedTuple):
         combined, constant = _combined(rows, vertex.basis, duals[None])
         share = finite.reciprocal(-combined[0, -1])
         t = finite.product(_least(combined, constant)[0], share)
-        bound = shift + unit * t
-        bound = bound - xp.stop_gradient(4 * epsilon(t) * (xp.abs(shift) + xp.abs(unit * t)))
+        bound, eps = shift + unit * t, (4 + 2 * DIVISION_ULPS) * epsilon(t)
+        bound = bound - xp.stop_gradient(eps * (xp.abs(shift) + xp.abs(unit * t)))
         is_sound = (rows.scale[2 * n] > 0) & (share > 0) & xp.isfinite(bound)
         bound = xp.where(_is_empty(rows, vertex), xp.inf, xp.where(is_sound, bound, -xp.inf))
 
         place = xp.where(vertex.basis < 2 * n, -1, (vertex.basis - 2 * n) % count)
         prices = larger(duals, 0) * pivots.rows_of(rows.scale, vertex.basis) * unit
         prices = total(xp.where(place[:, None] == xp.arange(count)[:, None], prices[:, None], 0))
-        margin = 4 * epsilon(t) * (xp.abs(cutoff) + xp.abs(shift))
+        margin = eps * (xp.abs(cutoff) + xp.abs(shift))
         most = xp.where(is_sound, (cutoff - shift + margin) / unit, xp.inf)
         return Bounded(
             bound,

@@ -1,0 +1,1 @@
+"""What `jaxcut check` does with a device. It needs no LP solver and no Arb."""
