@@ -81,7 +81,7 @@ assert jaxcut.node_bound(model, 1, 2).bound <= 1 <= jaxcut.relax(jax.numpy.prod)
 
 def test_each_function_has_a_twin_on_numpy():
     own = {name for name, x in vars(jax_ops).items() if callable(x) and not name.startswith("_")}
-    imported = {"Any", "Array", "Callable", "Iterator", "TypeVar"}
+    imported = {"Any", "Array", "Callable", "TypeVar"}
     jax_only = {"current_device", "default_device", "precision", "with_tangents"}
     assert {x for x in own - {*numpy_ops.__all__} if not hasattr(np, x)} == imported | jax_only
 
@@ -168,6 +168,7 @@ def test_a_search_may_change_over_in_the_middle(on_jax, monkeypatch):
 @pytest.mark.usefixtures("unoptimised")
 def test_programs_are_dropped_beyond_a_limit(monkeypatch, caplog):
     monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
+    monkeypatch.setattr(programs._Kernel, "programs", 3)
     monkeypatch.setattr(programs.LOG, "propagate", True)
     with jaxcut.use_backend("jax"), caplog.at_level(logging.INFO, programs.LOG.name):
         for size in (2, 2, 3, 4, 5, 2):
@@ -199,3 +200,21 @@ def test_a_cache_that_others_can_write_is_not_used(tmp_path):
     for mode, expected in ((0o777, "None -1"), (0o755, f"{folder} {compiling.CACHE_BYTES}")):
         folder.chmod(mode)
         assert python(code, XDG_CACHE_HOME=str(tmp_path)).stdout.strip() == expected
+
+
+@pytest.mark.oldest_jax
+def test_a_call_knows_whether_it_is_inside_jit():
+    seen = []
+
+    def function(x):
+        seen.append(Placement.of().is_traced)
+        return x
+
+    inside = (
+        jax.jit(function),
+        jax.checkpoint(lambda x: function(x)),
+        jax.jit(jax.vmap(jax.grad(function))),
+    )
+    for each in (function, jax.vmap(jax.grad(function)), *inside):
+        each(np.ones(2))
+    assert seen == [False, False, True, True, True]

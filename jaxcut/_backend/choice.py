@@ -137,10 +137,15 @@ def in_dtype_of(
     """
     precision, place = jax.dtypes.canonicalize_dtype(float), Placement.of(first, others, **options)
     is_kept = isinstance(first, np.ndarray | np.generic) and first.dtype == np.float64 != precision
-    for own in (place, place._replace(needs_jax=True)):
-        with contextlib.suppress(NeedsJax), own.running(pays, np.float64 if is_kept else precision):
+    precision = np.float64 if is_kept else precision
+    try:
+        with place.running(pays, precision):
             result, is_numpy = call(), xp.is_numpy
-            break
+    except NeedsJax:
+        is_numpy = None
+    if is_numpy is None:
+        with place._replace(needs_jax=True).running(pays, precision):
+            result = call()
     if is_kept and not place.is_traced and not any(map(is_tracer, jax.tree.leaves(result))):
         return on_host(result)
     return jax.device_put(result) if is_numpy else result
@@ -155,20 +160,39 @@ def on_host(tree: Result) -> Result:
     return tree_map(np.asarray, tree)
 
 
-@functools.cache
-def _constant() -> Any:
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.float32(0))
-
-
 def _is_in_jit() -> bool:
-    """There, even what is computed from a constant is a tracer."""
-    return is_tracer(jax.lax.stop_gradient(_constant()))
+    """There, even a primitive without operands is staged. This one refuses, and leaves no mark."""
+    try:
+        return _probe().bind()
+    except _Staged:
+        return True
+
+
+class _Staged(Exception):
+    pass
+
+
+@functools.cache
+def _probe() -> Any:
+    from jax.extend.core import Primitive
+
+    def refuse() -> None:
+        raise _Staged
+
+    probe = Primitive("is_in_jit")
+    probe.def_impl(lambda: False)
+    probe.def_abstract_eval(refuse)
+    return probe
 
 
 def _device_of(arrays: list[Any]) -> Any:
     """One that holds the data, if the user has placed them."""
     for x in arrays:
         if not is_tracer(x):
-            return min(x.sharding.addressable_devices, key=lambda device: device.id)
+            return _first_device(x.sharding)
     return None
+
+
+@functools.lru_cache(maxsize=64)
+def _first_device(sharding: Any) -> Any:
+    return min(sharding.addressable_devices, key=lambda device: device.id)

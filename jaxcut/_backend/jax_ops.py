@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -26,6 +26,12 @@ inverses = jnp.linalg.inv
 matmul, einsum, tensordot = (
     functools.partial(product, precision=lax.Precision.HIGHEST)
     for product in (jnp.matmul, jnp.einsum, jnp.tensordot)
+)
+_SETTINGS = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
 )
 
 
@@ -58,22 +64,19 @@ def on_cpu() -> bool:
     return current_device().platform == "cpu"
 
 
-@contextlib.contextmanager
-def settings(float64: bool = False, device: Any = None) -> Iterator[None]:
+def settings(float64: bool = False, device: Any = None) -> contextlib.AbstractContextManager:
     """Kernels broadcast tables against batches, and mask NaNs and infinities that they make.
 
-    `float64` turns x64 on, which only a call outside any `jit` may do.
+    `float64` turns x64 on, which only a call outside any `jit` may do. The settings hold from now
+    until the result is left.
     """
-    is_current = device is None or device == current_device()
-    with (
-        jax.enable_x64(True) if float64 else contextlib.nullcontext(),
-        contextlib.nullcontext() if is_current else jax.default_device(device),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
+    stack = contextlib.ExitStack()
+    for setting, value in (*_SETTINGS, (jax.enable_x64, True)) if float64 else _SETTINGS:
+        if setting.value != value:
+            stack.enter_context(setting(value))
+    if device is not None and device != current_device():
+        stack.enter_context(jax.default_device(device))
+    return stack
 
 
 def copy(tree: Tree) -> Tree:

@@ -13,6 +13,7 @@ A kernel must not count on what only one of the two does:
 """
 
 import contextlib
+import functools
 import importlib
 import threading
 from collections.abc import Iterator
@@ -21,6 +22,11 @@ from typing import Any
 import numpy as np
 
 from jaxcut._backend import numpy_ops
+
+
+@functools.cache
+def _jax_ops() -> Any:
+    return importlib.import_module("jaxcut._backend.jax_ops")
 
 
 class _Namespace(threading.local):
@@ -38,7 +44,7 @@ class _Namespace(threading.local):
             return getattr(np, name)
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(importlib.import_module("jaxcut._backend.jax_ops"), name)
+        return getattr(_jax_ops(), name)
 
 
 xp: Any = _Namespace()
@@ -53,27 +59,30 @@ _NUMPY |= {name: getattr(numpy_ops, name) for name in numpy_ops.__all__}
 def on_numpy(precision: Any = np.float64) -> Iterator[None]:
     """Kernels mask the NaNs and infinities that they make, so NumPy must not warn of them."""
     names = _NUMPY | {"precision": lambda: np.dtype(precision)}
-    with _standing_for(names), np.errstate(all="ignore"):
+    with _Standing(names), np.errstate(all="ignore"):
         yield
 
 
 def on_jax(is_eager: bool) -> contextlib.AbstractContextManager[None]:
-    return _standing_for({"is_eager": is_eager})
+    return _Standing({"is_eager": is_eager})
 
 
 def in_forward_mode() -> contextlib.AbstractContextManager[None]:
     """For a kernel that only `jvp` will see. It then compiles in two thirds of the time."""
-    return _standing_for({"together": xp.with_tangents, "recomputed": lambda function: function})
+    return _Standing({"together": xp.with_tangents, "recomputed": lambda function: function})
 
 
-@contextlib.contextmanager
-def _standing_for(names: dict[str, Any]) -> Iterator[None]:
-    own = vars(xp)
-    before = own.copy()
-    try:
+class _Standing:
+    """A context in which `xp` has these names of its own, and no others."""
+
+    def __init__(self, names: dict[str, Any]) -> None:
+        self._names = names
+
+    def __enter__(self) -> None:
+        own = vars(xp)
+        names, self._names = self._names, own.copy()
         own.clear()
         own.update(names)
-        yield
-    finally:
-        own.clear()
-        own.update(before)
+
+    def __exit__(self, *error: object) -> None:
+        self.__enter__()

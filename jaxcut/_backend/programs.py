@@ -46,16 +46,18 @@ def compiled(*static: int, is_tuned: bool = True) -> Callable[[Function], Functi
 
 
 def limit_programs() -> None:
-    if sum(kernel.programs for kernel in list(_KERNELS)) > MAX_PROGRAMS:
+    if _Kernel.programs > MAX_PROGRAMS:
+        _Kernel.programs = 0
         for kernel in list(_KERNELS):
             kernel.drop()
 
 
 class _Kernel:
+    programs = 0  # Those of all kernels.
+
     def __init__(self, function: Callable, static: tuple[int, ...], options: Any) -> None:
         self._function, self._static, self._options = function, static, options
         self._jitted: dict[bool, Any] = {}
-        self.programs = 0
 
     def jitted(self) -> Callable:
         """JAX keeps a trace for each default device, so each gets its own form of the kernel."""
@@ -64,7 +66,7 @@ class _Kernel:
             @functools.wraps(self._function)
             def traced(*arguments: Any) -> Any:
                 if xp.is_eager:
-                    self.programs += 1
+                    _Kernel.programs += 1
                     LOG.info("compiling %s", self._function.__name__)
                 with on_jax(is_eager=False):
                     return self._function(*arguments)
@@ -78,7 +80,6 @@ class _Kernel:
     def drop(self) -> None:
         for jitted in list(self._jitted.values()):
             jitted.clear_cache()
-        self.programs = 0
 
 
 class Differentiable(Generic[Arguments, Result]):
