@@ -4,13 +4,12 @@ Work starts on NumPy, which has no wait. It moves to `jit` once the time that Nu
 paid for compiling. That time is counted from the arrays' sizes and never measured, so runs repeat.
 """
 
-import collections
 import contextlib
 import contextvars
 import functools
 import os
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeGuard, TypeVar
 
 import numpy as np
 
@@ -18,13 +17,15 @@ from jaxcut._backend import programs
 from jaxcut._backend.imports import has_jax, jax
 from jaxcut._backend.namespace import on_jax, on_numpy, xp
 from jaxcut._backend.trees import tree_map
-from jaxcut._backend.types import Mesh
+from jaxcut._backend.types import Array, Mesh
 
 Result = TypeVar("Result")
 
 BACKENDS, VARIABLE = ("auto", "numpy", "jax"), "JAXCUT_BACKEND"
 # A call is taken to be the first of this many like it.
 REPEATS = 8
+# A meter that has seen more tasks than this starts again, so that it does not grow.
+MAX_TASKS = 1024
 
 _forced: contextvars.ContextVar[str | None] = contextvars.ContextVar("forced", default=None)
 
@@ -65,22 +66,25 @@ class Meter:
     """The seconds that NumPy has lost to jitted code on each task, as far as sizes tell."""
 
     def __init__(self) -> None:
-        self._lost: dict[Hashable, float] = collections.defaultdict(float)
+        self._lost: dict[Hashable, float] = {}
 
     def pays(self, task: Hashable, loss: float, compiling: float, is_repeated: bool = True) -> bool:
         """Count a call that loses so much on NumPy, and say whether it is time to compile.
 
         Once it is, it stays so.
         """
-        is_due = self._lost[task] + (REPEATS if is_repeated else 1) * loss >= compiling
-        self._lost[task] += np.inf if is_due else loss
+        if len(self._lost) > MAX_TASKS:
+            self._lost = {}
+        lost = self._lost.get(task, 0.0)
+        is_due = lost + (REPEATS if is_repeated else 1) * loss >= compiling
+        self._lost[task] = np.inf if is_due else lost + loss
         return is_due
 
     def has_paid(self, task: Hashable) -> bool:
         return self._lost.get(task) == np.inf
 
 
-def is_tracer(x: Any) -> bool:
+def is_tracer(x: Any) -> TypeGuard[Array]:
     return has_jax() and isinstance(x, jax.core.Tracer)
 
 
@@ -137,7 +141,7 @@ def in_dtype_of(
     """
     precision, place = jax.dtypes.canonicalize_dtype(float), Placement.of(first, others, **options)
     is_kept = isinstance(first, np.ndarray | np.generic) and first.dtype == np.float64 != precision
-    precision = np.float64 if is_kept else precision
+    precision = np.dtype(float) if is_kept else precision
     try:
         with place.running(pays, precision):
             result, is_numpy = call(), xp.is_numpy
@@ -156,7 +160,7 @@ def in_force(dtype: Any) -> np.dtype:
     return min(np.dtype(dtype), xp.precision(), key=lambda own: own.itemsize)
 
 
-def on_host(tree: Result) -> Result:
+def on_host(tree: Any) -> Any:
     return tree_map(np.asarray, tree)
 
 

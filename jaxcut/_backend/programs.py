@@ -11,7 +11,8 @@ from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import on_jax, xp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # XLA leaves the widest vector instructions unused unless asked, and JAX lets only an outermost
 # `jit` ask. A processor without them ignores this.
@@ -82,10 +83,15 @@ class _Kernel:
             jitted.clear_cache()
 
 
-class Differentiable(Generic[Arguments, Result]):
+def differentiable(
+    *static: int,
+) -> Callable[[Callable[Arguments, Result]], "_Differentiable[Arguments, Result]"]:
     """`jax.custom_jvp`, made when JAX first calls the function. NumPy calls it as it is."""
+    return lambda function: _Differentiable(function, static)
 
-    def __init__(self, function: Callable[Arguments, Result], static: tuple[int, ...] = ()) -> None:
+
+class _Differentiable(Generic[Arguments, Result]):
+    def __init__(self, function: Callable[Arguments, Result], static: tuple[int, ...]) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static = function, static
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.programs import differentiable
 from jaxcut._backend.types import Array
 
 Tree = TypeVar("Tree")
@@ -31,7 +31,7 @@ def together(rows: Iterable[Array]) -> list[Array]:
     return xp.together(list(xp.broadcast_arrays(*rows)))
 
 
-@Differentiable
+@differentiable()
 def chosen(is_first: Array, first: Tree, second: Tree) -> Tree:
     """One of two alternatives. A derivative makes the choice once, so that it cannot mix them."""
     return xp.tree_map(functools.partial(xp.where, is_first), first, second)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcut._backend.choice import on_host
-from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.types import Bool, Shaped
 from jaxcut.envelopes.composite import composite_cut
 from jaxcut.formats import trace
@@ -55,7 +55,7 @@ def _with_rows() -> Model:
         lambda x: x[0] ** 2 / x[2] - 13,
         lambda x: x[0] + x[1] + 1.5 * x[3] - 9.25,
     ]
-    return trace(_polynomial, LOWER, UPPER, rows, integer=[0, 0, 0, 1])
+    return trace(_polynomial, LOWER, UPPER, rows, integer=np.arange(4) == 3)
 
 
 def arithmetic(dtype: Any) -> Verdicts:
@@ -86,7 +86,7 @@ def operators(dtype: Any) -> Verdicts:
 
     found = np.array(_jitted(kernel, dtype, curves, x))
     with on_numpy():
-        truth = np.array(curves.tangent(x.astype(np.longdouble)))
+        truth = np.array(curves.tangent(xp.asarray(x, np.longdouble)))
         is_near = np.abs(found[:2] - truth) <= found[2:] + np.finfo(dtype).tiny
     return is_near[(np.abs(truth) < np.finfo(dtype).max / 8).all(0) & np.ones((2, 1, 1), bool)]
 

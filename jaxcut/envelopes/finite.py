@@ -4,12 +4,11 @@ Reverse mode multiplies the zero cotangent of a discarded result by that result'
 derivatives, and zero times infinity would then spoil every other result.
 """
 
-import functools
 from collections.abc import Callable
 
 from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.programs import differentiable
 from jaxcut._backend.types import Array
 from jaxcut.envelopes.arithmetic import dot, larger, smaller
 
@@ -18,7 +17,7 @@ def or_zero(x: Array) -> Array:
     return xp.where(xp.isfinite(x), x, 0)
 
 
-@Differentiable
+@differentiable()
 def product(p: Array, q: Array) -> Array:
     return p * q
 
@@ -29,7 +28,7 @@ def _product_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     return product(p, q), dp * or_zero(q) + or_zero(p) * dq
 
 
-@functools.partial(Differentiable, static=(0,))
+@differentiable(0)
 def apply(formula: Callable[[Array, Array], Array], x: Array, parameter: Array) -> Array:
     """An elementwise `formula(x, parameter)`, with derivative zero where it has no finite one."""
     return formula(x, parameter)
@@ -43,7 +42,7 @@ def _apply_jvp(formula: Callable[[Array, Array], Array], primals: tuple, tangent
     return apply(formula, *primals), or_zero(apply(derivative, *primals)) * tangents[0]
 
 
-@functools.partial(Differentiable, static=(0,))
+@differentiable(0)
 def elementwise(formula: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
     """As `apply`, for a formula with several arguments and results."""
     return formula(*arrays)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.programs import differentiable
 from jaxcut._backend.stages import together
 from jaxcut._backend.types import Array, Float
 from jaxcut.envelopes.arithmetic import epsilon
@@ -34,7 +34,7 @@ def odd_power_touch(exponent: int) -> float:
     return r
 
 
-@functools.partial(Differentiable, static=(0, 1))
+@differentiable(0, 1)
 def touch(odd: Odd, limit: float, d: Reals) -> Reals:
     """The root up to `limit`, by Newton's method in a bracket. `odd` gives F and its derivative."""
     eps = epsilon(d)

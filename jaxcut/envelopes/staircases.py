@@ -12,7 +12,7 @@ which is valid for any order of the steps if the outer function is supermodular 
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import xp
@@ -125,7 +125,7 @@ def facet(
     return Facet(alpha, beta, epsilon(a) * error, linear)
 
 
-def _each(function: Callable[[Array], Array], rows: Stack) -> Stack:
+def _each(function: Callable[[Any], Array], rows: Stack) -> Stack:
     return list(map(function, rows)) if isinstance(rows, list) else function(rows)
 
 

@@ -92,7 +92,7 @@ def _add_estimators(
     widths = np.diff(A.indptr)
     for row in np.flatnonzero((widths > 1) & (widths <= ESTIMATOR_WIDTH) & (sides < np.inf)):
         columns, entries = (x[A.indptr[row] : A.indptr[row + 1]] for x in (A.indices, A.data))
-        if (chain := chains.get(columns.max())) is None:
+        if (chain := chains.get(int(columns.max()))) is None:
             continue
         is_other, own = columns != chain.column, entries[columns.argmax()]
         columns, weights, constant = columns[is_other], -entries[is_other] / own, sides[row] / own

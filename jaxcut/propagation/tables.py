@@ -44,7 +44,7 @@ def padded(entries: Any, size: int, filler: float | None = None) -> Any:
     return np.pad(entries, width, constant_values=filler)[..., None]
 
 
-def tile(table: Tree, start: Array, size: int) -> Tree:
+def tile(table: Tree, start: Array | int, size: Array | int) -> Tree:
     """Consecutive entries."""
     if xp.is_numpy:
         return tree_map(operator.itemgetter((..., slice(start, start + size), slice(None))), table)

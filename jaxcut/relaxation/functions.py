@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -95,52 +95,60 @@ def relax(
         raise TypeError("estimators must be a dict from inner functions to their estimators")
     if not isinstance(bounds, Mapping | None):
         raise TypeError("bounds must be a dict from inner products to their bounds")
-    mesh = meshes.checked(mesh)
-
-    known, meter = (dict(estimators or {}), dict(bounds or {})), Meter()
-
-    @compiled(0, is_tuned=False)
-    def traced(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Traced:
-        return tracing.traced(f, *known, *box, fixed.joined(moving))
-
-    def planned(task: Hashable, fixed: _Fixed, moving: list[Array], *box: Array) -> Traced:
-        """For NumPy, JAX still traces f and computes all that does not depend on x."""
-        if not xp.is_numpy:
-            return tracing.traced(f, *known, *box, fixed.joined(moving))
-        is_wide = xp.precision() == np.float64
-        with on_jax(is_eager=False), xp.settings(float64=is_wide):
-            found = traced(fixed, [np.zeros((1, x.shape[1]), x.dtype) for x in box], moving)
-        if is_tracer(found.parameters):  # f has closed over a value that is being traced.
-            raise NeedsJax
-        plan, batch = found.plan, len(box[0])
-        work = len(plan.operations) * n**2 * batch * (1 + len(plan.outputs) / 8)
-        if meter.pays(task, CALL_LOSS + ROW_LOSS * work, COMPILING[n > 1]) and backend() == "auto":
-            raise NeedsJax
-        return on_host(found)
-
-    @compiled(0, is_tuned=False)
-    def kernel(fixed: _Fixed, box: list[Array], moving: list[Array]) -> Relaxation:
-        with xp.settings():
-            return _relaxed(
-                functools.partial(planned, box[0].shape, fixed, moving), int(n), mesh, *box
-            )
+    own = _Relaxed(f, int(n), dict(estimators or {}), dict(bounds or {}), meshes.checked(mesh))
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
+        return own(x, lower, upper, *_Fixed.split(args))
+
+    return relaxed
+
+
+class _Relaxed:
+    """One function's kernels, and the count of its work."""
+
+    def __init__(
+        self, f: Function, n: int, estimators: dict, bounds: dict, mesh: Mesh | None
+    ) -> None:
+        self._known, self._n, self._mesh = (f, estimators, bounds), n, mesh
+        self._needs_jax, self._meter = bool(estimators), Meter()
+        jitted = compiled(0, is_tuned=False)
+        self._kernel, self._tracer = jitted(self._relaxed), jitted(self._traced)
+
+    def __call__(self, x: Any, lower: Any, upper: Any, fixed: "_Fixed", moving: list) -> Relaxation:
         def call() -> Relaxation:
             box = list(map(_array, ("x", "lower", "upper"), (x, lower, upper)))
-            result = kernel(fixed, [meshes.placed(mesh, own) for own in box], moving)
+            result = self._kernel(fixed, moving, *(meshes.placed(self._mesh, own) for own in box))
             # Bad input makes a side infinite, so one cheap pass clears most calls.
             under = result.under
             if not is_tracer(under) and np.asarray(under).min(initial=0) == -np.inf:
                 _check(*box, *moving)
             return result
 
-        fixed, moving = _Fixed.split(args)
-        pays = meter.has_paid(getattr(x, "shape", None))
-        options = {"pays": pays, "mesh": mesh, "needs_jax": bool(estimators)}
-        return in_dtype_of(x, call, lower, upper, moving, **options)
+        pays = self._meter.has_paid(getattr(x, "shape", None))
+        return in_dtype_of(
+            x, call, lower, upper, moving, pays=pays, mesh=self._mesh, needs_jax=self._needs_jax
+        )
 
-    return relaxed
+    def _relaxed(self, fixed: "_Fixed", moving: list, *box: Array) -> Relaxation:
+        traced = functools.partial(self._for_numpy, box[0].shape) if xp.is_numpy else self._traced
+        with xp.settings():
+            return _relaxed(functools.partial(traced, fixed, moving), self._n, self._mesh, *box)
+
+    def _traced(self, fixed: "_Fixed", moving: list, x: Any, lower: Any, upper: Any) -> Traced:
+        return tracing.traced(*self._known, x, lower, upper, fixed.joined(moving))
+
+    def _for_numpy(self, shape: tuple, fixed: "_Fixed", moving: list, *box: Array) -> Traced:
+        """JAX still traces f, and computes all that does not depend on x."""
+        is_wide, point = xp.precision() == np.float64, np.zeros((1, shape[-1]), box[0].dtype)
+        with on_jax(is_eager=False), xp.settings(float64=is_wide):
+            found = self._tracer(fixed, moving, point, point, point)
+        work = len(found.plan.operations) * self._n**2 * (1 + len(found.plan.outputs) / 8)
+        loss = CALL_LOSS + ROW_LOSS * work * len(box[0])
+        pays = self._meter.pays(shape, loss, COMPILING[self._n > 1]) and backend() == "auto"
+        # A parameter is a tracer if f has closed over a value that is being differentiated.
+        if pays or is_tracer(found.parameters):
+            raise NeedsJax
+        return on_host(found)
 
 
 class _Fixed(NamedTuple):
@@ -242,7 +250,7 @@ def _array(label: str, value: Any) -> Any:
         return value
     with contextlib.suppress(TypeError, ValueError):
         if (array := xp.asarray(value)).dtype.kind not in "OSU":
-            return array
+            return array.astype(in_force(array.dtype)) if array.dtype.kind == "f" else array
     raise ValueError(f"{label} must be an array of numbers")
 
 

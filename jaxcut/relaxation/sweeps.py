@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import in_forward_mode, xp
-from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.programs import differentiable
 from jaxcut._backend.types import Array, Float
 from jaxcut.relaxation import composite, looped, unrolled
 from jaxcut.relaxation.plan import Plan
@@ -17,7 +17,7 @@ from jaxcut.relaxation.tangents import Leaves, Relaxation
 FORWARD_LANES = 256
 
 
-@functools.partial(Differentiable, static=(0, 1))
+@differentiable(0, 1)
 def sweep(
     plan: Plan, n: int, parameters: Float[Array, " parameters"], leaves: Leaves
 ) -> Relaxation:
@@ -52,11 +52,12 @@ def _sweep_jvp(
             steps = [xp.broadcast_to(changes[i], inputs[1].shape).T for i in moved]
             change = Relaxation(*(_along(own, xp.concatenate(steps)) for own in slopes))
         else:
-            result, change = jax.jvp(function, *([x[i] for i in moved] for x in (inputs, changes)))
+            values, steps = ([x[i] for i in moved] for x in (inputs, changes))
+            result, change = jax.jvp(function, values, steps)
         if moved == [1]:
             result = sweep(plan, n, *primals)
-            sides = ((slopes * changes[1][:, None]).sum(-1) for slopes in result[2:])
-            change = Relaxation(*sides, *change[2:])
+            under, over = ((own * changes[1][:, None]).sum(-1) for own in result[2:])
+            change = change._replace(under=under, over=over)
     return result, change
 
 
@@ -87,7 +88,7 @@ def _each_way(
     return Relaxation(*(x[0] for x in result)), slopes
 
 
-@functools.partial(Differentiable, static=(0, 1, 2))
+@differentiable(0, 1, 2)
 def _jacobian(
     plan: Plan, n: int, moved: tuple[int, ...], parameters: Array, leaves: Leaves
 ) -> tuple[Relaxation, Relaxation]:

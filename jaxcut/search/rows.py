@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse
 
-from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.types import Float
 from jaxcut.envelopes import piecewise
 from jaxcut.lp.duality import EPSILON, TINY
@@ -20,8 +20,9 @@ MIN_VIOLATION = 1e-4
 def intercepts(
     x: Float[np.ndarray, "n *#shape"], heights: Float[np.ndarray, "n *#shape"], slopes: Any
 ) -> Any:
+    """The proven constants of the lines with these slopes that lie under all n points."""
     with on_numpy():
-        return piecewise.intercept(heights, slopes, x)
+        return piecewise.intercept(xp.asarray(heights), slopes, xp.asarray(x))
 
 
 class Dense(NamedTuple):

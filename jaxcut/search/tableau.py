@@ -6,7 +6,7 @@ The multipliers from HiGHS only choose a sum of rows. The cut is proven from tha
 import numpy as np
 import scipy.sparse
 
-from jaxcut._backend.namespace import on_numpy
+from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.types import Float
 from jaxcut.lp.solver import Solver
 from jaxcut.propagation.intervals import Interval
@@ -66,7 +66,7 @@ def _rounded(
     with on_numpy():
         table = split.Table(packed(A[kept[row], column]), side, is_whole)  # type: ignore[arg-type]
         box = Interval(lower, upper)  # type: ignore[arg-type]
-        found = selection.proven(split.Rows.support, (table, box), y, box, len(kept))
+        found = selection.proven(split.Rows.support, (table, box), xp.asarray(y), box, len(kept))
         coefficients, sides, efficacy = (np.asarray(x)[..., 0] for x in found)
     weights = np.zeros((ROWS, A.shape[1]))
     weights[row, column] = coefficients[place, row]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend.choice import running
+from jaxcut._backend.choice import on_host, running
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.trees import tree_map
@@ -126,7 +126,7 @@ def _best(every: list[selection.Candidates], count: int) -> Padded:
         return Padded(
             np.zeros((count, 0, WIDTH), int), np.zeros((count, 0, WIDTH)), np.zeros((count, 0))
         )
-    (columns, own, side, _, mask), _ = ranking.violated(every, [0] * len(every), count)
+    columns, own, side, _, mask = on_host(ranking.violated(every, [0] * len(every), count)[0])
     mask = mask & (np.count_nonzero(own, axis=2) <= WIDTH)
     places = np.argsort(own == 0, axis=2, kind="stable")[..., :WIDTH]
     spare = [(0, 0), (0, 0), (0, WIDTH - places.shape[2])]

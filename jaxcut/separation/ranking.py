@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcut._backend.choice import on_host
 from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.stages import barrier
@@ -33,7 +34,7 @@ def ranked(
 
 def violated(
     every: Sequence[Candidates], families: Sequence[int], count: int
-) -> tuple[PaddedCuts, Int[Array, "batch cuts"]]:
+) -> tuple[PaddedCuts, Int[np.ndarray, "batch cuts"]]:
     """All cuts at the first `count` points, and their families.
 
     NumPy ranks them, so that no kernel depends on which families run or on how many cuts there are.
@@ -44,7 +45,7 @@ def violated(
         pairs = zip(every, families, counts, strict=True)
         kept = [(selection.best_of(x, n.max()), family) for x, family, n in pairs if n.any()]
         found, places = zip(*kept or [(every[0], 0)], strict=True)
-        return _best(np.sum(counts, 0).max(), found, places, True)
+        return on_host(_best(np.sum(counts, 0).max(), found, places, True))
 
 
 def _best(

@@ -9,7 +9,7 @@ import numpy as np
 def _broadcast(
     x: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
 ) -> np.ndarray:
-    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    new = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(x, new), shape)
 
 

@@ -8,7 +8,7 @@ bound from those.
 from typing import NamedTuple
 
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.programs import Differentiable
+from jaxcut._backend.programs import differentiable
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, Bool, Float, Int
 from jaxcut.envelopes.arithmetic import dot, epsilon, greatest, least, total
@@ -97,7 +97,7 @@ def rates(row: Float[Array, "n+1 batch"], edges: Array) -> Float[Array, "n+1 bat
     return _without_noise(-total(terms), total(xp.abs(terms)))
 
 
-@Differentiable
+@differentiable()
 def solution(
     A: Float[Array, "n+1 n+1 batch"], b: Float[Array, "n+1 batch"], y: Array, edges: Array
 ) -> tuple[Float[Array, "n+1 batch"], Float[Array, "n+1 batch"]]:

@@ -177,8 +177,8 @@ def _as_rows(
 
 
 def _solved(rows: _Rows, vertex: Vertex) -> tuple[Array, Array]:
-    own = (pivots.rows_of(x, vertex.basis) for x in rows[:2])
-    return pivots.solution(*own, finite.or_zero(vertex.y), finite.or_zero(vertex.edges))
+    A, b = (pivots.rows_of(x, vertex.basis) for x in rows[:2])
+    return pivots.solution(A, b, finite.or_zero(vertex.y), finite.or_zero(vertex.edges))
 
 
 def _combined(

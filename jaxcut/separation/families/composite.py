@@ -1,6 +1,7 @@
 """Staircase cuts for products, from their factors' estimators (He, chapters 2 and 3)."""
 
 import functools
+from collections.abc import Sequence
 
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier, together
@@ -37,7 +38,9 @@ class Products(Compositions):
     def support(prepared: Inner, y: Float[Array, "width terms batch"]) -> Support:
         a, z = prepared.lifted(y)
         under = barrier(y[0] < y[1] * y[2])
-        by_factor = [[row[i] for row in z] if isinstance(z, list) else z[:, i] for i in range(2)]
+        by_factor = [
+            [row[i] for row in z] if isinstance(z, Sequence) else z[:, i] for i in range(2)
+        ]
         alpha, beta, error, _ = facet(
             multilinear.PRODUCT, by_factor, a.swapaxes(0, 1), (False, under)
         )
