@@ -6,6 +6,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from modes import IS_LONG
 
 from jaxcut._backend import choice, namespace
 from jaxcut._backend.trees import tree_map
@@ -22,6 +23,12 @@ _CASES = pytest.mark.parametrize(
 def everywhere(test):
     """A test that takes `dtype`, on both back ends. In float32, NumPy divides as a GPU does."""
     return _CASES(on_both(test))
+
+
+def skip_compiling(is_costly):
+    """NumPy runs every case. JAX runs those that are slowest to compile only in the long mode."""
+    if is_costly and not is_numpy() and not IS_LONG:
+        pytest.skip("it is slow to compile: set JAXCUT_SEEDS")
 
 
 def is_numpy():

@@ -10,6 +10,7 @@ import pytest
 from backends import rough_division
 
 import jaxcut
+from jaxcut._backend import programs
 from jaxcut._backend.namespace import xp
 from jaxcut.envelopes import arithmetic
 from jaxcut.search import watch
@@ -33,6 +34,7 @@ def pytest_collection_modifyitems(items):
 def pytest_configure():
     """Tracing makes many objects that last, and a traceback for each operation."""
     gc.set_threshold(100_000, 20, 100)
+    programs.MAX_PROGRAMS = 600  # Tests share kernels, which would else be traced again and again.
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     jax.config.update("jax_traceback_in_locations_limit", 0)
 

@@ -1,7 +1,6 @@
 """The choice between NumPy and JAX, and what a process must import."""
 
 import json
-import logging
 import os
 import subprocess
 import sys
@@ -166,14 +165,16 @@ def test_a_search_may_change_over_in_the_middle(on_jax, monkeypatch):
 
 
 @pytest.mark.usefixtures("unoptimised")
-def test_programs_are_dropped_beyond_a_limit(monkeypatch, caplog):
+def test_programs_are_dropped_beyond_a_limit(monkeypatch):
+    traced = []
+    kernel = programs.compiled()(lambda x: traced.append(len(x)) or x)
     monkeypatch.setattr(programs, "MAX_PROGRAMS", 2)
-    monkeypatch.setattr(programs._Kernel, "programs", 3)
-    monkeypatch.setattr(programs.LOG, "propagate", True)
-    with jaxcut.use_backend("jax"), caplog.at_level(logging.INFO, programs.LOG.name):
-        for size in (2, 2, 3, 4, 5, 2):
-            assert jaxcut.envelopes.lift(np.zeros(size), np.arange(size)).shape == (size,)
-    assert caplog.messages == ["compiling _lifted"] * 5
+    monkeypatch.setattr(programs, "_KERNELS", set())
+    monkeypatch.setattr(programs._Kernel, "programs", 0)
+    for size in (2, 2, 3, 2, 4, 2, 2):
+        with Placement().running(pays=True):
+            kernel(np.zeros(size))
+    assert traced == [2, 3, 4, 2]
 
 
 def test_the_command_keeps_its_kernels_and_mends_a_damaged_one(tmp_path):

@@ -5,7 +5,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
-from backends import everywhere, on_both, run
+from backends import everywhere, on_both, run, skip_compiling
 from expressions import JAX, exact, mcpp_library
 
 import jaxcut
@@ -30,6 +30,7 @@ def rule(kind, x, lower, upper):
 @everywhere
 @pytest.mark.parametrize("kind", curves.KINDS, ids=str)
 def test_floors_and_lines_hold(kind, dtype):
+    skip_compiling(dtype == np.float32 and curves.KINDS.index(kind) % 3)
     case, i = curves.cases(dtype), curves.KINDS.index(kind)
     x, f, defined = (each[:, i] for each in (case.x, case.f, case.defined))
     at = x[::3]

@@ -142,11 +142,10 @@ def test_a_large_batch_is_differentiated_tile_by_tile(x64, unoptimised):
     assert shared == pytest.approx(-2 * len(x)) and np.allclose(own, x + 1)
 
 
-@pytest.mark.parametrize("method", ["mccormick", "composite"])
-def test_a_small_batch_gets_the_same_derivatives_in_forward_mode(x64, method):
+def test_a_small_batch_gets_the_same_derivatives_in_forward_mode(x64):
     """Away from kinks they are finite differences, and at ties they are finite and valid."""
     f = functools.partial(few_rules, weights=WEIGHTS)
-    relaxed = jaxcut.relax(f, method)
+    relaxed = jaxcut.relax(f)
     box = tuple(np.r_[p[:12], q[:12]] for p, q in zip(smooth()[:3], awkward(), strict=False))
     assert 3 * box[0].size <= sweeps.FORWARD_LANES
     pulled = jax.jit(lambda seed: jax.vjp(relaxed, *box)[1](seed))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from backends import everywhere, on_both
+from backends import everywhere, on_both, skip_compiling
 from hard import HARD, INF
 
 import jaxcut
@@ -34,6 +34,7 @@ def all_cases(x):
 @pytest.mark.parametrize("method", ["mccormick", "composite", "transport"])
 @on_both
 def test_hard_cases(method):
+    skip_compiling(method == "transport")
     out = jaxcut.relax(all_cases, method)(X, LOWER, UPPER)
     assert not np.isnan(out[:2]).any() and np.isfinite(out[2:]).all()
     steps = out.under_gradient * (np.array([LOWER, UPPER])[:, None] - X)[:, :, None]
@@ -95,6 +96,7 @@ def underflowing(x):
 )
 def test_an_underflow_that_is_multiplied_up(method, is_alone, dtype):
     """One function at a time is unrolled, and all together are a loop."""
+    skip_compiling(method == "composite")
     info = np.finfo(dtype)
     small, large = info.tiny**0.5 / 10, info.max**0.8
     lower = np.array([small, small, large, 0, 0], dtype)

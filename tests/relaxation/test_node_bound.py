@@ -50,7 +50,7 @@ def test_no_bound_passes_a_feasible_point(dtype, seed):
 
 @on_both
 @pytest.mark.parametrize("seed", SEEDS)
-def test_all_operators(seed):
+def test_all_operators(seed, unoptimised):
     model, rng = random_model(seed), np.random.default_rng(seed)
     lower, upper = sub_boxes(rng, model, 64)
     for low, high, bound in zip(

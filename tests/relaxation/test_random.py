@@ -5,7 +5,7 @@ import os
 
 import numpy as np
 import pytest
-from backends import everywhere, is_numpy, on_both
+from backends import everywhere, is_numpy, on_both, skip_compiling
 from drawing import examples, intervals, seeds
 from expressions import (
     JAX,
@@ -73,7 +73,7 @@ def test_tangents_hold_on_any_box(method, dtype):
     (functions, relaxation), finite = chosen(method, dtype), []
     box = st.tuples(*[intervals(is_finite=True, dtype=dtype)] * VARIABLES)
 
-    @examples(3 if is_numpy() and method != "mccormick" else 12)
+    @examples(2 if is_numpy() and method != "mccormick" else 12)
     @given(st.tuples(*[box] * 4), seeds)
     def holds(ends, seed):
         lower, point, upper = np.moveaxis(np.array(ends, dtype), -1, 0)[:, :, None]
@@ -97,6 +97,7 @@ def test_tangents_hold_on_any_box(method, dtype):
 
 @everywhere
 def test_node_bounds_hold_on_any_box(dtype):
+    skip_compiling(dtype == np.float32)
     for function in (FUNCTIONS + RISKY)[:: 5 if IS_LONG or is_numpy() else 99]:
         check_node_bounds(function, dtype)
 

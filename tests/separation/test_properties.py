@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse
-from backends import everywhere, is_numpy, running
+from backends import everywhere, is_numpy, running, skip_compiling
 from drawing import (
     SMALL,
     curved_models,
@@ -128,6 +128,7 @@ def check_cuts(drawn, families, dtype, is_root, seed, tally):
 
 @everywhere
 def test_cuts_of_every_operator(dtype, tally):
+    skip_compiling(dtype == np.float32)
     families = ON_CURVES if IS_LONG or is_numpy() else {"factorable"}
 
     @examples(4)

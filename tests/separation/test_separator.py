@@ -10,6 +10,7 @@ from zoo import lp_points, polynomial, sub_boxes
 
 import jaxcut
 from jaxcut._backend import threads
+from jaxcut._backend.namespace import on_jax
 from jaxcut.separation import batches, selection
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -200,7 +201,8 @@ def test_float32_selects_and_float64_cuts(large, monkeypatch):
     (model, separator, y), scored, programs = large, selection.scored, []
 
     def recorded(support, *arrays):
-        programs.append(str(jax.make_jaxpr(scored, static_argnums=0)(support, *arrays)))
+        with on_jax(is_eager=False):
+            programs.append(str(jax.make_jaxpr(scored, static_argnums=0)(support, *arrays)))
         return scored(support, *arrays)
 
     exact = separator(y[:8], max_cuts=16).padded
