@@ -66,7 +66,7 @@ def main():
         report(name, [arguments] * options.repeats)
     if options.data:
         files = [x for x in sorted(options.data.glob("*.nl*")) if len(jaxcut.read(x).names) <= 20]
-        runs = [["-m", "jaxcut", "solve", x, "--time-limit", "10"] for x in files]
+        runs = [["-m", "jaxcut", "solve", x, "--time-limit", "4"] for x in files]
         report(f"solve, the median of {len(files)} models", runs)
 
 
