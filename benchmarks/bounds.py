@@ -2,14 +2,13 @@
 
     python benchmarks/bounds.py FOLDER... [--only FAMILY,...] [--each] [--run-scip] [-- OPTION...]
 
-Every run is a new process without a disk cache, one on each core at a time. With `--run-scip`, or
-if a table lacks its results, SCIP is run here, which needs the `scip` extra. Options after `--` go
-to the command.
+Every run is a new process. All models run once, in parallel, to fill the disk cache, and are then
+timed one at a time. With `--run-scip`, or if a table lacks its results, SCIP is run here, which
+needs the `scip` extra. Options after `--` go to the command.
 """
 
 import argparse
 import concurrent.futures
-import functools
 import json
 import math
 import os
@@ -97,6 +96,7 @@ def summary(results):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
     parser.add_argument("--each", action="store_true", help="print every instance")
@@ -104,18 +104,13 @@ def main():
     split = [*sys.argv, "--"].index("--")
     options, flags = parser.parse_args(sys.argv[1:split]), sys.argv[split + 1 :]
 
-    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    rows = list(instances.read(options))
-    with concurrent.futures.ProcessPoolExecutor() as pool:
-        results = list(
-            pool.map(functools.partial(run, flags=flags, runs_scip=options.run_scip), rows)
-        )
-    for row, result in zip(rows, results, strict=True):
+    rows, results = list(instances.read(options)), []
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(lambda row: command(row, flags), rows))
+    for row in rows:
+        results.append(result := run(row, flags, options.run_scip))
         if options.each:
-            print(
-                f"{row['name']}: {result.gap:.4f}, {result.process:.1f} s",
-                f"SCIP {result.scip_gap:.4f}",
-            )
+            print(f"{row['name']}: {result.gap:.4f}, SCIP {result.scip_gap:.4f}", flush=True)
     groups = {name: summary(own) for name, own in instances.grouped(rows, results).items()}
     instances.print_row("", *groups, is_header=True)
     for figure in next(iter(groups.values())):
