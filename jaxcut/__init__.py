@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from jaxcut._backend.choice import use_backend
     from jaxcut.envelopes.composite import CompositeCut, composite_cut
     from jaxcut.formats import from_pyomo, read, trace, write
+    from jaxcut.formats.builder import ModelBuilder
     from jaxcut.lp.program import LinearProgram
     from jaxcut.model.errors import ModelError
-    from jaxcut.model.model import Model, ModelBuilder
+    from jaxcut.model.model import Model
     from jaxcut.relaxation.functions import relax
     from jaxcut.relaxation.nodes.calls import NodeBound, node_bound
     from jaxcut.relaxation.tangents import Relaxation
@@ -72,9 +73,10 @@ _HOMES = {
     "_backend.choice": ("use_backend",),
     "envelopes.composite": ("CompositeCut", "composite_cut"),
     "formats": ("from_pyomo", "read", "trace", "write"),
+    "formats.builder": ("ModelBuilder",),
     "lp.program": ("LinearProgram",),
     "model.errors": ("ModelError",),
-    "model.model": ("Model", "ModelBuilder"),
+    "model.model": ("Model",),
     "relaxation.functions": ("relax",),
     "relaxation.nodes.calls": ("NodeBound", "node_bound"),
     "relaxation.tangents": ("Relaxation",),

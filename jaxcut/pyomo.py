@@ -1,26 +1,43 @@
 """jaxcut for Pyomo's models. Importing this lets `SolverFactory("jaxcut")` run in this process."""
 
 import math
+import time
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, Self
 
+from jaxcut.formats import atomic
 from jaxcut.formats.pyomo import MISSING, translated
 from jaxcut.model.folding import python_language
 from jaxcut.search import keeping
-from jaxcut.search.results import Status
+from jaxcut.search.results import Progress, Status
 from jaxcut.search.strengthening import additions
 from jaxcut.search.tree.solving import solve
 
 try:
     import pyomo.environ as pyo
     from pyomo.common.collections import Bunch
-    from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+    from pyomo.opt import (
+        OptSolver,
+        SolutionStatus,
+        SolverResults,
+        SolverStatus,
+        TerminationCondition,
+    )
 except ImportError as error:
     raise ImportError(MISSING) from error
 
 __all__ = ["Solver", "add_cuts"]
 
 _MARK = "Cuts from jaxcut"
+# The keywords of Pyomo's solvers that mean nothing to one that writes no file and takes no start.
+_IDLE_IN_FACTORY = {"solver_io", "executable", "validate", "name", "doc"}
+_IDLE_IN_SOLVE = {
+    *("keepfiles", "solnfile", "solver_io", "io_options", "writer_config", "file_determinism"),
+    *("symbolic_solver_labels", "skip_trivial_constraints", "output_fixed_variable_bounds"),
+    *("warmstart", "warmstart_file", "suffixes", "select", "save_results", "report_timing"),
+    *("available", "use_signal_handling"),
+}
 _ENDINGS = {
     Status.OPTIMAL: (SolverStatus.ok, TerminationCondition.optimal),
     Status.INFEASIBLE: (SolverStatus.warning, TerminationCondition.infeasible),
@@ -79,7 +96,8 @@ class Solver:
 
     name = "jaxcut"
 
-    def __init__(self, options: dict[str, Any] | None = None) -> None:
+    def __init__(self, options: dict[str, Any] | None = None, **others: Any) -> None:
+        _check_idle(others, _IDLE_IN_FACTORY)
         self.options = Bunch(**options or {})
 
     def __enter__(self) -> Self:
@@ -94,6 +112,13 @@ class Solver:
     def license_is_valid(self) -> bool:
         return True
 
+    def warm_start_capable(self) -> bool:
+        return False
+
+    def set_options(self, options: str | dict[str, Any]) -> None:
+        """From a dict, or from words like "gap=1e-3 time_limit=60"."""
+        self.options.update(_as_dict(options))
+
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in version("jaxcut").split(".")[:3])
 
@@ -105,11 +130,37 @@ class Solver:
         load_solutions: bool = True,
         timelimit: float | None = None,
         options: dict[str, Any] | None = None,
+        options_string: str = "",
+        solver_options: dict[str, Any] | None = None,
+        logfile: str | None = None,
+        raise_exception_on_nonoptimal_result: bool = False,
+        **others: Any,
     ) -> Any:
-        """Pyomo's `SolverResults`, with the objective and the bound in its `problem`."""
-        own, variables = translated(model)
-        usual: dict[str, Any] = {"time_limit": timelimit, "on_progress": print if tee else None}
-        result = solve(own, **usual | dict(self.options) | (options or {}))
+        """Pyomo's `SolverResults`, with the objective and the bound in its `problem`.
+
+        Pyomo's keywords about files, labels, suffixes and starts are accepted, and do nothing.
+        """
+        _check_idle(others, _IDLE_IN_SOLVE)
+        start, (own, variables) = time.monotonic(), translated(model)
+        log: list[str] = []
+
+        def show(progress: Progress) -> None:
+            log.append(f"{progress}\n")
+            print(log[-1] if tee else "", end="")
+
+        given: dict[str, Any] = {
+            "time_limit": timelimit,
+            "on_progress": show if tee or logfile else None,
+        }
+        given |= {**self.options, **(options or {}), **(solver_options or {})}
+        given |= _as_dict(options_string)
+        if isinstance(limit := given["time_limit"], int | float) and limit > 0:
+            given["time_limit"] = max(limit - (time.monotonic() - start), 0)
+        result = solve(own, **given)
+        if logfile is not None:
+            atomic.replace({Path(logfile): "".join([*log, f"{result}\n"]).encode()})
+        if raise_exception_on_nonoptimal_result and result.status is not Status.OPTIMAL:
+            raise RuntimeError(f"jaxcut ended with the status {result.status}")
         results, is_least = SolverResults(), own.sense == "min"
         solver, problem = results.solver, results.problem
         solver.name, solver.time = "jaxcut", result.seconds
@@ -130,3 +181,12 @@ class Solver:
                 {k: {"Value": x} for k, x in zip(own.names, values, strict=True)}
             )
         return results
+
+
+def _as_dict(options: str | dict[str, Any]) -> dict[str, Any]:
+    return OptSolver._options_string_to_dict(options) if isinstance(options, str) else options
+
+
+def _check_idle(given: dict[str, Any], allowed: set[str]) -> None:
+    if unknown := given.keys() - allowed:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")

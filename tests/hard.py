@@ -21,9 +21,10 @@ m = types.SimpleNamespace(
 INF, FREE = math.inf, (-math.inf, math.inf)
 
 
-def model_of(objective, *box, rows=lambda *_: (), sense="min"):
-    builder = jaxcut.ModelBuilder()
-    x = [builder.variable(name, *pair) for name, pair in zip("xyz", box, strict=False)]
+def model_of(objective, *box, rows=lambda *_: (), sense="min", integer=""):
+    """The variables are x, y and z, and `integer` names those that are whole."""
+    builder, pairs = jaxcut.ModelBuilder(), zip("xyz", box, strict=False)
+    x = [builder.variable(name, *pair, integer=name in integer) for name, pair in pairs]
     for row in rows(*x):
         builder.constrain(row)
     (builder.minimize if sense == "min" else builder.maximize)(objective(*x))

@@ -1,4 +1,4 @@
-"""How a thread that nobody waits for any more is stopped: at its next call of a kernel."""
+"""How a thread that nobody waits for any more is stopped: at its next kernel, or new node."""
 
 import contextvars
 import threading
@@ -16,8 +16,9 @@ class Stopped(BaseException):
 
 
 def check() -> None:
-    if any(signal.is_set() for signal in signals.get()):
-        raise Stopped
+    for signal in signals.get():
+        if signal.is_set():
+            raise Stopped
 
 
 def is_any_left() -> bool:

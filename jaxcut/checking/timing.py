@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcut.envelopes.composite import composite_cut
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.formats.builder import ModelBuilder
+from jaxcut.model.model import Model
 from jaxcut.relaxation.functions import relax
 from jaxcut.relaxation.nodes.calls import node_bound
 from jaxcut.separation.separator import Separator

@@ -9,6 +9,7 @@ import importlib.metadata
 import io
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -40,11 +41,12 @@ def command() -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Its status is 0 for any answer, 1 for a refuted one, and 2 for bad input."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments, start = sys.argv[1:] if arguments is None else arguments, time.monotonic()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        options = _module("ampl").parsed(arguments) if "-AMPL" in arguments else _parsed(arguments)
+        options = (_module("ampl").parsed if _is_for_ampl(arguments) else _parsed)(arguments)
+        options.start = start
         return options.run(options) or 0
     except (ModelError, argparse.ArgumentTypeError) as error:
         print(f"jaxcut: error: {error}", file=sys.stderr)
@@ -60,6 +62,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BROKEN_PIPE
 
 
+def _is_for_ampl(arguments: Sequence[str]) -> bool:
+    """Whether this is how an AMPL solver is called, which takes a file in place of a command."""
+    if any(word.startswith("-AMPL") for word in arguments):
+        return True
+    first = arguments[0] if arguments else ""
+    is_file = first.lower().endswith((".nl", ".nl.gz")) or os.access(f"{first}.nl", os.F_OK)
+    return first not in COMMANDS and (is_file or first[:2] in ("-s", "-e", "-o", "-=", "-?"))
+
+
 def _module(name: str) -> Any:
     return importlib.import_module(f"jaxcut.cli.{name}")
 
@@ -68,7 +79,7 @@ def _parsed(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="jaxcut",
         description="Cuts, proven bounds and global optima for nonconvex models.",
-        epilog="As an AMPL solver: jaxcut STUB -AMPL [OPTION=VALUE ...]",
+        epilog="As an AMPL solver: jaxcut STUB -AMPL [OPTION=VALUE ...]. `jaxcut -=` lists those.",
     )
     version = f"jaxcut {importlib.metadata.version('jaxcut')}"
     parser.add_argument("-v", "--version", action="version", version=version)

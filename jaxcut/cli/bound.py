@@ -43,6 +43,9 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     model, progress = shared.begin(options)
+    if model is None:
+        shared.unread(BoundResult, options)
+        return 0
     print(f"{'round':>5} {'bound':>18} {'cuts':>8} {'seconds':>8}", file=progress, flush=True)
 
     shown: list[Round] = []

@@ -14,7 +14,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    model = shared.begin(options)[0]
+    model = shared.whole_model(options)
     names = ("mip", "keep", "cuts", "pieces", "effort", "time_limit")
     with shared.saving(options.output):
         bound = export(model, options.output, **{name: getattr(options, name) for name in names})

@@ -10,17 +10,21 @@ import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from json import dumps
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, TypeVar
 
 from jaxcut import examples
 from jaxcut.cli import compiling
 from jaxcut.formats import read, writing
+from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model
 from jaxcut.search.results import BoundResult, SolveResult, Status
+from jaxcut.search.watch import Watch
 from jaxcut.separation import families
 
 # The most names of variables that a report lists. `--json` has them all.
 MAX_NAMES = 20
+
+Read = TypeVar("Read")
 
 MEANINGS = {
     Status.CONVERGED: "the gap is closed, or no violated cut is left",
@@ -136,22 +140,50 @@ def saving(file: Path) -> Iterator[None]:
         raise argparse.ArgumentTypeError(f"{file} cannot be written: {error.strerror}") from None
 
 
-def begin(options: argparse.Namespace) -> tuple[Model, TextIO]:
-    """Read the model and describe it on the stream for progress, which is also returned."""
-    start = time.monotonic()
-    model = examples.load(options.example) if options.example else read(options.file)
-    charge(options, start)
+def begin(options: argparse.Namespace) -> tuple[Model | None, TextIO]:
+    """Read the model and describe it on the stream for progress, which is also returned.
+
+    There is no model if time ran out first.
+    """
+    path = examples.path(options.example) if options.example else options.file
+    model = read_in_time(options, lambda: read(path))
     compiling.prepare()
     progress = sys.stderr if options.json else sys.stdout
-    sizes = f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
-    print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
+    if model is not None:
+        sizes = (
+            f"{len(model.names)} variables ({model.integer.sum()} integer), {len(model.rows)} rows"
+        )
+        print(f"{options.example or options.file}: {model.sense}, {sizes}\n", file=progress)
     return model, progress
 
 
-def charge(options: argparse.Namespace, start: float) -> None:
-    """Take the time since `start` off the time limit."""
-    if options.time_limit is not None:
-        options.time_limit = max(options.time_limit - (time.monotonic() - start), 0)
+def whole_model(options: argparse.Namespace) -> Model:
+    """For a command that can write nothing without it."""
+    if (model := begin(options)[0]) is None:
+        raise ModelError(f"{options.file}: time ran out while it was read, so nothing is written")
+    return model
+
+
+def read_in_time(options: argparse.Namespace, reading: Callable[[], Read]) -> Read | None:
+    """None if time runs out. What the command has taken so far comes off its time limit."""
+    if options.time_limit is None:
+        return reading()
+    deadline = options.start + options.time_limit
+    found = Watch[Read | None](max(deadline, time.monotonic()), None).run(reading)
+    options.time_limit = max(deadline - time.monotonic(), 0)
+    return found
+
+
+def unread(kind: type[BoundResult | SolveResult], options: argparse.Namespace) -> None:
+    """Report that time ran out while the file was read. Not even its sense is known."""
+    fields = dict.fromkeys(x.name for x in dataclasses.fields(kind) if x.name != "point")
+    fields |= {
+        "status": Status.TIME_LIMIT,
+        "rounds": 0,
+        "seconds": time.monotonic() - options.start,
+    }
+    text = f"status: {Status.TIME_LIMIT} (time ran out while {options.file} was read)"
+    print(strict_json(fields) if options.json else text, flush=True)
 
 
 def json(result: BoundResult | SolveResult) -> str:

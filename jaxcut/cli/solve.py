@@ -92,6 +92,9 @@ def solved(model: Model, options: argparse.Namespace, progress: TextIO) -> Solve
 
 def run(options: argparse.Namespace) -> None:
     model, progress = shared.begin(options)
+    if model is None:
+        shared.unread(SolveResult, options)
+        return
     result = solved(model, options, progress)
     lines = [
         f"gap: {result.gap:.2e}",

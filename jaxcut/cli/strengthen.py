@@ -15,7 +15,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    model = shared.begin(options)[0]
+    model = shared.whole_model(options)
     size = len(model.names)
     new = strengthen(model, keep=options.keep, effort=options.effort, time_limit=options.time_limit)
     with shared.saving(options.output):

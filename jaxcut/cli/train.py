@@ -3,7 +3,6 @@
 import argparse
 import shlex
 import statistics
-import time
 from pathlib import Path
 
 from jaxcut.cli import compiling, shared
@@ -35,7 +34,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    folder, output, start = options.folder, options.output, time.monotonic()
+    folder, output = options.folder, options.output
     try:
         files = sorted(x for x in folder.iterdir() if x.name.lower().endswith((".nl", ".nl.gz")))
     except OSError as error:
@@ -43,8 +42,9 @@ def run(options: argparse.Namespace) -> None:
     if not files:
         raise ModelError(f"{folder} holds no .nl file")
     shared.writable(output)
-    models = {file.name: read(file) for file in files}
-    shared.charge(options, start)
+    models = shared.read_in_time(options, lambda: {file.name: read(file) for file in files})
+    if models is None:
+        raise ModelError(f"{folder}: time ran out while it was read, so nothing is saved")
     compiling.prepare()
     print(f"{folder}: {len(models)} models\n")
     print(f"{'step':>6} {'trees':>6} {'work left':>10} {'seconds':>8}", flush=True)

@@ -9,8 +9,9 @@ import re
 from pathlib import Path
 
 from jaxcut.formats import limits
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.model.errors import ModelError
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.model.model import Model
 
 NUMBER = r"(\d{1,15}(?:\.\d*)?)"
 # A piece fits if it is too long by less than this share, as 3 * 0.1 is for 0.3.

@@ -6,14 +6,20 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Expression
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.model.feasibility import bound_tolerance
+from jaxcut.model.integers import INTEGER_TOLERANCE
+from jaxcut.model.model import Model
 
 MISSING = 'this needs Pyomo: pip install "jaxcut[pyomo]"'
 # Components that are read, and those that do not by themselves change which points are feasible.
 _READ = {"Block", "Constraint", "Objective", "Var", "Expression", "Param", "Set", "RangeSet"}
 _IDLE = {"BooleanVar", "SetOf", "Port", "Suffix", "BuildAction", "BuildCheck", "ExternalFunction"}
+_IDLE |= {"ContinuousSet"}
+# A discretisation turns these into variables and expressions.
+_CONTINUOUS = {"DerivativeVar", "Integral"}
 _STEPS = ("floor", "ceil")
 
 
@@ -31,8 +37,9 @@ def from_pyomo(model: Any) -> Model:
     order of their declaration. They and the rows keep their full names.
 
     Raises:
-        ModelError: It has no such variable, several active objectives, a missing value, or a
-            component or operator that is not supported. The message names the component.
+        ModelError: It has no such variable, several active objectives, a missing value, a
+            variable that is fixed outside its bounds or domain, or a component or operator that is
+            not supported. The message names the component.
     """
     return translated(model).model
 
@@ -57,12 +64,15 @@ def translated(block: Any, without: Any = None) -> Translation:
     for kind in block.collect_ctypes(active=True):
         other = None if kind.__name__ in _READ | _IDLE else next(active(kind), None)
         if other is not None:
-            raise ModelError(f"{other.name} is a {kind.__name__}, which is not supported")
+            advice = ": discretise the model first" * (kind.__name__ in _CONTINUOUS)
+            raise ModelError(f"{other.name} is a {kind.__name__}, which is not supported{advice}")
     rows = [row for row in active(pyo.Constraint) if row.parent_block() is not without]
     goals = [*active(pyo.Objective)]
     if len(goals) > 1:
         raise ModelError(f"both {goals[0].name} and {goals[1].name} are active objectives")
-    used = {id(v): v for x in (*goals, *rows) for v in identify_variables(x.expr, False)}
+    used = {id(v): v for x in (*goals, *rows) for v in identify_variables(x.expr)}
+    for fixed in [v for v in used.values() if v.fixed]:
+        _check_fixed(used.pop(id(fixed)))
     order = {id(v): k for k, v in enumerate(block.component_data_objects(pyo.Var))}
     variables = sorted(used.values(), key=lambda v: order.get(id(v), len(order)))
 
@@ -85,6 +95,20 @@ def translated(block: Any, without: Any = None) -> Translation:
 def _ends(component: Any) -> tuple[float, float]:
     lower, upper = component.lb, component.ub
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def _check_fixed(variable: Any) -> None:
+    """A missing value is reported where it is used."""
+    if (value := variable.value) is None:
+        return
+    lower, upper = _ends(variable)
+    if not lower - bound_tolerance(value) <= value <= upper + bound_tolerance(value):
+        raise ModelError(f"{variable.name} is fixed at {value}, outside [{lower}, {upper}]")
+    is_whole = variable.is_integer() and abs(value - round(value)) <= INTEGER_TOLERANCE
+    if not (variable.is_continuous() or is_whole or value in variable.domain):
+        raise ModelError(
+            f"{variable.name} is fixed at {value}, outside its domain {variable.domain}"
+        )
 
 
 def _variable(builder: ModelBuilder, variable: Any) -> Expression:

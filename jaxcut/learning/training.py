@@ -84,7 +84,7 @@ def train(
     Args:
         models: A list, or a dict whose keys name them in errors.
         steps, seed: The same ones give the same policy, unless time runs out.
-        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
+        time_limit: In seconds, compilation included. It is overrun by less than a second.
         gradients: Without them, the policy reads no slopes of the bound, and learns no points.
         on_step: Called after each step.
         mesh: Devices that each bound a share of a batch. With several processes, each makes the

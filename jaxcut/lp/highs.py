@@ -1,8 +1,10 @@
 """One HiGHS instance, spoken to in the program's own units. Nothing it says is proven."""
 
 import enum
+import math
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -231,3 +233,19 @@ def _run(highs: Any, rows: int, columns: int, is_warm: bool, deadline: float) ->
     solution = highs.getSolution()
     point = np.array(solution.col_value) if solution.value_valid else None
     return Claim(status, point, np.array(solution.row_dual) if solution.dual_valid else duals), work
+
+
+def optimum_of_file(path: Path, deadline: float) -> float:
+    """Of a file's LP, or NaN. Presolve may call a thin one infeasible, so it is then turned off."""
+    for presolve in ("choose", "off"):
+        highs = highspy.Highs()
+        highs.silent()
+        if highs.readModel(str(path)) != highspy.HighsStatus.kOk:
+            break
+        highs.setOptionValue("presolve", presolve)
+        highs.setOptionValue("solve_relaxation", True)
+        highs.setOptionValue("time_limit", max(deadline - time.monotonic(), 0.0))
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return highs.getObjectiveValue()
+    return math.nan

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcut.model import products
 from jaxcut.model.errors import ModelError
-from jaxcut.model.graph import MAXIMUM, Node, Registry
+from jaxcut.model.graph import MAXIMUM, PENDING_POWER, Node, Registry
 from jaxcut.model.operators import CODES
 
 Operand: TypeAlias = "Expression | float"
@@ -161,7 +161,11 @@ class Expression:
         if exponent is None:
             if base is not None and base <= 0:
                 raise ModelError(f"a variable exponent needs a positive base, not {base:g}")
-            return (other * self.apply("log")).apply("exp")
+            if base is not None:
+                return (other * math.log(base)).apply("exp")
+            if self.registry.variable_power is not None:
+                return self.registry.variable_power(self, other)
+            return self._scaled(self.registry.add(Node(PENDING_POWER, (self.node(), other.node()))))
         if base is not None:
             return self._number(_fold("power", math.pow, base, exponent))
         if exponent in (0, 1):

@@ -1,10 +1,13 @@
 """A graph's nodes as the expressions of a modelling language, ours or another."""
 
+import dataclasses
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from jaxcut.model.expression import Expression
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node, Registry, ancestry, renumbered
+from jaxcut.model.model import Model, compacted
 from jaxcut.model.operators import OPERATORS
 
 
@@ -38,6 +41,27 @@ def own_language(registry: Registry) -> Language:
         return Expression(registry, [(registry.add(renumbered(node, moved)), 1.0)])
 
     return Language(lambda parts, constant: Expression(registry, parts, constant), term)
+
+
+def rewritten(model: Model, rule: Callable[[int, list[Expression]], Expression | None]) -> Model:
+    """`rule` gets each term's place and its new operands, and may give something in its stead."""
+    nodes = model.graph.nodes
+    registry, places = Registry(nodes), {node: index for index, node in enumerate(nodes)}
+    own = own_language(registry)
+
+    def term(node: Node, operands: list[Expression]) -> Expression:
+        if (new := rule(places[node], operands)) is not None:
+            return new
+        are_apart = len({x.node() for x in operands if x.flatten()[0]}) == 2
+        if node.kind in (PRODUCT, MAXIMUM) and not are_apart:
+            return (operator.mul if node.kind == PRODUCT else Expression.maximum)(*operands)
+        return own.term(node, operands)
+
+    variables = [Expression(registry, [(i, 1.0)]) for i in range(len(model.names))]
+    outputs = [model.objective, *model.rows.tolist()]
+    goal, *bodies = (x.node() for x in folded(nodes, variables, outputs, own._replace(term=term)))
+    graph, objective, rows = compacted(registry.nodes, goal, bodies)
+    return dataclasses.replace(model, graph=graph, objective=objective, rows=rows)
 
 
 def python_language(module: Any) -> Language:

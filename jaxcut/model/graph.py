@@ -3,16 +3,19 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxcut._backend import stopping
 from jaxcut._backend.imports import jax, with_jax
 from jaxcut._backend.types import Float, Int
 
 # Kinds of node. A kind of zero or more is a univariate operator's place in the operator table.
 VARIABLE, SUM, PRODUCT, MAXIMUM = -1, -2, -3, -4
+# A base and a variable exponent. Building a model replaces it, from what the bounds then say.
+PENDING_POWER = -9
 
 
 class Node(NamedTuple):
@@ -108,9 +111,11 @@ class Registry:
 
     Attributes:
         room: How many more terms its sums may write out. A reader of files limits that.
+        variable_power: Writes out a base to a variable exponent at once, if no bounds will come.
     """
 
     room = math.inf
+    variable_power: Callable[[Any, Any], Any] | None = None
 
     def __init__(self, nodes: Iterable[Node] = ()) -> None:
         self.nodes = list(nodes)
@@ -121,6 +126,7 @@ class Registry:
         index = self._index.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
+            stopping.check()
         return index
 
     def may_regroup(self, product: Node) -> bool:
@@ -139,6 +145,8 @@ class Registry:
 def renumbered(node: Node, moved: Mapping[int, int]) -> Node:
     """The node with its operands at their new places, and in order."""
     operands = [moved[operand] for operand in node.operands]
+    if node.kind == PENDING_POWER:
+        return node._replace(operands=tuple(operands))
     if node.kind != SUM or not operands:
         return node._replace(operands=tuple(sorted(operands)))
     ordered, weights = zip(*sorted(zip(operands, node.weights, strict=True)), strict=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcut._backend.namespace import xp
+from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.trees import STATIC, pytree
 from jaxcut._backend.types import Array, Float, Int
 from jaxcut.model.graph import Node
@@ -159,6 +159,9 @@ OPERATORS: tuple[Operator, ...] = (
 )
 # fmt: on
 CODES = {operator.name: code for code, operator in enumerate(OPERATORS)}
+# The parameters of the logarithm in x ** y = exp(y log x). With either, x may be zero, where it is
+# not undefined but below every number. With the second, that form still lacks points of x ** y.
+CLOSED_LOG, PARTIAL_LOG = 1.0, 2.0
 
 # The power of a graph whose exponents are all among these. It vectorises, and `pow` does not.
 SMALL_EXPONENTS, SMALL_POWER = range(-14, 16), "small power"
@@ -174,6 +177,23 @@ COMPILED_TOGETHER = (
     ("sinh", "cosh", "asinh", "acosh", "atanh"),
     ("tan", "asin", "acos", "atan"),
 )
+
+
+def is_closed_log(node: Node) -> bool:
+    return node.kind == CODES["log"] and node.parameter >= CLOSED_LOG
+
+
+@functools.lru_cache(maxsize=1024)
+@np.errstate(all="ignore")
+def poles(kind: int, parameter: float) -> tuple[float, ...]:
+    """Where an operator is infinite, and so undefined, among zero and the ends of its domain."""
+    if kind < 0 or is_closed_log(Node(kind, parameter=parameter)):
+        return ()
+    shape = OPERATORS[kind].shape(parameter)
+    x = np.array([x for x in {0.0, shape.lower, shape.upper} if math.isfinite(x)], float)
+    with on_numpy():
+        values = OPERATORS[kind].value(xp.asarray(x), xp.asarray(parameter))
+    return tuple(x[np.isinf(values)].tolist())
 
 
 @pytree

@@ -1,27 +1,18 @@
 """Bounds on every node, by rounds of interval propagation up and down the graph."""
 
-from typing import NamedTuple
-
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.types import Array, Bool
 from jaxcut.envelopes.arithmetic import epsilon
+from jaxcut.model.integers import INTEGER_TOLERANCE
 from jaxcut.model.operators import Curves
 from jaxcut.propagation import intervals
 from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.limits import Limits
 from jaxcut.propagation.schedule import Rules, Schedule, backward, forward, load, store
 
-# A bound this near a whole number admits it: in floating point, 0.1 * 3 exceeds 0.3.
-INTEGER_TOLERANCE = 1e-6
 # A box is settled once a round moves no bound by this share of its interval's width.
 PROGRESS = 1e-3
-
-
-class Limits(NamedTuple):
-    """What the model asks of each slot."""
-
-    bounds: Interval
-    integer: Bool[Array, "slots 1"]
 
 
 def tighten(
@@ -53,7 +44,7 @@ def _rounds(
     def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
         done, old, active = state
         new = backward(schedule, old, _BACKWARD, xp.where(done > 0, schedule.length, 0))
-        new = intervals.where(limits.integer, _whole(new), new)
+        new = _outside(limits.hole, intervals.where(limits.integer, _whole(new), new))
         new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
         going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))
         return done + 1, intervals.where(active, new, old), going
@@ -73,6 +64,13 @@ def _whole(bounds: Interval) -> Interval:
         return xp.where(x - xp.floor(x) <= slack, xp.floor(x), xp.ceil(x))
 
     return Interval(up(bounds.lower), -up(-bounds.upper))
+
+
+def _outside(hole: Interval, bounds: Interval) -> Interval:
+    """An end that lies in the hole moves across it. Zero alone becomes empty."""
+    lower = xp.where(bounds.lower > hole.upper, xp.maximum(bounds.lower, hole.lower), bounds.lower)
+    upper = xp.where(bounds.upper < hole.lower, xp.minimum(bounds.upper, hole.upper), bounds.upper)
+    return Interval(xp.where((hole.lower == 0) & (lower == 0) & (upper == 0), 1, lower), upper)
 
 
 def _moved(old: Interval, new: Interval) -> Array:

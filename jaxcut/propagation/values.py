@@ -5,8 +5,8 @@ import functools
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.types import Array, Float
-from jaxcut.envelopes.arithmetic import times
-from jaxcut.model.operators import Curves
+from jaxcut.envelopes.arithmetic import huge, times
+from jaxcut.model.operators import CLOSED_LOG, CODES, Curves
 from jaxcut.propagation.schedule import Rules, Schedule, Slots, forward, load, store
 from jaxcut.propagation.tables import NOWHERE
 
@@ -66,7 +66,12 @@ def _start(schedule: Schedule, y: Columns) -> Float[Array, "slots batch"]:
 def _rules(tolerance: float) -> Rules[Array]:
     def curve(curves: Curves, x: Array, _: Array) -> Array:
         inside = xp.clip(x, curves.shape.lower, curves.shape.upper)
-        return xp.where(xp.abs(inside - x) <= tolerance, curves.value(inside), xp.nan)
+        value = xp.where(xp.abs(inside - x) <= tolerance, curves.value(inside), xp.nan)
+        # A later operator could hide an infinity, as in exp(-1 / x). Only an overflow stays one.
+        is_pole = xp.isinf(value) & ((inside == 0) | (xp.abs(inside) == 1))
+        is_closed = (curves.code == CODES["log"]) & (curves.parameter == CLOSED_LOG)
+        at_pole = xp.where(is_closed, x.dtype.type(-(huge(x) ** 0.5)), xp.nan)
+        return xp.where(is_pole, at_pole, value)
 
     return Rules(
         lambda _, p, q: p + q, lambda _, p, q: p * q, lambda _, p, q: xp.maximum(p, q), curve

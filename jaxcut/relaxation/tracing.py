@@ -1,6 +1,7 @@
 """A function, its parameters and what a user knows of it, as a plan and the arrays it reads."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxcut.model.errors import ModelError
 from jaxcut.model.expression import Expression
 from jaxcut.model.graph import PRODUCT, SUM, VARIABLE, Node, Registry, ancestry
 from jaxcut.model.operators import OPERATORS
+from jaxcut.model.powers import of_any_sign
 from jaxcut.relaxation import plan
 from jaxcut.relaxation.plan import Plan, Weight
 
@@ -44,8 +46,9 @@ class _AsWritten(Registry):
     McCormick's rule on x² * y is at some points weaker than on (x * y) * x.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, dtype: np.dtype) -> None:
         super().__init__()
+        self.variable_power = functools.partial(of_any_sign, dtype=dtype)
         self.parameters: dict[int, None] = {}
         self.arrays: dict[int, tuple[Array, np.ndarray]] = {}
 
@@ -82,7 +85,7 @@ def traced(
 ) -> Traced:
     from jaxcut.formats.tracing.interpreter import Interpreter  # It imports JAX.
 
-    registry, size = _AsWritten(), x.shape[1]
+    registry, size = _AsWritten(x.dtype), x.shape[1]
     variables, interpreter = registry.leaves((size,)), Interpreter(registry, registry.as_parameters)
     values = interpreter.call(lambda x: f(x, *args), variables, x.dtype, "f")
     outputs = [value.node() for value in values.flat]

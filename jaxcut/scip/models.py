@@ -1,35 +1,67 @@
 """From SCIP's problem to a model, by way of the .nl file that SCIP writes."""
 
 import collections
-import dataclasses
+import re
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyscipopt
 
-from jaxcut.formats.nl import reader
+from jaxcut.formats import read
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.model.errors import ModelError
 from jaxcut.model.folding import folded, own_language
 from jaxcut.model.graph import SUM, Node, ancestry
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.model.model import Model
+
+# The kinds of constraint that SCIP writes to an .nl file, and the functions that it can state.
+_WRITTEN = {"nonlinear", "linear", "setppc", "logicor", "knapsack", "varbound"}
+_FUNCTIONS = {"exp", "log", "abs", "sin", "cos"}
 
 
-def translated(scip: Any) -> tuple[Model, list[Any]]:
-    """The model and SCIP's variables. A constraint that .nl lacks is left out, which relaxes it."""
+class Translation(NamedTuple):
+    """A model, SCIP's original variables in its order, and the bytes that it was read from.
+
+    `may_grow` says that a pricer may add variables, which the model knows nothing of.
+    """
+
+    model: Model
+    variables: list[Any]
+    text: bytes
+    may_grow: bool
+
+
+def translated(scip: Any) -> Translation:
+    """The original problem, relaxed by the constraints that SCIP may break or that .nl lacks."""
     variables = {variable.name: variable for variable in scip.getVars()}
     for name, count in collections.Counter(x.name for x in scip.getVars()).items():
         if count > 1 or not name.strip() or len(name.splitlines()) > 1:
             raise ModelError(
                 f"each variable needs a name of its own, on one line, and not {name!r}"
             )
+    copy = pyscipopt.Model(sourceModel=scip, origcopy=True)
+    may_grow = any(row.isModifiable() for row in copy.getConss())
+    for row in copy.getConss():
+        holds = row.isChecked() and row.isEnforced() and not (row.isModifiable() or row.isLocal())
+        if not holds or row.getConshdlrName() not in _WRITTEN:
+            copy.delCons(row)
     with tempfile.TemporaryDirectory() as scratch:
-        scip.writeProblem(str(path := Path(scratch, "scip.nl")), verbose=False)
+        _drop_other_functions(copy, Path(scratch, "scip.cip"))
+        copy.writeProblem(str(path := Path(scratch, "scip.nl")), verbose=False)
         path.with_suffix(".row").unlink(missing_ok=True)
-        header, tokens = reader.opened(path)
-        # The file is whole, even if it has no objective to show that its short count is no cut.
-        model = reader.parsed(path, dataclasses.replace(header, jacobian_nonzeros=None), tokens)
-    return model, [variables[name] for name in model.names]
+        model, text = read(path), path.read_bytes() + path.with_suffix(".col").read_bytes()
+    return Translation(model, [variables[name] for name in model.names], text, may_grow)
+
+
+def _drop_other_functions(scip: Any, path: Path) -> None:
+    """PySCIPOpt shows no expression, but SCIP's own format has a line for each, in order."""
+    scip.writeProblem(str(path), genericnames=True, verbose=False)
+    lines = re.findall(r"(?m)^ *\[nonlinear\].*", path.read_text(errors="replace"))
+    for row, line in zip([x for x in scip.getConss() if x.isNonlinear()], lines, strict=True):
+        if {*re.findall(r"([a-z]\w*)\(", line)} - _FUNCTIONS:
+            scip.delCons(row)
 
 
 def linear(model: Model, index: int) -> tuple[dict[int, float], float]:

@@ -3,21 +3,26 @@
 import dataclasses
 import math
 import os
+import tempfile
+import time
 from collections.abc import Iterable
-
-import numpy as np
+from pathlib import Path
 
 from jaxcut.formats import writing
+from jaxcut.lp.highs import optimum_of_file
 from jaxcut.lp.program import LinearProgram
-from jaxcut.lp.variants import in_sense
+from jaxcut.lp.solver import Solver
+from jaxcut.lp.variants import in_sense, near_origin
+from jaxcut.model.errors import ModelError
 from jaxcut.model.model import Model, sign_of
 from jaxcut.search import keeping
-from jaxcut.search.mip import Relaxed, mip_bound
+from jaxcut.search.budget import Budget
+from jaxcut.search.mip import MARGIN, Relaxed, mip_bound
+from jaxcut.search.ranges import fitted, worst_column
 from jaxcut.search.rounds import Evidence
 from jaxcut.search.watch import Watch
-from jaxcut.separation.cleaning import LARGEST_COEFFICIENT, SMALLEST_COEFFICIENT
 from jaxcut.separation.relaxation import uncut_program
-from jaxcut.separation.separator import Separator
+from jaxcut.separation.separator import Separator, Widened
 
 
 def export(
@@ -39,15 +44,21 @@ def export(
             points that are about as good as the best one found.
         cuts, pieces, effort, time_limit: As for `bound`. If time runs out before the first LP, the
             file has the model's rows, and nothing that ties a term to its operands.
+
+    Raises:
+        ModelError: No scaling brings a term into the range that solvers read. It is named.
     """
-    writing.checked_suffix(path, writing.PROGRAM_TEXTS)
+    suffix = writing.checked_suffix(path, writing.PROGRAM_TEXTS)
     budget = keeping.budget_for(keep, effort, time_limit)
+    cuts = cuts if cuts is None or isinstance(cuts, str) else tuple(cuts)
     watch = Watch[Relaxed | None](budget.deadline, None)
 
     def search() -> Relaxed:
-        separator = Separator(model, cuts, pieces=pieces)
+        def separator_of(share: float) -> Separator:
+            return Widened(share, model, cuts, pieces=pieces)
+
         rounds, objective = keeping.searched(
-            separator, keep, effort, budget, lambda lp: watch.publish(_relaxed(lp))
+            separator_of, keep, effort, budget, lambda lp: watch.publish(_relaxed(lp))
         )
         if mip and not rounds.region.is_empty:
             return mip_bound(rounds, pieces, effort, objective, budget)
@@ -55,7 +66,8 @@ def export(
 
     program, bound = watch.run(search) or Relaxed(uncut_program(model), -math.inf)
     program = dataclasses.replace(program, integer=program.integer & mip)
-    writing.write(in_sense(_without_tiny_entries(program), model.sense), path)
+    program, bound = _checked(program, bound, suffix, budget)
+    writing.write(in_sense(program, model.sense), path)
     return sign_of(model.sense) * bound
 
 
@@ -63,13 +75,21 @@ def _relaxed(lp: Evidence) -> Relaxed:
     return Relaxed(lp.program, lp.solution.bound)
 
 
-def _without_tiny_entries(program: LinearProgram) -> LinearProgram:
-    """A solver would drop those in the model's own rows, so powers of two scale such rows up."""
-    A, least = program.A.copy(), np.full(program.A.shape[0], SMALLEST_COEFFICIENT)
-    rows, sizes = np.repeat(np.arange(len(least)), np.diff(A.indptr)), np.abs(A.data)
-    np.minimum.at(least, rows[sizes > 0], sizes[sizes > 0])
-    room = LARGEST_COEFFICIENT / np.maximum(abs(A).sum(1), 1)
-    factors = np.exp2(np.ceil(np.log2(np.minimum(SMALLEST_COEFFICIENT / least, room).clip(1))))
-    A.data *= factors[rows]
-    sides = {end: getattr(program, end) * factors for end in ("row_lower", "row_upper")}
-    return dataclasses.replace(program, A=A, **sides)
+def _checked(program: LinearProgram, bound: float, suffix: str, budget: Budget) -> Relaxed:
+    """In the solvers' range, with a bound that HiGHS reaches from the file, if there is time."""
+    if budget.is_late or not math.isfinite(bound):
+        return Relaxed(fitted(program, near_origin(program)), bound)
+    own = Solver(program).solve(budget.deadline - time.monotonic())
+    fit = fitted(program, near_origin(program) if own.point is None else own.point)
+    with tempfile.TemporaryDirectory() as scratch:
+        writing.write(fit, file := Path(scratch, f"relaxation{suffix}"))
+        found = optimum_of_file(file, budget.deadline)
+    if budget.is_late:
+        return Relaxed(fit, bound)
+    if not math.isfinite(found):
+        raise ModelError(
+            f"solvers would misread the relaxation, most likely for the size of "
+            f"{worst_column(program)}: scale that, or give it tighter bounds"
+        )
+    is_reached = found >= min(bound, own.bound) - MARGIN * max(abs(found), 1)
+    return Relaxed(fit, bound if is_reached else found)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxcut._backend.types import Float
 from jaxcut.lp.integer import integer_point
 from jaxcut.lp.program import LinearProgram
+from jaxcut.model.feasibility import TOLERANCE, is_inside
 from jaxcut.model.graph import PRODUCT, SUM, ancestry
 from jaxcut.search import budget as costs
 from jaxcut.search import local
@@ -20,8 +21,6 @@ from jaxcut.search.budget import Budget
 from jaxcut.search.local import Vector
 from jaxcut.separation.region import Box, Region
 
-# A row may miss its side by this much, relative to the side where that exceeds 1.
-TOLERANCE = 1e-6
 # A multistart's points, and its steps as shares of the box.
 STARTS, RADII = 256, (0.3, 0.2, 0.1, 0.1, 0.05, 0.03)
 # It prices the usual violation at this multiple of the objective's usual range.
@@ -55,7 +54,7 @@ class Incumbents:
                 break
             x = self._drawn(near, *box) if attempt else near
             if attempt or not has_integers:
-                self._complete(x := local.descend(region, x, box, self._budget, mark), mark)
+                self._complete(x := self._descend(region, x, box, mark), mark)
             if has_integers:
                 self._alternate(x, mark)
 
@@ -89,7 +88,7 @@ class Incumbents:
         """Search near a point. A thorough search also tries other values of the integers."""
         root = self._root
         if not root.model.integer.any():
-            self.offer(local.descend(root, x, root.box[:, : len(x)], self._budget, mark))
+            self._descend(root, x, root.box[:, : len(x)], mark)
         self._complete(x, mark)
         if is_thorough and root.model.integer.any():
             self._alternate(x, mark)
@@ -109,18 +108,24 @@ class Incumbents:
     def _rounded(self, x: np.ndarray) -> np.ndarray:
         return np.where(self._root.model.integer, np.round(x), x)
 
-    @np.errstate(invalid="ignore", over="ignore")
     def _judged(self, x: Float[np.ndarray, "batch variables"]) -> tuple[np.ndarray, np.ndarray]:
         """The objectives and the rows' total violations, after keeping the best feasible point."""
-        model, values = self._root.model, self._root.evaluated(x)
-        nearest = np.clip(values[:, 1:], model.row_lower, model.row_upper)
-        misses = np.abs(values[:, 1:] - nearest) / np.maximum(1, np.abs(nearest))
-        is_sound = np.isfinite(values).all(1) & ((model.lower <= x) & (x <= model.upper)).all(1)
-        objective = np.where(is_sound, values[:, 0], np.inf)
-        feasible = np.where((misses <= TOLERANCE).all(1), objective, np.inf)
+        objective, misses = self._root.judged(x)
+        is_sound = ~np.isnan(objective) & is_inside(self._root.model, x)
+        objective = np.where(is_sound, objective, np.inf)
+        feasible = np.where((misses <= 1).all(1), objective, np.inf)
         if feasible[best := feasible.argmin()] < self.objective:
             self.objective, self.x = float(feasible[best]), x[best].copy()
-        return objective, np.where(is_sound, misses.sum(1), 0)
+        return objective, TOLERANCE * np.where(is_sound[:, None], misses, 0).clip(max=1e300).sum(1)
+
+    def _descend(self, region: Region, start: Vector, box: Box, mark: float) -> Vector:
+        """Offer the end of a local search. If it is better but misses a row, mend that too."""
+        x = local.descend(region, start, box, self._budget, mark)
+        (objective,), _ = self._judged(self._rounded(x)[None])
+        if objective < self.objective and (x == self._rounded(x)).all():
+            box = np.where(region.model.integer, x, box)
+            self.offer(local.restored(region, x, box, self._budget))
+        return x
 
     def _complete(self, x: Vector, mark: float) -> None:
         """Offer the point, and the best near it that has the same integers."""
@@ -129,7 +134,7 @@ class Incumbents:
         if integer.any() and (key := np.round(x[integer]).tobytes()) not in self._tried:
             self._tried.add(key)
             box = np.where(integer, np.round(x), root.box[:, : len(x)])
-            self.offer(local.descend(root, x, box, self._budget, mark))
+            self._descend(root, x, box, mark)
 
     def _alternate(self, x: Vector, mark: float) -> None:
         """Fix variables so that the rest is linear, and solve that. Then do so with the others."""

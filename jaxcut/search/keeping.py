@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from jaxcut.envelopes.arguments import check_number
+from jaxcut.model.feasibility import WIDENINGS
 from jaxcut.search.budget import Budget
 from jaxcut.search.passes import Passes
 from jaxcut.search.results import Round, Status
@@ -38,14 +39,30 @@ def budget_for(keep: str, effort: float, time_limit: float | None) -> Budget:
 
 
 def searched(
+    separator_of: Callable[[float], Separator],
+    keep: Keep,
+    effort: float,
+    budget: Budget,
+    on_lp: Callable[[Evidence], None],
+) -> Kept:
+    """`separator_of` widens the model by a share of the tolerance, for as long as it has no point.
+
+    `on_lp` gets each LP that could serve as the result, should time run out.
+    """
+    for share in WIDENINGS:
+        kept = _searched(separator_of(share), keep, effort, budget, on_lp)
+        if kept.rounds.last.solution.bound < math.inf:
+            break
+    return kept
+
+
+def _searched(
     separator: Separator,
     keep: Keep,
     effort: float,
     budget: Budget,
     on_lp: Callable[[Evidence], None],
 ) -> Kept:
-    """`on_lp` gets each LP that could serve as the result, should time run out."""
-
     def on_round(_: Round) -> None:
         if rounds.last.solution.bound < rounds.region.cutoff:
             on_lp(rounds.last)
@@ -54,5 +71,5 @@ def searched(
     passes = Passes(rounds, budget, lenient if keep == "optimal" else lambda _: math.inf)
     status = passes.run(rounds.run(), effort)
     if status is Status.INFEASIBLE and passes.incumbents.x is not None and keep == "optimal":
-        return searched(separator, "feasible", effort, budget, on_lp)
+        return _searched(separator, "feasible", effort, budget, on_lp)
     return Kept(rounds, passes.incumbents.objective)

@@ -29,6 +29,8 @@ INWARD = 1e-3
 LARGE = 1e12
 # The first trust region, as a share of the box, and the prices of violation that are tried.
 RADIUS, PENALTIES = 0.3, (10, 1000)
+# Newton's steps onto the rows: how many, from how far in units of the box, on how many entries.
+NEWTON_STEPS, NEAR, MAX_NEWTON_ENTRIES = 4, 1e-4, 250_000
 
 Vector = Float[np.ndarray, " variables"]
 Step = Float[np.ndarray, " free"]
@@ -50,6 +52,29 @@ def descend(region: Region, start: Vector, box: Box, budget: Budget, mark: float
         if free > MAX_DENSE or not _by_slsqp(problem, mark):
             _by_linear_programs(problem, mark)
     return problem.at(problem.reached)
+
+
+@np.errstate(all="ignore")
+def restored(region: Region, x: Vector, box: Box, budget: Budget) -> Vector:
+    """A point near x that meets the rows to rounding, where a local solver stops short of that."""
+    model, x, width = region.model, x.copy(), np.minimum(box[1] - box[0], 1 + np.abs(x))
+    is_held, is_free = model.row_lower == model.row_upper, box[0] < box[1]
+    for _ in range(NEWTON_STEPS):
+        if not 0 < len(free := np.flatnonzero(is_free)) * len(is_held) <= MAX_NEWTON_ENTRIES:
+            break
+        budget.spend_on_tangents(region, sweeps=1 + len(free) // LANES)
+        values, slopes = (part[1:] for part in region.linearised(x, free))
+        miss = np.clip(values, model.row_lower, model.row_upper) - values
+        slopes = np.nan_to_num(slopes * width[free], posinf=0, neginf=0)
+        norm, is_held = np.linalg.norm(slopes, axis=1), is_held | (miss != 0)
+        rows = is_held & (norm > 0) & (norm < np.inf)
+        if not 0 < np.abs(miss[rows] / norm[rows]).max(initial=0) <= NEAR:
+            break
+        step = np.linalg.lstsq(slopes[rows] / norm[rows, None], miss[rows] / norm[rows], 1e-10)[0]
+        x[free] += step * width[free]
+        is_free &= (box[0] <= x) & (x <= box[1])
+        x = np.clip(x, *box)
+    return x
 
 
 class _Problem:

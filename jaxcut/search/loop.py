@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from jaxcut.envelopes.arguments import check_number
+from jaxcut.model.feasibility import WIDENINGS
 from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.functions import NODES
 from jaxcut.search.budget import Budget
@@ -21,7 +22,7 @@ from jaxcut.search.rounds import Evidence, Rounds
 from jaxcut.search.steps import Steps
 from jaxcut.search.watch import Watch
 from jaxcut.separation.region import Region
-from jaxcut.separation.separator import Separator
+from jaxcut.separation.separator import Separator, Widened
 
 _Found = tuple[BoundResult, list[Evidence]]
 
@@ -54,7 +55,7 @@ def bound(
             is that of the cuts alone. The default is 1, or 0 if `cuts` or `columns` is chosen.
         cutoff: The objective of a known point. Only points that are as good are then looked
             at. The bound is valid even if there is none, and the status then says so.
-        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
+        time_limit: In seconds, compilation included. It is overrun by less than a second.
         on_round: Called after each LP for the objective, and each MIP.
         mip: Go on to a mixed-integer relaxation, with `pieces` pieces for each variable. HiGHS
             solves it, and what that adds to `proven_bound` holds only within its tolerances.
@@ -72,9 +73,15 @@ def bound(
 
     search = _Search(model, effort, cutoff, budget, on_round)
 
+    cuts = cuts if cuts is None or isinstance(cuts, str) else tuple(cuts)
+
     def run() -> _Found:
-        separator = Separator(model, cuts, columns=columns, pieces=pieces, nodes=nodes)
-        return search.run(separator, pieces if mip else None)
+        for share in WIDENINGS:
+            separator = Widened(share, model, cuts, columns=columns, pieces=pieces, nodes=nodes)
+            found = search.run(separator, pieces if mip else None, share == WIDENINGS[-1])
+            if found[0].status is not Status.INFEASIBLE:
+                break
+        return found
 
     try:
         result, evidence = search.watch.run(run)
@@ -110,10 +117,11 @@ class _Search:
         )
         self.watch = Watch[_Found](budget.deadline, (start, []))
         self._on_round = self.watch.relayed(on_round)
-        self._proven = math.inf
 
-    def run(self, separator: Separator, mip_pieces: int | None) -> _Found:
-        budget, root = self._budget, Region.of(separator)
+    def run(self, separator: Separator, mip_pieces: int | None, is_widest: bool) -> _Found:
+        """Only the widest model's infeasibility is published."""
+        budget, root, self._is_widest = self._budget, Region.of(separator), is_widest
+        self._proven, self._earlier = math.inf, self.watch.latest[0].rounds
         has_cutoff = self._given < math.inf and not root.is_empty
         region = root.narrowed(root.box, self._given) if has_cutoff else root
         self.steps, self._missing = (
@@ -134,15 +142,19 @@ class _Search:
             status = Status.CUTOFF if self._given < best else Status.CONVERGED
         if rounds.bound == -math.inf and status in (Status.CONVERGED, Status.STALLED):
             status = Status.UNBOUNDED
-        self.watch.publish(self._found(status))
+        self._publish(status)
         if point is not None and rounds.point_region is not root:
             point = root.own_columns(point)
         return self._found(status, point)
 
     def _report(self, each: Round) -> None:
-        self.watch.publish(self._found(Status.TIME_LIMIT))
-        if self._on_round is not None:
-            self._on_round(each)
+        if self._publish(Status.TIME_LIMIT) and self._on_round is not None:
+            self._on_round(dataclasses.replace(each, number=self._earlier + each.number))
+
+    def _publish(self, status: Status) -> bool:
+        if is_shown := self._is_widest or self._rounds.bound < math.inf:
+            self.watch.publish(self._found(status))
+        return is_shown
 
     def _found(self, status: Status, point: np.ndarray | None = None) -> _Found:
         rounds, best, sign = self._rounds, self._passes.incumbents, self._sign
@@ -150,7 +162,7 @@ class _Search:
             self.watch.latest[0],
             status=status,
             bound=sign * rounds.bound,
-            rounds=rounds.count,
+            rounds=self._earlier + rounds.count,
             point=point,
             contributions=rounds.pool.contributions(),
             missing_bounds=self._missing,

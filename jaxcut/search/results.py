@@ -71,8 +71,8 @@ class BoundResult:
         missing_bounds: The variables in nonlinear terms whose missing bounds weaken the result.
         passes: How often the box was narrowed.
         narrowing_gain: The part of the bound's progress that came from that, before any new cut.
-        objective, x: The best point that was found, if any. It meets each row within 1e-6, relative
-            to the row's side where that exceeds 1.
+        objective, x: The best point that was found, if any. It meets each row within 1e-6 of
+            its side or its scale, as the manual defines under "What feasible means".
         proven_bound: The same as `bound`, but without what a mixed-integer relaxation added.
         verification: The checker's report, if one was asked for.
     """

@@ -7,19 +7,21 @@ import numpy as np
 import scipy.sparse
 
 from jaxcut._backend.types import Bool, Float, Int
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.formats.text import distinct
 from jaxcut.model.folding import Language, folded, own_language
 from jaxcut.model.graph import Node
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.model.model import Model
+from jaxcut.model.operators import is_closed_log
 from jaxcut.search import keeping
 from jaxcut.search.budget import Budget
 from jaxcut.search.pool import SLACK
 from jaxcut.search.rounds import Evidence
 from jaxcut.search.watch import Watch
-from jaxcut.separation.cleaning import Rows
+from jaxcut.separation.cleaning import Rows, in_range, row_extremes
 from jaxcut.separation.families import FAMILIES
 from jaxcut.separation.region import Region
-from jaxcut.separation.separator import Separator
+from jaxcut.separation.separator import Separator, Widened
 
 # Solvers meet a column's definition within an absolute tolerance, which larger values defeat.
 LARGEST_COLUMN = 1e7
@@ -30,6 +32,7 @@ class Additions(NamedTuple):
 
     Attributes:
         columns: The new ones. The first are `defined` by their nodes, and the rest are the grid's.
+        separator: The one whose columns these are, if there was a search.
     """
 
     nodes: Sequence[Node]
@@ -38,6 +41,7 @@ class Additions(NamedTuple):
     columns: Int[np.ndarray, " new"]
     defined: int
     rows: Rows
+    separator: Separator | None = None
 
     def made(self, variable: Callable[[str, float, float], Any]) -> dict[int, Any]:
         """Make a variable for each new column, from its name and its bounds."""
@@ -103,17 +107,24 @@ def additions(
     keep: keeping.Keep,
     effort: float,
     budget: Budget,
-    separator: Separator | None = None,
+    cuts: Sequence[str] | None = None,
 ) -> Additions:
-    """There are none if time runs out before the first LP."""
+    """There are none if time ends before the first LP, or if no point meets all rows exactly."""
     watch = Watch[Evidence | None](budget.deadline, None)
+    separators: dict[float, Separator] = {}
 
     def search() -> Evidence:
-        own = separator or Separator(model)
-        return keeping.searched(own, keep, effort, budget, watch.publish).rounds.last
+        def separator_of(share: float) -> Separator:
+            separators[share] = Widened(share, model, cuts)
+            return separators[share]
 
-    if (lp := watch.run(search)) is not None:
+        return keeping.searched(separator_of, keep, effort, budget, watch.publish).rounds.last
+
+    lp = watch.run(search)
+    if lp is not None and lp.solution.bound == np.inf:
         return _additions(lp)
+    if lp is not None and list(separators) == [0]:
+        return _additions(lp)._replace(separator=separators[0])
     box, none = np.array([model.lower, model.upper]), np.zeros(0, int)
     rows = Rows(scipy.sparse.csr_array((0, len(model.names))), none, none)
     return Additions(model.graph.nodes, model.names, box, none, 0, rows)
@@ -126,7 +137,7 @@ def _additions(lp: Evidence) -> Additions:
     rows = Rows(A, program.row_lower, program.row_upper)
     is_kept = np.zeros(A.shape[0], bool)
     if solution.bound == np.inf:
-        box[:, :size] = region.model.lower, region.model.upper
+        box[:, :size] = region.stated.lower, region.stated.upper
         first = scipy.sparse.csr_array(([1.0, 1.0], [0, 0], [0, 1, 2]), (2, A.shape[1]))
         rows, is_kept = Rows(first, np.array([1, -np.inf]), np.array([np.inf, 0])), np.ones(2, bool)
     elif (y := solution.point) is not None:
@@ -134,13 +145,24 @@ def _additions(lp: Evidence) -> Additions:
         is_kept = (distance <= SLACK * (1 + abs(A) @ np.abs(y))) & ~_is_known(region, A)
         is_new = np.array([name != FAMILIES[0].name for name in families], bool)
         is_kept[len(is_kept) - len(families) :] = (solution.cut_duals > 0) & is_new
-        is_large = np.abs(box).max(0) > LARGEST_COLUMN
-        is_kept &= abs(A[:, size:]) @ is_large[size:] == 0
+        is_unfit = np.abs(box).max(0) > LARGEST_COLUMN
+        is_unfit[_on_closed_logs(region.graph.nodes[: region.lasting])] = True
+        is_kept &= abs(A[:, size:]) @ is_unfit[size:] == 0
         is_kept = _with_grids(region, A, is_kept & ~_is_variable_bound(region, A))
     rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
+    rows = in_range(rows, box, -np.log2(row_extremes(rows.A)[1]))
     columns = np.unique(rows.A.indices[rows.A.indices >= size])
     defined = int(np.count_nonzero(columns < region.lasting))
     return Additions(region.graph.nodes, program.names, box, columns, defined, rows)
+
+
+def _on_closed_logs(nodes: Sequence[Node]) -> list[int]:
+    """The terms that another solver would take to be undefined where the base of x ** y is zero."""
+    found: set[int] = set()
+    for index, node in enumerate(nodes):
+        if is_closed_log(node) or not found.isdisjoint(node.operands):
+            found.add(index)
+    return sorted(found)
 
 
 def _is_known(region: Region, A: scipy.sparse.csr_array) -> Bool[np.ndarray, " rows"]:

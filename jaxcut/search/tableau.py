@@ -66,7 +66,9 @@ def _rounded(
     with on_numpy():
         table = split.Table(packed(A[kept[row], column]), side, is_whole)  # type: ignore[arg-type]
         box = Interval(lower, upper)  # type: ignore[arg-type]
-        found = selection.proven(split.Rows.support, (table, box), xp.asarray(y), box, len(kept))
+        found = selection.proven(
+            split.Rows.support, (table, box), xp.asarray(y), box, len(kept), False
+        )
         coefficients, sides, efficacy = (np.asarray(x)[..., 0] for x in found)
     weights = np.zeros((ROWS, A.shape[1]))
     weights[row, column] = coefficients[place, row]

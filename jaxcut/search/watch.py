@@ -19,9 +19,9 @@ Result = TypeVar("Result")
 Callback = TypeVar("Callback", bound=Callable[..., Any] | None)
 
 # The seconds beyond the deadline for which a search is waited for.
-GRACE = 2.5
+GRACE = 0.4
 # The caller looks up this often, which lets Ctrl-C through on every system.
-GLANCE = 0.25
+GLANCE = 0.05
 
 
 class Watch(Generic[Result]):
@@ -67,8 +67,8 @@ class Watch(Generic[Result]):
                     self._calls.get(timeout=GLANCE)()
                 except queue.Empty:
                     stopping.check()
-                    if time.monotonic() > self._deadline + GRACE:
-                        return self.latest
+                if time.monotonic() > self._deadline + GRACE and not outcome.done():
+                    return self.latest
             thread.join()
             return outcome.result()
         finally:

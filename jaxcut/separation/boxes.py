@@ -1,30 +1,28 @@
 """Bounds on the columns, for the model's own box and for batches of smaller ones."""
 
 import copy
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.types import Array, Bool, UInt32
+from jaxcut.model.feasibility import slack
 from jaxcut.model.model import Model
 from jaxcut.propagation import intervals, schedule
 from jaxcut.propagation.enclosures import Subtrees
 from jaxcut.propagation.intervals import Interval
+from jaxcut.propagation.limits import limits_of, with_sides
 from jaxcut.propagation.tables import Resident, bucket, padded
-from jaxcut.propagation.tightening import Limits, tighten
+from jaxcut.propagation.tightening import tighten
 from jaxcut.separation.factoring import Factoring
-from jaxcut.separation.integers import whole_nodes
 
 # The most rounds of propagation. The model's own box is done once, and can afford more.
 ROOT_ROUNDS, NODE_ROUNDS = 50, 10
 # The pieces on which a function of one column is enclosed, for its bounds and its envelope.
 SUBTREE_PIECES = 32
 SMALLEST_COLUMNS = 256
-# A search moves the rows' sides out by this, relative to those beyond 1. Data printed to 15 digits
-# often leave a model feasible only within a tolerance, and probing would prove that it is not.
-ROW_SLACK = 1e-8
 
 
 class Boxes(NamedTuple):
@@ -62,16 +60,13 @@ class Propagator:
     def __init__(self, model: Model, graph: Factoring) -> None:
         plan, slot = schedule.build(graph.nodes, range(len(graph.nodes)), graph.columns)
         size = len(plan.slots.column)
-        lower, upper, integer = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
-        np.maximum.at(lower, slot[graph.rows], model.row_lower)
-        np.minimum.at(upper, slot[graph.rows], model.row_upper)
-        integer[slot] = whole_nodes(model, graph)
-        self.whole = integer[slot[: graph.columns]]
+        self._plain = limits = limits_of(model, graph.nodes, graph.rows, slot, size)
+        self.whole = np.asarray(limits.integer)[slot[: graph.columns], 0]
+        self._nonzero = np.flatnonzero(np.asarray(limits.hole.lower)[slot[: graph.columns]] >= 0)
         self.schedule, self.outputs = Resident(plan), slot[[graph.objective, *graph.rows]]
-        self._limits = Resident(
-            Limits(Interval(padded(lower, size), padded(upper, size)), padded(integer, size))
-        )
-        self._stated, self._subtrees = self._limits.host, None
+        sides = np.array([model.row_lower, model.row_upper])
+        self._limits = Resident(with_sides(limits, self.outputs[1:], sides))
+        self._lenient, self._subtrees = sides + [[-1], [1]] * slack(model), None
         self.floats = 8 * size
         if dependent := graph.dependent:
             self._subtrees = Subtrees(graph.nodes, graph.base, np.array(dependent))
@@ -80,12 +75,14 @@ class Propagator:
 
     def for_search(self, least: float, most: float) -> Self:
         """A propagator for the points that nearly meet the rows, with the objective in a range."""
-        (lower, upper), integer = self._stated
-        lower, upper = lower - slack(lower), upper + slack(upper)
-        slot, other = self.outputs[0], copy.copy(self)
-        lower[slot], upper[slot] = np.maximum(lower[slot], least), np.minimum(upper[slot], most)
-        other._limits = Resident(Limits(Interval(lower, upper), integer))
+        other, sides = copy.copy(self), np.c_[[least, most], self._lenient]
+        other._limits = Resident(with_sides(self._plain, self.outputs, sides))
         return other
+
+    def meets_poles(self, box: Interval) -> bool:
+        """Whether one sweep up from a box on the host leaves zero to a column that may not be."""
+        (lower, upper), _ = tighten(self.schedule(), self._plain, box, xp.ones(1, bool), 0)
+        return bool(((lower <= 0) & (upper >= 0))[self._nonzero].any())
 
     def plainly(self, box: Interval, active: Array, rounds: int) -> tuple[Interval, Array]:
         """The same as a call, without the subtrees' bounds, which cost most."""
@@ -100,10 +97,6 @@ class Propagator:
             bounds, also_empty = self.plainly(bounds, active, rounds)
             empty = empty | also_empty
         return bounds, empty
-
-
-def slack(sides: Any) -> Any:
-    return ROW_SLACK * np.maximum(1, np.abs(np.nan_to_num(sides)))
 
 
 def root_bounds(

@@ -1,7 +1,7 @@
 """Rows that an LP solver can take as they are, and their form on the host."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +15,8 @@ from jaxcut.propagation.intervals import Interval
 SMALLEST_COEFFICIENT = 2.0**-26
 # HiGHS refuses entries beyond 1e15, and takes sides beyond 1e20 for infinite.
 LARGEST_COEFFICIENT, LARGEST_SIDE = 2.0**30, 2.0**50
+# The most that a row is scaled up by.
+LARGEST_GROWTH = 2.0**40
 # Rows that agree to this many bits, once scaled to unit length, are duplicates.
 DUPLICATE_BITS = 40
 
@@ -28,33 +30,44 @@ class Rows(NamedTuple):
 
 
 def cleaned(
-    coefficients: Float[Array, "width *shape"], side: Float[Array, "*shape"], box: Interval
+    coefficients: Float[Array, "width *shape"],
+    side: Float[Array, "*shape"],
+    box: Interval,
+    normalises: Any = False,
 ) -> tuple[Float[Array, "width *shape"], Float[Array, "*shape"]]:
     """A row `coefficients @ y <= side` that the given one implies in the box, with tame numbers.
 
-    It is scaled by a power of two, which is exact, and its tiny terms are replaced by their bounds.
-    The side is infinite if that fails.
+    It is scaled by a power of two, which is exact. A tiny entry goes to zero, or else up to the
+    smallest size, whichever its column has the bound for. The side is infinite if that fails.
+
+    Another solver's tolerances need a row whose largest entry is about 1, which `normalises` gives.
+    Our own LPs scale their columns, and are tighter with the wider range.
     """
-    excess = xp.maximum(
-        greatest(xp.abs(coefficients)) / LARGEST_COEFFICIENT, xp.abs(side) / LARGEST_SIDE
-    )
-    power, scale = _powers_around(excess)
-    small = xp.abs(coefficients) < SMALLEST_COEFFICIENT * power
-    least = times(coefficients, xp.where(coefficients > 0, box.lower, box.upper))
-    least = xp.where(small, least, 0)
-    rounding = epsilon(side) * (2 * xp.abs(side) + (len(least) + 1) * total(xp.abs(least)))
+    number = side.dtype.type
+    largest = greatest(xp.abs(coefficients))
+    largest = largest * xp.where(normalises, number(1), number(1 / LARGEST_COEFFICIENT))
+    excess = xp.maximum(largest, xp.abs(side) / LARGEST_SIDE)
+    floor = xp.where(normalises, number(1 / LARGEST_GROWTH), number(1))
+    power, scale = _powers_around(xp.maximum(excess, floor))
+    smallest, is_positive = SMALLEST_COEFFICIENT * power, coefficients > 0
+    is_small = (xp.abs(coefficients) < smallest) & (coefficients != 0)
+    drops = xp.isfinite(xp.where(is_positive, box.lower, box.upper))
+    new = xp.where(drops, 0, xp.where(is_positive, smallest, -smallest))
+    new = xp.where(is_small, new, coefficients)
+    end = xp.where(is_positive == drops, box.lower, box.upper)
+    least = xp.where(is_small, times(coefficients - new, end), 0)
+    rounding = epsilon(side) * (2 * xp.abs(side) + (len(least) + 2) * total(xp.abs(least)))
     # The last term covers whatever underflowed on the way to this row.
-    side = (side - total(least) + rounding) * scale + tiny(side) ** 0.5
+    side = (side - total(least) + rounding) * scale + tiny(side) ** 0.5 * xp.maximum(scale, 1)
     usable = xp.isfinite(excess) & (xp.abs(side) <= 2 * LARGEST_SIDE)
-    coefficients = xp.where(usable & ~small, coefficients * scale, 0)
-    return coefficients, xp.where(usable, side, xp.inf)
+    return xp.where(usable, new * scale, 0), xp.where(usable, side, xp.inf)
 
 
 def _powers_around(x: Array) -> tuple[Array, Array]:
-    """A power of two above x and at least 1, and its reciprocal. A GPU's division is not exact."""
+    """x rounded up to a power of two, and the reciprocal. A GPU's division is not exact."""
     info = xp.finfo(x.dtype)
     bias, whole = info.maxexp - 1, np.dtype(f"int{info.bits}")
-    exponent = xp.where(x > 1, (xp.bitcast(x, whole) >> info.nmant) + 1 - bias, 0)
+    exponent = ((xp.bitcast(x, whole) - 1) >> info.nmant) + 1 - bias
     power, scale = (xp.bitcast((bias + e) << info.nmant, x.dtype) for e in (exponent, -exponent))
     return power, scale
 
@@ -87,6 +100,41 @@ def to_matrix(
     matrix = scipy.sparse.csr_array(entries, (len(values), size))
     matrix.sort_indices()
     return matrix
+
+
+def row_extremes(A: scipy.sparse.csr_array) -> Float[np.ndarray, "2 rows"]:
+    """The sizes of each row's smallest and largest nonzero entries, or 1 if it has none."""
+    entries = A.tocoo()
+    row, size = entries.row[entries.data != 0], np.abs(entries.data[entries.data != 0])
+    found = np.ones((2, A.shape[0]))
+    found[:, row] = size
+    np.minimum.at(found[0], row, size)
+    np.maximum.at(found[1], row, size)
+    return found
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def in_range(
+    rows: Rows, box: Float[np.ndarray, "2 columns"], exponents: Float[np.ndarray, " rows"]
+) -> Rows:
+    """What `cleaned` does, for sparse rows with two sides, which are scaled by 2 ** exponents.
+
+    A side that is out of reach, or that lacks a bound to take a tiny entry's place, is dropped.
+    """
+    A, factor = rows.A.copy(), np.exp2(np.floor(exponents).clip(-1000, 1000))
+    A.data *= np.repeat(factor, np.diff(A.indptr))
+    small, is_tiny = A.copy(), np.abs(A.data) < SMALLEST_COEFFICIENT
+    A.data[is_tiny], small.data[~is_tiny] = 0, 0
+    A.eliminate_zeros()
+    rising, falling = small.maximum(0), small.minimum(0)
+    ends = []
+    for side, sign, (near, far) in ((rows.lower, -1, box[::-1]), (rows.upper, 1, box)):
+        size = rising @ np.abs(near) - falling @ np.abs(far)
+        side = side * factor - (rising @ near + falling @ far)
+        rounding = np.finfo(float).eps * (np.diff(small.indptr) + 2) * (size + np.abs(side))
+        side = np.where(size > 0, side + sign * rounding, side)
+        ends.append(np.where(sign * side <= LARGEST_SIDE, side, sign * np.inf))
+    return Rows(A, *ends)
 
 
 def without_tiny_shares(rows: Rows, first: int) -> Rows:

@@ -173,7 +173,7 @@ class Engine:
             if supports:
                 rest = sources, np.array(places, np.int32), own, y
                 return ranking.fused(supports, max_cuts, self.selects_in_float32, *rest)
-        every = self.candidates(own, prepared, y, max_cuts) or [(selection.nothing(y), 0)]
+        every = self.candidates(own, prepared, y, max_cuts, True) or [(selection.nothing(y), 0)]
         found, places = zip(*every, strict=True)
         return ranking.ranked(max_cuts, list(found), np.array(places, np.int32), own, y)
 
@@ -183,11 +183,16 @@ class Engine:
         return [data if is_wanted(group) else None for group, data in pairs]
 
     def candidates(
-        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
+        self,
+        own: Boxes,
+        prepared: Sequence[Any],
+        y: Columns,
+        max_cuts: int,
+        normalises: bool = False,
     ) -> list[tuple[selection.Candidates, int]]:
         """Each separated group's best cuts, and the place of its family. None skips a group."""
         supports, sources, places = self._sources(prepared)
-        rest = y, own.bounds, max_cuts, self.selects_in_float32
+        rest = y, own.bounds, max_cuts, self.selects_in_float32, normalises
         return [*zip(selection.candidates(supports, sources, *rest), places, strict=True)]
 
     def _sources(self, prepared: Sequence[Any]) -> tuple[tuple, ...]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from jaxcut.formats.text import number
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node
-from jaxcut.model.operators import OPERATORS
+from jaxcut.model.operators import OPERATORS, is_closed_log
 
 # An auxiliary column whose name is longer is called #position inside other names.
 LONGEST_OPERAND = 80
@@ -32,7 +32,7 @@ def column_names(
         if node.kind == SUM:
             weighted = zip(node.weights, arguments, strict=True)
             arguments = [name if w == 1 else f"{number(w)}*{name}" for w, name in weighted]
-        if node.parameter or not arguments:
+        if (node.parameter and not is_closed_log(node)) or not arguments:
             arguments.append(number(node.parameter))
         known = {SUM: "sum", PRODUCT: "product", MAXIMUM: "max"}
         add(known.get(node.kind) or OPERATORS[node.kind].name, arguments)

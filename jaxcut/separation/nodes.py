@@ -105,7 +105,7 @@ def _seeded(support: selection.Kernel, prepared: Any, own: Interval) -> tuple[Ar
     """The coefficients and sides of each term's cuts, with the seeds on a new first axis."""
 
     def cut(seed: Array) -> tuple[Array, Array]:
-        return selection.proven(support, prepared, relaxation.seed_at(own, seed), own, 0)[:2]
+        return selection.proven(support, prepared, relaxation.seed_at(own, seed), own, 0, False)[:2]
 
     seeds, count = xp.arange(len(relaxation.SEEDS)), own.lower.shape[-1]
     if not xp.is_numpy:

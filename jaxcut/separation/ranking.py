@@ -80,5 +80,5 @@ def fused(
     y: Float[Array, "columns batch"],
 ) -> tuple[PaddedCuts, Origins]:
     """A whole round as one program. Fewer models share it than its stages, but it is one call."""
-    every = selection.candidates(supports, sources, y, own.bounds, max_cuts, float32)
+    every = selection.candidates(supports, sources, y, own.bounds, max_cuts, float32, True)
     return ranked(max_cuts, every, families, own, y)

@@ -14,7 +14,8 @@ from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.types import Bool, Float, Int
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import minimisation, widened
-from jaxcut.model.model import sign_of
+from jaxcut.model.feasibility import Conditions
+from jaxcut.model.model import Model, sign_of
 from jaxcut.propagation import values
 from jaxcut.propagation.enclosures import breakpoints
 from jaxcut.propagation.intervals import Interval
@@ -63,13 +64,16 @@ class Region:
     hold for those points alone.
 
     Attributes:
+        stated, model: The user's model, and the one that is searched, which may be `widened`.
         lower, upper, whole: The bounds of the graph's columns, and which are whole numbers.
         steps: The length of a sweep over the graph, in narrow steps.
         lasting: How many of the LP's columns mean the same in every region: all but the grid's.
     """
 
-    def __init__(self, engine: Engine, cutoff: float = math.inf, is_root: bool = True) -> None:
-        self.engine, self.cutoff, self._is_root = engine, cutoff, is_root
+    def __init__(
+        self, engine: Engine, stated: Model, cutoff: float = math.inf, is_root: bool = True
+    ) -> None:
+        self.engine, self.stated, self.cutoff, self._is_root = engine, stated, cutoff, is_root
         self.model, self.graph, self.is_empty = engine.model, engine.graph, engine.is_empty
         self.lower, self.upper = map(np.asarray, engine.root)
         schedule = engine.propagator.schedule.host
@@ -80,7 +84,7 @@ class Region:
 
     @classmethod
     def of(cls, separator: Separator) -> Self:
-        return cls(separator._engine)
+        return cls(separator._engine, separator._stated)
 
     @property
     def box(self) -> Box:
@@ -94,7 +98,7 @@ class Region:
     def narrowed(self, box: Box, cutoff: float) -> "Region":
         """The region within these bounds on the first columns, propagated."""
         engine = self.engine.narrowed(box[0], box[1], *self.objectives(cutoff))
-        return Region(engine, cutoff, is_root=False)
+        return Region(engine, self.stated, cutoff, is_root=False)
 
     def objectives(self, cutoff: float) -> tuple[float, float]:
         """The range that a cutoff leaves to the objective, as the model states it."""
@@ -141,6 +145,13 @@ class Region:
         count, columns = lower.shape
         return low[:columns, :count].T, high[:columns, :count].T, empty[:count]
 
+    def meets_poles(self) -> bool:
+        """Whether plain intervals, from the variables' bounds alone, reach a pole."""
+        size = len(self.model.names)
+        with on_numpy():
+            box = Call(boxes.padded_size(self.graph.columns)).box(*self.box[:, None, :size])
+            return self.engine.propagator.meets_poles(box)
+
     def enclose(self, box: Box) -> dict[int, Float[np.ndarray, "3 breakpoints"]]:
         """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
         if not (subtrees := self.graph.subtrees) or self.lasting < self.graph.columns:
@@ -154,24 +165,34 @@ class Region:
         return {t: np.array([x[:, k], *found[..., k]]) for k, t in enumerate(subtrees)}
 
     @np.errstate(invalid="ignore", over="ignore")
-    def evaluated(
+    def judged(
         self, x: Float[np.ndarray, "batch variables"]
-    ) -> Float[np.ndarray, "batch 1+rows"]:
-        """The objective and the rows' bodies at a batch of points."""
-        schedule, (A, constants), parts = self.engine.propagator.schedule, self._bodies, []
+    ) -> tuple[Float[np.ndarray, " batch"], Float[np.ndarray, "batch rows"]]:
+        """The objective at a batch of points, and by how many tolerances they miss each condition.
+
+        The objective is NaN where some body has no finite value.
+        """
+        schedule, (conditions, A, constants), parts = (
+            self.engine.propagator.schedule,
+            self._bodies,
+            [],
+        )
         for start in range(0, len(x), LANES):
             with self._sweeping(pace.VALUES, LANES) as call:
                 own = x[start : start + LANES]
                 y = call.columns(own[lanes_for(len(own), LANES)])
                 parts.append(np.asarray(values.evaluate(schedule(), y))[: self.graph.columns])
-        found = (A @ np.hstack(parts)[:, : len(x)]).T + constants
-        found[:, 0] *= self.sign
-        return found
+        every = np.hstack(parts)[:, : len(x)]
+        found, terms = (A @ every).T + constants, (abs(A) @ np.abs(every)).T + np.abs(constants)
+        objective = np.where(np.isfinite(found).all(1), self.sign * found[:, 0], np.nan)
+        return objective, conditions.misses(found[:, 1:], terms[:, 1:])
 
     @functools.cached_property
-    def _bodies(self) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        graph = self.graph
-        return affine(graph.nodes, graph.columns, [graph.objective, *graph.rows], graph.columns)
+    def _bodies(self) -> tuple[Conditions, scipy.sparse.csr_array, np.ndarray]:
+        graph, conditions = self.graph, Conditions.of(self.stated)
+        bodies = conditions.bodies if self.model is self.stated else self.model.rows
+        outputs = [graph.objective, *(graph.place[i] for i in bodies.tolist())]
+        return conditions, *affine(graph.nodes, graph.columns, outputs, graph.columns)
 
     def linearised(
         self, x: Float[np.ndarray, " variables"], free: Int[np.ndarray, " free"]

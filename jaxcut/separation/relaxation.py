@@ -123,7 +123,9 @@ def _identity_rows(identities: Sequence[Identity], size: int) -> Rows:
 
 def _seed_rows(terms: Terms, prepared: Any, own: Interval, size: int) -> Rows:
     """The terms' cuts at the `SEEDS`. `own` has the bounds of their columns."""
-    coefficients, side, _ = on_host(proven(terms.support, prepared, _seeds(own), own, terms.count))
+    coefficients, side, _ = on_host(
+        proven(terms.support, prepared, _seeds(own), own, terms.count, False)
+    )
     return usable_rows(terms.columns, coefficients, side[: terms.count], size)
 
 

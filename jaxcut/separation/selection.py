@@ -46,6 +46,7 @@ def candidates(
     box: Interval,
     max_cuts: int,
     float32: bool = False,
+    normalises: bool = False,
 ) -> list[Candidates]:
     """At least each group's best `max_cuts` cuts at each point. `float32` chooses them in that.
 
@@ -62,7 +63,7 @@ def candidates(
         else:
             scores = scored(support, rough(prepared), columns, count, rough_y)
             prepared, columns, own_y, own_box = chosen(keep, scores, prepared, columns, y, box)
-        own = Candidates(columns, *proven(support, prepared, own_y, own_box, count))
+        own = Candidates(columns, *proven(support, prepared, own_y, own_box, count, normalises))
         if spare := room - len(own.side):
             own = Candidates(*(xp.extended(x, 0, x.ndim - 2, 0, spare) for x in own))
         found.append(own)
@@ -81,18 +82,23 @@ def nothing(y: Float[Array, "columns batch"]) -> Candidates:
 
 @compiled(0)
 def proven(
-    support: Kernel, prepared: Any, y: Float[Array, "width terms batch"], box: Interval, count: int
+    support: Kernel,
+    prepared: Any,
+    y: Float[Array, "width terms batch"],
+    box: Interval,
+    count: int,
+    normalises: Any,
 ) -> tuple[Array, Array, Array]:
     """The coefficients, sides and efficacies of the terms' cuts, cleaned."""
     sign, slopes, constant, _ = barrier(support(prepared, y))
-    return measured(xp.concatenate([-sign[None], slopes]), -constant, y, box, count)
+    return measured(xp.concatenate([-sign[None], slopes]), -constant, y, box, count, normalises)
 
 
 def measured(
-    coefficients: Array, side: Array, y: Array, box: Interval, count: int
+    coefficients: Array, side: Array, y: Array, box: Interval, count: int, normalises: Any
 ) -> tuple[Array, Array, Array]:
     """The first `count` rows, cleaned, and their efficacies."""
-    coefficients, side = barrier(cleaned(coefficients, side, box))
+    coefficients, side = barrier(cleaned(coefficients, side, box, normalises))
     terms = coefficients * y
     violation, norm = total(terms) - side, xp.sqrt(total(coefficients**2))
     noise = max(MIN_RELATIVE_VIOLATION, len(terms) * epsilon(y)) * total(xp.abs(terms))

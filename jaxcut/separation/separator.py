@@ -1,6 +1,7 @@
 """A model's columns, its linear relaxation, and cuts for batches of points, as users call them."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxcut._backend.types import Array, ArrayLike, Bool, Float, Mesh
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.lp.program import LinearProgram
 from jaxcut.model.collecting import collector_paused
+from jaxcut.model.feasibility import WIDENINGS, widened
 from jaxcut.model.model import Model, check_model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.relaxation.functions import MAX_NODES, NODES
@@ -73,6 +75,8 @@ class Separator:
             bound, even after propagation. Their terms get only the cuts that need none.
     """
 
+    _widenings: tuple[float, ...] = WIDENINGS
+
     def __init__(
         self,
         model: Model,
@@ -95,14 +99,20 @@ class Separator:
         self.families = families.choose(cuts, columns)
         pieces = _positive("pieces", pieces, families.MAX_PIECES)
         nodes = _positive("nodes", nodes, MAX_NODES)
-        with collector_paused():
+
+        @collector_paused()
+        def engine_of(own: Model) -> Engine:
             if columns == "variables":
                 counts = NODES | {"transport": nodes}
                 n = max((counts[families.METHODS[name]] for name in self.families), default=1)
-                self._engine: Engine = VariablesEngine(model, n, bool(self.families))
-            else:
-                graph = families.lifted(model, self.families if columns == "all" else ())
-                self._engine = Engine(model, graph, self.families, pieces, nodes, regrid)
+                return VariablesEngine(own, n, bool(self.families))
+            graph = families.lifted(own, self.families if columns == "all" else ())
+            return Engine(own, graph, self.families, pieces, nodes, regrid)
+
+        engines = (engine_of(widened(model, share)) for share in self._widenings)
+        first = next(engines)
+        self._engine = next((x for x in itertools.chain([first], engines) if not x.is_empty), first)
+        self._stated = model
         self._engine.selects_in_float32 = selection == "float32"
         self.names = self._engine.names
         self.missing_bounds = self._engine.missing_bounds()
@@ -242,6 +252,14 @@ class Separator:
 
     def _rows(self, call: Call, columns: Array) -> Batch:
         return call.arrays.asarray(columns)[: len(self.names)].T
+
+
+class Widened(Separator):
+    """For a search, which chooses by what share of the tolerance the model is widened."""
+
+    def __init__(self, share: float, model: Model, *arguments: Any, **options: Any) -> None:
+        self._widenings = (share,)
+        super().__init__(model, *arguments, **options)
 
 
 def _positive(name: str, value: int, most: float = np.inf) -> int:

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxcut._backend.types import Array, Float, Int
+from jaxcut.model.integers import whole_nodes
 from jaxcut.model.model import Model
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import bucket, padded
 from jaxcut.separation.exponents import Monomials
 from jaxcut.separation.factoring import Factoring
 from jaxcut.separation.inequalities import Inequality, stated
-from jaxcut.separation.integers import whole_nodes
 from jaxcut.separation.lifting import Lifting
 
 
@@ -41,7 +41,7 @@ class Layout:
     @functools.cached_property
     def whole(self) -> list[bool]:
         """Whether each column is a whole number at every feasible point."""
-        return whole_nodes(self.model, self.graph)
+        return whole_nodes(self.model, self.graph.nodes, self.graph.rows)
 
     @functools.cached_property
     def inequalities(self) -> list[Inequality]:

@@ -72,12 +72,17 @@ class VariablesEngine(Engine):
         return super().floats(max_cuts, own_box) + 24 * entries + 8 * widest * kept
 
     def candidates(
-        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int
+        self,
+        own: Boxes,
+        prepared: Sequence[Any],
+        y: Columns,
+        max_cuts: int,
+        normalises: bool = False,
     ) -> list[tuple[Candidates, int]]:
         groups = self._tables()[self._first_row :] if self._separates else []
         planes = self._planes(self._tables(), own.bounds, y)[self._first_row :] if groups else []
         pairs = zip(groups, planes, strict=True)
-        return [(_cuts(*pair, own.bounds, y, bucket(max_cuts)), 0) for pair in pairs]
+        return [(_cuts(*pair, own.bounds, y, bucket(max_cuts), normalises), 0) for pair in pairs]
 
     def linear_program(self, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
         """A nonlinear row is left free, and a nonlinear objective gives way to its tangent."""
@@ -156,8 +161,10 @@ def _rows(group: Group, slopes: Array, constants: Array) -> tuple[Array, Array, 
 
 
 @compiled(4, is_tuned=False)
-def _cuts(group: Group, plane: tuple, box: Interval, y: Columns, keep: int) -> Candidates:
+def _cuts(
+    group: Group, plane: tuple, box: Interval, y: Columns, keep: int, normalises: Any
+) -> Candidates:
     columns, coefficients, side = barrier(_rows(group, *plane))
     y, box = take((y, box), columns)
-    found = selection.measured(coefficients, side, y, box, len(side))
+    found = selection.measured(coefficients, side, y, box, len(side), normalises)
     return selection.best_of(Candidates(columns, *found), keep)

@@ -131,14 +131,40 @@ def test_paths_with_accents_spaces_and_capitals(tmp_path, suffixes):
     assert is_the_sample(read(model)) and read(str(model)).names == ("débit d'eau", "温度", "n 1")
 
 
-def test_a_file_that_scip_wrote(tmp_path):
-    scip = pytest.importorskip("pyscipopt").Model()
+@pytest.mark.parametrize(("cost", "constant"), [(1, 0), (0, 0), (0, 7)])
+def test_a_file_that_scip_wrote(tmp_path, cost, constant):
+    scip, file = pytest.importorskip("pyscipopt").Model(), tmp_path / "m.nl"
     x, y = scip.addVar("x", lb=1, ub=2), scip.addVar("y", lb=0, ub=3)
-    scip.addCons(x * y >= 2)
-    scip.setObjective(x + 2 * y)
-    scip.writeProblem(str(tmp_path / "m.nl"), verbose=False)
-    model = read(tmp_path / "m.nl")
-    assert model.names == ("x", "y") and value(model, 2, 1) == 4 and model.row_lower == [2]
+    scip.addCons(x * y + x * x >= 2, "curved")
+    scip.addCons(x + y <= 4, "flat")
+    scip.setObjective(cost * (x + 2 * y) + constant)
+    scip.writeProblem(str(file), verbose=False)
+    model = read(file)
+    assert (model.names, model.row_names) == (("x", "y"), ("curved", "flat"))
+    assert value(model, 2, 1) == 4 * cost + constant and model.row_lower[0] == 2
+    file.write_text(file.read_text().split("\nJ1")[0] + "\n")
+    with pytest.raises(ModelError, match="truncated"):
+        read(file)
+
+
+def jump_file(in_rows, in_objective):
+    """As JuMP writes one: each list is a block, whose last variable is an integer."""
+
+    def squares(block):
+        return ["o0"] * (len(block) - 1) + [line for i in block for line in ("o77", f"v{i}")]
+
+    n, r, o = len(in_rows) + len(in_objective) + 1, len(in_rows), len(in_objective)
+    lines = ["g3 1 1 0", f" {n} 1 1 0 0 0", " 1 1", " 0 0", f" {r} {o} 0", " 0 0 0 1", " 0 0 0 1 1"]
+    lines += [f" {r} {o}", " 0 0", " 0 0 0 0 0", "C0", *squares(in_rows)]
+    lines += ["O0 0", *squares(in_objective), "r", "1 9", "b", *["0 0 3"] * n]
+    lines += [f"k{n - 1}", *(str(sum(i <= k for i in in_rows)) for k in range(n - 1))]
+    lines += [f"J0 {r}", *(f"{i} 0" for i in in_rows), f"G0 {o}", *(f"{i} 0" for i in in_objective)]
+    return "\n".join([*lines, ""])
+
+
+@pytest.mark.parametrize("blocks", [([2, 3, 4], [0, 1]), ([2, 3], [0, 1]), ([0, 1], [2, 3, 4])])
+def test_the_integers_in_jumps_order(load, blocks):
+    assert {*np.flatnonzero(load(jump_file(*blocks)).integer)} == {own[-1] for own in blocks}
 
 
 def test_names_of_another_model(load, tmp_path):

@@ -156,3 +156,25 @@ def test_an_output_that_overflows_leaves_the_others_tight():
 def test_floor_is_refused_by_name():
     with pytest.raises(jaxcut.ModelError, match="floor"):
         jaxcut.relax(lambda x: jnp.floor(x[0]))([1.5], 0, 3)
+
+
+@on_both
+def test_a_variable_exponent_holds_at_negative_bases_and_at_zero():
+    relaxed, rng = jaxcut.relax(lambda v: v[0] ** v[1], "mccormick"), np.random.default_rng(0)
+    x = np.c_[rng.choice([-2, -0.3, -1e-30, 0, 0.5, 3], 200), rng.integers(-3, 5, 200)]
+    x = x[(x[:, 0] != 0) | (x[:, 1] >= 0)]
+    lower, upper = x + rng.choice([0, 0.1, 2], (2, *x.shape)) * [[[-1]], [[1]]]
+    out, value = relaxed(x, lower, upper), x[:, 0] ** x[:, 1]
+    assert (out.under <= value).all() and (value <= out.over).all()
+    assert np.isfinite(out[2:]).all()
+    is_point = (lower == upper).all(1) & (x[:, 0] != 0)
+    assert np.array(out[:2])[:, is_point] == pytest.approx(np.tile(value[is_point], (2, 1)))
+
+
+@pytest.mark.parametrize("method", ["mccormick", "composite"])
+def test_a_variable_exponent_loses_nothing_on_a_nonnegative_base(method):
+    x, box = np.random.default_rng(0).uniform(1, 2, (16, 2)), ([[0, 1]] * 8 + [[1, -1]] * 8, 2)
+    with jaxcut.use_backend("numpy"):
+        own = jaxcut.relax(lambda v: v[0] ** v[1], method)(x, *box)
+        plain = jaxcut.relax(lambda v: jnp.exp(v[1] * jnp.log(v[0])), method)(x, *box)
+    assert np.array(own[:2]) == pytest.approx(np.array(plain[:2]), abs=1e-9)

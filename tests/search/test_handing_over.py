@@ -5,7 +5,7 @@ import json
 import highspy
 import numpy as np
 import pytest
-from hard import INFEASIBLE, model_of
+from hard import FREE, INFEASIBLE, model_of
 from reference import evaluate_nodes
 from zoo import sample
 
@@ -66,10 +66,62 @@ def test_highs_reaches_the_exported_bound(tmp_path, name, is_mip):
         assert (*highs.getLp().col_names_[: len(model.names)],) == model.names
 
 
-def test_a_tiny_coefficient_survives_the_reader(tmp_path):
-    model = model_of(lambda x, y: y, (0, 1e3), (0, 9), rows=lambda x, y: [y + 1e-10 * x**3 >= 1])
-    bound = jaxcut.export(model, tmp_path / "m.mps", cuts=["factorable"], effort=0)
-    assert [bound, optimum_of(tmp_path / "m.mps")[0]] == pytest.approx([0.9, 0.9])
+def scips_optimum_of(file):
+    scip = pytest.importorskip("pyscipopt").Model()
+    scip.hideOutput()
+    scip.readProblem(str(file))
+    scip.optimize()
+    return scip.getObjVal()
+
+
+BADLY_SCALED = {
+    "a tiny entry": (
+        model_of(lambda x, y: y, (0, 1e3), (0, 9), rows=lambda x, y: [y + 1e-10 * x**3 >= 1]),
+        0.9,
+    ),
+    "Arrhenius": (model_of(lambda t: t - 1e16 * np.exp(-12000 / t), (300, 400)), -535.7622969),
+    "a huge column": (
+        model_of(lambda x, y: y, (47, 50), FREE, rows=lambda x, y: [y >= 1e-20 * np.exp(x)]),
+        1e-20 * np.exp(47),
+    ),
+    "a huge side": (
+        model_of(lambda x: x, (47, 50), rows=lambda x: [np.exp(x) >= 1e21]),
+        np.log(1e21),
+    ),
+    "a tiny cost": (model_of(lambda x, y: x * x - 1e-20 * y, (1, 2), (0, 1e22)), -99),
+    "a cost of nothing": (model_of(lambda x, y: x * x - 1e-20 * y, (1, 2), (0, 1)), 1),
+    "a wide row": (
+        model_of(lambda x, y: x, (0, 1), (0, 1e17), rows=lambda x, y: [1e8 * x + 1e-10 * y >= 5e7]),
+        0.4,
+    ),
+    "a tiny row": (
+        model_of(lambda x, y: x + y, (1, 9), (1, 9), rows=lambda x, y: [1e-12 * (x - y) >= 2e-12]),
+        4,
+    ),
+}
+
+
+@pytest.mark.parametrize("solved", [lambda x: optimum_of(x)[0], scips_optimum_of])
+@pytest.mark.parametrize("name", BADLY_SCALED)
+def test_a_badly_scaled_model_survives_the_reader(tmp_path, name, solved):
+    model, optimum = BADLY_SCALED[name]
+    for file in (tmp_path / "m.lp", tmp_path / "m.mps"):
+        bound = jaxcut.export(model, file, effort=0)
+        assert 0 <= optimum - bound < 1e-4 * abs(optimum)
+        assert solved(file) == pytest.approx(bound, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (model_of(np.exp, (47, 50)), r"exp\(x\) is a term of the objective of size 2.58e\+20"),
+        (model_of(lambda x: 1e-20 * x**3, (1, 2)), r"the cost of power\(x,3\) is so small"),
+    ],
+)
+def test_an_objective_out_of_range_is_named_and_nothing_is_written(tmp_path, model, cause):
+    with pytest.raises(jaxcut.ModelError, match=cause):
+        jaxcut.export(model, tmp_path / "m.lp", effort=0)
+    assert not any(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("wrong", [0, 1])

@@ -78,3 +78,20 @@ def test_polynomials_close_most_of_the_factorable_gap(data, checked_bound):
 def test_corners_of_the_format_get_an_answer(data, name):
     result = jaxcut.bound(jaxcut.read(data / "nl-corners" / f"{name}.nl"), ["factorable"])
     assert result.status != "lp_failed" and not np.isnan(result.bound)
+
+
+def test_no_cut_magnifies_a_solvers_tolerance(data):
+    """Mixtures of feasible points, each entry moved by up to 30 %. A quick run takes pooling."""
+    points = json.loads((data / "minlplib" / "points.json").read_text())
+    with (data / "minlplib" / "instances.csv").open() as file:
+        names = [x["name"] for x in csv.DictReader(file) if IS_LONG or x["family"] == "pooling"]
+    for name in names:
+        rng = np.random.default_rng(0)
+        with jaxcut.use_backend("numpy"):
+            separator = jaxcut.Separator(jaxcut.read(data / "minlplib" / f"{name}.nl"))
+            y = separator.extend(points[name])
+            mixed = rng.dirichlet(np.ones(len(y)), 64 if IS_LONG else 8) @ y
+            moved = mixed * rng.uniform(0.7, 1.3, mixed.shape)
+            A, b = separator(moved, max_cuts=1024).to_scipy()
+        assert (A @ y.T - b[:, None] <= 1e-6 * (1 + abs(A) @ np.abs(y.T))).all(), name
+        assert ((np.abs(A.data) > 1e-8) & (np.abs(A.data) <= 1)).all(), name

@@ -1,5 +1,6 @@
 """A time limit holds while a step hangs, as one does while XLA compiles."""
 
+import json
 import math
 import threading
 
@@ -7,6 +8,8 @@ import pytest
 
 import jaxcut
 from jaxcut._backend import stopping
+from jaxcut.cli import main
+from jaxcut.formats.nl import reader
 from jaxcut.search import exporting, loop, strengthening, watch
 from jaxcut.search.passes import Passes
 from jaxcut.search.tree.tree import Tree
@@ -40,7 +43,7 @@ def hang(monkeypatch):
 
 
 def test_before_any_lp_there_is_no_bound(hang, monkeypatch):
-    monkeypatch.setattr(loop, "Separator", hang)
+    monkeypatch.setattr(loop, "Widened", hang)
     result = jaxcut.bound(POLYNOMIAL, time_limit=900)
     assert (result.status, result.bound, result.rounds) == ("time_limit", -math.inf, 0)
 
@@ -65,16 +68,29 @@ def test_solve_keeps_its_point(hang, monkeypatch):
 
 
 def test_strengthen_falls_back_on_the_model(hang, monkeypatch):
-    monkeypatch.setattr(strengthening, "Separator", hang)
+    monkeypatch.setattr(strengthening, "Widened", hang)
     same = jaxcut.strengthen(POLYNOMIAL, time_limit=900)
     assert (same.names, same.upper.tolist()) == (POLYNOMIAL.names, POLYNOMIAL.upper.tolist())
 
 
 def test_export_falls_back_on_the_models_rows(hang, monkeypatch, tmp_path):
-    monkeypatch.setattr(exporting, "Separator", hang)
+    monkeypatch.setattr(exporting, "Widened", hang)
     tank = jaxcut.examples.load("tank")
     assert jaxcut.export(tank, tmp_path / "m.lp", time_limit=900) == math.inf
     assert all(name in (tmp_path / "m.lp").read_text() for name in tank.row_names)
+
+
+def test_the_limit_holds_while_a_file_is_read(hang, monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(reader, "parsed", lambda *_: hang())
+    jaxcut.write(POLYNOMIAL, file := tmp_path / "m.nl")
+    assert main([str(file), "-AMPL", "time_limit=900"]) == 0
+    assert (tmp_path / "m.sol").read_text().endswith("\n5\n0\nobjno 0 472\n")
+    for command in ("bound", "solve"):
+        assert main([command, str(file), "--time-limit", "900", "--json"]) == 0
+        result = json.loads(capsys.readouterr().out)
+        assert (result["status"], result["bound"]) == ("time_limit", None)
+    assert main(["export", str(file), "--time-limit", "900", "-o", str(tmp_path / "m.lp")]) == 2
+    assert "time ran out while it was read" in capsys.readouterr().err
 
 
 def test_an_error_in_the_search_or_in_a_callback_reaches_the_caller():

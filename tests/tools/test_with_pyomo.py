@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pyomo.dae
 import pyomo.environ as pyo
 import pytest
 from reference import evaluate_nodes
@@ -92,6 +93,51 @@ def test_what_is_refused_is_named(make, cause):
         jaxcut.from_pyomo(model)
 
 
+@pytest.mark.parametrize(
+    ("domain", "value", "cause"),
+    [(pyo.Reals, 7, r"fixed at 7, outside \[0, 2\]"), (pyo.Binary, 0.5, "outside its domain")],
+)
+def test_a_fixed_variable_still_has_bounds_and_a_domain(domain, value, cause):
+    model = plain()
+    model.y = pyo.Var(bounds=(0, 2), domain=domain)
+    model.row = pyo.Constraint(expr=model.y * model.x[0] <= 99)
+    model.y.fix(value, skip_validation=True)
+    with pytest.raises(jaxcut.ModelError, match=f"y is .*{cause}"):
+        jaxcut.from_pyomo(model)
+    model.y.fix(0.3 - (0.1 + 0.2), skip_validation=True)
+    assert "y" not in jaxcut.from_pyomo(model).names
+
+
+@pytest.mark.parametrize("scheme", ["dae.finite_difference", "dae.collocation"])
+def test_a_discretised_model(scheme):
+    model = pyo.ConcreteModel()
+    model.t = pyomo.dae.ContinuousSet(bounds=(0, 1))
+    model.x, model.rate = pyo.Var(model.t, bounds=(0, 2)), pyo.Var(bounds=(0, 1))
+    model.slope = pyomo.dae.DerivativeVar(model.x)
+    model.law = pyo.Constraint(model.t, rule=lambda m, t: m.slope[t] == -m.rate * m.x[t])
+    model.area = pyomo.dae.Integral(model.t, wrt=model.t, rule=lambda m, t: m.x[t])
+    model.goal = pyo.Objective(expr=model.area)
+    model.x[0].fix(1)
+    with pytest.raises(jaxcut.ModelError, match="discretise the model first"):
+        jaxcut.from_pyomo(model)
+    options = {"ncp": 1} if "collocation" in scheme else {}
+    pyo.TransformationFactory(scheme).apply_to(model, nfe=2, **options)
+    pyo.assert_optimal_termination(pyo.SolverFactory("jaxcut").solve(model))
+    # Two implicit Euler steps of one half, under the trapezoidal rule.
+    assert pyo.value(model.goal) == pytest.approx((1 + 2 * 2 / 3 + 4 / 9) / 4, rel=2e-4)
+
+
+def test_the_usual_keywords(tmp_path):
+    solver = pyo.SolverFactory("jaxcut", solver_io="python")
+    solver.set_options("gap=0 node_limit=500")
+    usual = {"keepfiles": True, "symbolic_solver_labels": True, "warmstart": True, "suffixes": []}
+    log = tmp_path / "log"
+    results = solver.solve(plain(), options_string="node_limit=1", logfile=str(log), **usual)
+    assert "after 1 nodes" in results.solver.message and "node_limit" in log.read_text()
+    with pytest.raises(TypeError, match="keepfile'"):
+        solver.solve(plain(), keepfile=True)
+
+
 def test_three_front_ends_give_one_bound(tmp_path):
     plain().write(str(tmp_path / "m.nl"))
     traced = jaxcut.trace(function, np.ones(3), 2, [lambda x: x.sum() - 5])
@@ -132,6 +178,7 @@ def test_the_solver_in_this_process():
 def test_pyomos_asl_interface_calls_the_command(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     model, solver = plain(), pyo.SolverFactory("asl:jaxcut")
+    assert solver.available()
     pyo.assert_optimal_termination(solver.solve(model, options={"gap": 1e-5, "time_limit": 900}))
     assert pyo.value(model.goal) == pytest.approx(least(), rel=1e-4)
 
@@ -148,3 +195,39 @@ def test_the_protocols_options_and_codes(tmp_path, monkeypatch, capsys):
         main([stub, "-AMPL", "speed=9"])
     assert "speed" in capsys.readouterr().err
     assert main([stub + "s", "-AMPL"]) == 2 and "a stubs.nl" in capsys.readouterr().err
+
+
+def test_a_limit_without_a_point_says_so(tmp_path):
+    model = pyo.ConcreteModel()
+    model.n = pyo.Var(range(2), bounds=(2, 10**4), domain=pyo.Integers)
+    model.prime = pyo.Constraint(expr=model.n[0] * model.n[1] == 1_000_003)
+    model.goal = pyo.Objective(expr=model.n[0])
+    model.write(str(tmp_path / "m.nl"))
+    assert main([str(tmp_path / "m"), "-AMPL", "node_limit=1"]) == 0
+    assert (tmp_path / "m.sol").read_text().endswith("\n2\n0\nobjno 0 474\n")
+
+
+def test_the_protocols_flags(tmp_path, capsys):
+    model = plain()
+    model.other = pyo.Objective(expr=model.x[0] * model.x[1] * model.x[2], sense=pyo.maximize)
+    model.write(file := str(tmp_path / "m.nl"))
+    assert main([file, "objno=2", "wantsol=2"]) == 0 and not (tmp_path / "m.sol").exists()
+    assert "objective 4.629" in (shown := capsys.readouterr().out) and "x0 = 1.6" in shown
+    for objno in range(3):
+        assert main(["-s", "-e", file[:-3], f"objno={objno} gap=0.1"]) == 0
+        assert (tmp_path / "m.sol").read_text().endswith(f"\nobjno {objno - 1} 0\n")
+    assert main([file, "-AMPL", "objno=3"]) == 2 and "objno is 3" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="0"):
+        main(["-="])
+    assert "\nnode_limit " in capsys.readouterr().out
+
+
+def test_casadi_calls_the_command(tmp_path, monkeypatch):
+    casadi = pytest.importorskip("casadi")
+    monkeypatch.chdir(tmp_path)
+    x = casadi.SX.sym("x", 2)
+    total = casadi.sum1(x)  # It is shared, and so becomes a defined variable.
+    problem = {"x": x, "f": -x[0] * x[1] * x[1], "g": casadi.repmat(total, 20)}
+    solver = casadi.nlpsol("own", "ampl", problem, {"solver": f"{sys.executable} -m jaxcut"})
+    found = solver(lbx=0, ubx=4, lbg=-math.inf, ubg=3)["x"].elements()
+    assert found == pytest.approx([1, 2], abs=0.02)

@@ -10,6 +10,7 @@ import jaxcut
 
 pyscipopt = pytest.importorskip("pyscipopt")
 attach = pytest.importorskip("jaxcut.scip").attach
+translated = pytest.importorskip("jaxcut.scip.models").translated
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
@@ -45,10 +46,61 @@ def test_cuts_in_the_tree_keep_the_optimum(sense):
     alone, scip = solved(constrained(sense)), constrained(sense)
     own = {x.name for x in (*scip.getVars(), *scip.getConss())}
     plugin = attach(scip, effort=0)
-    added = {x.name for x in (*scip.getVars(), *scip.getConss())}
-    assert own < added and all(name.startswith("jaxcut_") for name in added - own)
     assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
     assert plugin.cuts > 0
+    scip.freeTransform()
+    assert {x.name for x in (*scip.getVars(), *scip.getConss())} == own
+
+
+def widen(scip):
+    for x in scip.getVars():
+        if x.getUbOriginal() == 2:
+            scip.chgVarUb(x, 3)
+
+
+def delete_a_row(scip):
+    scip.delCons([x for x in scip.getConss() if x.isNonlinear()][1])
+
+
+@pytest.mark.parametrize("kind", ["rows", "grid"])
+def test_solving_again_after_a_change(tmp_path, kind):
+    jaxcut.write(polynomial(5, 8), file := tmp_path / "m.nl")
+    alone, scip = (constrained("minimize") if kind == "rows" else problem(file) for _ in range(2))
+    plugin, seen = attach(scip, effort=0.1), set()
+    for change in (lambda _: None, *[delete_a_row] * (kind == "rows"), widen):
+        calls = plugin.calls
+        for each in (alone, scip):
+            each.freeTransform()
+            change(each)
+        seen.add(round(best := solved(alone).getObjVal(), 2))
+        assert solved(scip).getObjVal() == pytest.approx(best, rel=3e-5) and plugin.calls > calls
+    assert len(seen) > 1
+
+
+@pytest.mark.parametrize("flags", [{"check": False, "enforce": False}, {"modifiable": True}])
+def test_a_constraint_that_scip_may_break_is_passed_over(flags):
+    scip = problem()
+    x, y, t = scip.addVar("x", ub=4), scip.addVar("y", ub=4), scip.addVar("t", lb=None)
+    scip.addCons(t <= x * y)
+    scip.addCons(x + y <= 2, initial=False, separate=False, propagate=False, **flags)
+    scip.setObjective(t, "maximize")
+    assert len(translated(scip).model.rows) == 1
+    alone = solved(pyscipopt.Model(sourceModel=scip, origcopy=True)).getObjVal()
+    attach(scip)
+    assert solved(scip).getObjVal() == pytest.approx(alone)
+
+
+def test_functions_that_nl_lacks_are_passed_over(tmp_path):
+    (file := tmp_path / "m.cip").write_text(
+        "STATISTICS\n  Problem name : m\nOBJECTIVE\n  Sense : maximize\nVARIABLES\n"
+        + "".join(f"  [continuous] <{x}>: obj=1, original bounds=[0.1,4]\n" for x in "xyz")
+        + "CONSTRAINTS\n  [nonlinear] <a>: entropy(<x>) >= 0;\n"
+        "  [nonlinear] <b>: signpower(<y>,2) <= 4;\n  [nonlinear] <c>: exp(<x>)*<z> <= 5;\nEND\n"
+    )
+    scip = problem(file)
+    assert translated(scip).model.row_upper.tolist() == [5]
+    attach(scip)
+    assert solved(scip).getObjVal() == pytest.approx(solved(problem(file)).getObjVal())
 
 
 def test_a_polynomial_needs_fewer_nodes(tmp_path):

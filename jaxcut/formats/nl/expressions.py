@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxcut.formats import limits
+from jaxcut.formats.nl.header import Header
 from jaxcut.formats.nl.opcodes import operation
 from jaxcut.formats.nl.tokens import Tokens, count
 from jaxcut.model.errors import ModelError
@@ -24,13 +25,18 @@ class _Call(NamedTuple):
 
 
 class ExpressionReader:
-    """Reads functions of the variables, and of the defined variables met so far."""
+    """Reads functions of the variables, and of the defined variables met so far.
 
-    def __init__(self, tokens: Tokens, variables: Sequence[Expression], defined: int) -> None:
-        self._tokens = tokens
+    Attributes:
+        met: The variables that were read since its caller last cleared this.
+    """
+
+    def __init__(self, tokens: Tokens, variables: Sequence[Expression], header: Header) -> None:
+        self._tokens, self.met = tokens, set[int]()
         self._registry = variables[0].registry
         self._known = dict(enumerate(variables))
-        self._definable = range(len(variables), len(variables) + defined)
+        self._definable = range(len(variables), len(variables) + header.defined)
+        self._shift = header.shift
 
     def define(self, index: int, terms: int) -> None:
         """Read a defined variable: its linear terms, then its nonlinear part."""
@@ -80,7 +86,8 @@ class ExpressionReader:
 
     def _leaf(self, key: str) -> Expression:
         if key == "v":
-            return self._variable(*self._tokens.fields("i"))
+            (index,), total = self._tokens.fields("i"), self._definable.stop
+            return self._variable((index - self._shift) % total if 0 <= index < total else index)
         if key in _CONSTANT_LAYOUTS:
             (value,) = self._tokens.fields(_CONSTANT_LAYOUTS[key])
             return Expression(self._registry, constant=float(value))
@@ -90,6 +97,7 @@ class ExpressionReader:
 
     def _variable(self, index: int) -> Expression:
         if index in self._known:
+            self.met.add(index)
             return self._known[index]
         if index in self._definable:
             raise ModelError(f"defined variable {index} is used before its definition")

@@ -3,6 +3,7 @@
 import dataclasses
 
 from jaxcut.formats import limits
+from jaxcut.formats.nl.blocks import Blocks
 from jaxcut.formats.nl.tokens import TextTokens, count, parse_integer
 from jaxcut.model.errors import ModelError
 
@@ -21,8 +22,11 @@ class Header:
         byte_order: "<" or ">" if the segments are binary, and None if they are text.
         options: Those for the solver, after their count.
         defined: The number of defined variables, which are numbered after the true ones.
-        jacobian_nonzeros, gradient_nonzeros: None leaves that count unchecked.
-        binaries, integers: The positions of the linear binary variables and of all integer ones.
+        shift: How many numbers come before the first variable's, in an expression. CasADi puts the
+            defined variables there.
+        nonlinear_rows, wants_code: How many rows come before the linear ones, and whether the
+            .sol file should end with the result's code.
+        blocks: Where the integers are among the variables.
     """
 
     size: int
@@ -32,10 +36,12 @@ class Header:
     rows: int
     objectives: int
     defined: int
-    jacobian_nonzeros: int | None
-    gradient_nonzeros: int | None
-    binaries: range
-    integers: frozenset[int]
+    shift: int
+    jacobian_nonzeros: int
+    gradient_nonzeros: int
+    nonlinear_rows: int
+    wants_code: bool
+    blocks: Blocks
 
 
 def read_header(tokens: TextTokens, file: bytes) -> Header:
@@ -57,19 +63,25 @@ def read_header(tokens: TextTokens, file: bytes) -> Header:
     if logical:
         raise ModelError("logical constraints are not supported")
 
-    if any(_counts(tokens, 2, 4)[2:]):
+    nonlinear_rows, _, *complementarity = _counts(tokens, 2, 4)
+    if any(complementarity):
         raise ModelError("complementarity constraints are not supported")
 
     _counts(tokens, 2, 2)  # Network constraints, which are stored like any other.
     nonlinear = _counts(tokens, 2, 3)
 
-    _, _, arithmetic = _counts(tokens, 2, 3)
+    _, _, arithmetic, flags = _counts(tokens, 2, 4)
     if is_binary and arithmetic not in _BYTE_ORDERS:
         raise ModelError(f"arithmetic of kind {arithmetic} is not supported: write a text .nl file")
 
-    binaries, integers = _discrete(variables, nonlinear, _counts(tokens, 2, 5))
+    blocks = Blocks.of(variables, nonlinear, _counts(tokens, 2, 5))
     jacobian_nonzeros, gradient_nonzeros = _counts(tokens, 2, 2)
-    _counts(tokens, 2, 2)  # The lengths of the longest names.
+    # JuMP and CasADi each depart from the format, and are known by their bare headers.
+    longest_names, is_bare = _counts(tokens, 2, 2), b"#" not in file[: tokens.mark]
+    may_be_jumps = is_bare and flags == 1 and longest_names == [0, 0]
+    own_names = [len(f"x[{variables - 1}]"), len(f"g[{rows - 1}]") if rows else 0]
+    is_casadis = is_bare and not flags and longest_names == own_names
+    is_casadis &= nonlinear == [variables] * 3 and nonlinear_rows == rows
     defined = sum(_counts(tokens, 3, 5))
     _check_limit({"defined variables": defined})
     return Header(
@@ -80,10 +92,12 @@ def read_header(tokens: TextTokens, file: bytes) -> Header:
         rows=rows,
         objectives=objectives,
         defined=defined,
+        shift=defined if is_casadis else 0,
         jacobian_nonzeros=jacobian_nonzeros,
         gradient_nonzeros=gradient_nonzeros,
-        binaries=binaries,
-        integers=integers,
+        nonlinear_rows=nonlinear_rows,
+        wants_code=bool(flags & 1),
+        blocks=blocks._replace(may_be_jumps=may_be_jumps),
     )
 
 
@@ -99,26 +113,3 @@ def _counts(tokens: TextTokens, required: int, wanted: int) -> list[int]:
     if len(counts) < required:
         raise ModelError(f"expected at least {required} counts in the header, found {len(counts)}")
     return counts + [0] * (wanted - len(counts))
-
-
-def _discrete(
-    variables: int, nonlinear: list[int], discrete: list[int]
-) -> tuple[range, frozenset[int]]:
-    """The positions of the linear binary variables, and of all integer variables.
-
-    Variables come in four blocks, each with its integers last: those that are nonlinear in both
-    rows and objectives, in rows only, in objectives only, and nowhere. The header gives where the
-    first three end, so its count for the objectives takes in the rows' block whenever the third
-    block is not empty.
-    """
-    in_rows, in_objectives, in_both = nonlinear
-    binary, integer, *nonlinear_integer = discrete
-    ends = [in_both, in_rows, max(in_rows, in_objectives), variables]
-    positions: list[range] = []
-    for start, end, size in zip(
-        [0, *ends[:-1]], ends, [*nonlinear_integer, binary + integer], strict=True
-    ):
-        if start + size > end or end > variables:
-            raise ModelError("the counts of nonlinear and integer variables do not fit together")
-        positions.append(range(end - size, end))
-    return positions[-1][:binary], frozenset().union(*positions)

@@ -1,7 +1,6 @@
 """From an .nl file to a model."""
 
 import contextlib
-import dataclasses
 import io
 import itertools
 import operator
@@ -13,13 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxcut.formats import limits
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.formats.nl.files import read_names
 from jaxcut.formats.nl.header import HEADER_LINES, Header, read_header
 from jaxcut.formats.nl.segments import SegmentReader
 from jaxcut.formats.nl.tokens import SKIPPED, BinaryTokens, TextTokens, Tokens
 from jaxcut.model.collecting import collector_paused
 from jaxcut.model.errors import ModelError
-from jaxcut.model.model import Model, ModelBuilder
+from jaxcut.model.model import Model
 
 # Blank lines and comments, then the letter of the form (g is text) and a number.
 _SIGNATURE = re.compile(SKIPPED + rb"(?:(g)|b)[ \t]*+[\d#\r\n]", re.IGNORECASE)
@@ -39,19 +39,18 @@ def read(path: str | os.PathLike[str], *, objective: int | None = None) -> Model
         ModelError: The file is unreadable, malformed or too large, or uses an unsupported feature.
             The message names the file and the line, or the byte offset in binary data.
     """
-    return parsed(Path(path), *opened(Path(path)), objective)
+    header, tokens = opened(path := Path(path))
+    return parsed(path, header, tokens, _choose_objective(path, header, objective))
 
 
 @collector_paused()
-def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = None) -> Model:
-    chosen = _choose_objective(path, header, objective)
+def parsed(path: Path, header: Header, tokens: Tokens, chosen: int | None) -> Model:
+    """With the chosen objective, or with none."""
     names = read_names(path, ".col", header.variables, header.defined)
-    row_names = read_names(path, ".row", header.rows, header.objectives)
+    row_names = read_names(path, ".row", header.rows, max(header.objectives, 1))
 
     builder = ModelBuilder()
-    variables = [
-        builder.variable(name, integer=index in header.integers) for index, name in enumerate(names)
-    ]
+    variables = [builder.variable(name) for name in names]
     variables[0].registry.room = limits.MAX_GROWTH + header.size
     with _located(path, tokens):
         contents = SegmentReader(tokens, header, variables).read()
@@ -65,9 +64,15 @@ def parsed(path: Path, header: Header, tokens: Tokens, objective: int | None = N
 
     # The bounds are set last, because a file may give them after it has used the variables.
     lower, upper = np.array(contents.bounds).T.copy()
-    lower[header.binaries] = np.maximum(lower[header.binaries], 0)
-    upper[header.binaries] = np.minimum(upper[header.binaries], 1)
-    return dataclasses.replace(builder.build(), lower=lower, upper=upper)
+    lower[header.blocks.binaries] = np.maximum(lower[header.blocks.binaries], 0)
+    upper[header.blocks.binaries] = np.minimum(upper[header.blocks.binaries], 1)
+    integer = np.zeros(header.variables, bool)
+    try:
+        integer[header.blocks.integers(contents.in_rows, contents.in_objectives)] = True
+        builder._restate(lower, upper, integer)
+        return builder.build()
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
 
 
 def opened(path: Path) -> tuple[Header, Tokens]:

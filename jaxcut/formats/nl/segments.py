@@ -29,12 +29,18 @@ class Function:
 
 @dataclasses.dataclass
 class Contents:
-    """What the segments hold, in the file's order."""
+    """What the segments hold, in the file's order.
+
+    Attributes:
+        in_rows, in_objectives: The variables that the nonlinear rows' J and the G segments list.
+    """
 
     rows: list[Function]
     objectives: list[Function]
     row_bounds: list[tuple[float, float]] = dataclasses.field(default_factory=list)
     bounds: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+    in_rows: set[int] = dataclasses.field(default_factory=set)
+    in_objectives: set[int] = dataclasses.field(default_factory=set)
 
 
 class SegmentReader:
@@ -42,17 +48,19 @@ class SegmentReader:
 
     def __init__(self, tokens: Tokens, header: Header, variables: Sequence[Expression]) -> None:
         self._tokens, self._header = tokens, header
-        self._expressions = ExpressionReader(tokens, variables, header.defined)
+        self._expressions = ExpressionReader(tokens, variables, header)
         self._contents = Contents(
             rows=[Function() for _ in range(header.rows)],
             objectives=[Function() for _ in range(header.objectives)],
         )
-        self._seen, self._last = set[str](), ""
+        self._seen, self._first, self._last = set[str](), "", ""
         self._nonzeros: collections.Counter[str] = collections.Counter()
 
     def read(self) -> Contents:
         while not self._tokens.finished():
             self._last = self._tokens.key()
+            self._first = self._first or self._last
+            self._expressions.met.clear()
             self._segment(self._last)
         self._check_complete()
         return self._contents
@@ -111,11 +119,16 @@ class SegmentReader:
             raise ModelError(f"an objective's sense must be 0 or 1, not {sense}")
         function.mark, function.maximize = self._tokens.mark, sense == 1
         function.parts.append(self._expressions.nonlinear())
+        self._nonzeros[key] += len(self._expressions.met)
 
     def _linear_part(self, key: str, functions: list[Function]) -> None:
         index, terms = self._tokens.fields("ii")
         self._select(key, functions, index).parts.append(self._expressions.linear(terms))
         self._nonzeros[key] += terms
+        if key == "G":
+            self._contents.in_objectives |= self._expressions.met
+        elif index < self._header.nonlinear_rows:
+            self._contents.in_rows |= self._expressions.met
 
     def _bounds(self, key: str, size: int) -> list[tuple[float, float]]:
         self._tokens.fields("")
@@ -145,10 +158,12 @@ class SegmentReader:
             if label not in self._seen:
                 raise ModelError(f"the file ends without segment {label}, and may be truncated")
         for key, declared in (("J", header.jacobian_nonzeros), ("G", header.gradient_nonzeros)):
+            found = self._nonzeros[key]
             # SCIP counts the nonlinear rows' entries, but lists neither them nor the columns.
-            if key == "J" and self._last == "G" and not self._seen & {"k", "K"}:
+            adds_up = self._first == "b" and found + self._nonzeros["C"] == declared
+            if key == "J" and (adds_up or self._last == "G") and not self._seen & {"k", "K"}:
                 continue
-            if declared is not None and (found := self._nonzeros[key]) != declared:
+            if found != declared:
                 raise ModelError(
                     f"the header declares {declared} term(s) in {key} segments, and the file has "
                     f"{found}" + (": it may be truncated" if found < declared else "")

@@ -13,7 +13,7 @@ from jaxcut.formats.text import distinct, escaped, number
 from jaxcut.model.errors import ModelError
 from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, Node, ancestry
 from jaxcut.model.model import Model
-from jaxcut.model.operators import OPERATORS
+from jaxcut.model.operators import OPERATORS, is_closed_log
 
 # A subexpression that is used twice becomes a defined variable if it has more nodes than this.
 LARGEST_COPY = 16
@@ -112,7 +112,11 @@ def _shared(nodes: tuple[Node, ...], outputs: list[Node]) -> list[int]:
     uses = collections.Counter(i for node in outputs for i in node.operands)
     sizes, shared, needed = dict[int, int](), [], ancestry(nodes, uses)
     uses.update(
-        x for i in needed if nodes[i].operands for x in _parts(nodes[i]) if isinstance(x, int)
+        x
+        for i in needed
+        if nodes[i].operands
+        for x in _parts(nodes[i], nodes)
+        if isinstance(x, int)
     )
     for i in needed:
         sizes[i] = 1 + sum(sizes[k] for k in nodes[i].operands)
@@ -123,17 +127,17 @@ def _shared(nodes: tuple[Node, ...], outputs: list[Node]) -> list[int]:
 
 
 def _prefix(root: Node, nodes: tuple[Node, ...], place: dict[int, int]) -> Iterator[str]:
-    pending = _parts(root)[::-1]
+    pending = _parts(root, nodes)[::-1]
     while pending:
         if isinstance(part := pending.pop(), str):
             yield part
         elif part in place:
             yield f"v{place[part]}"
         else:
-            pending += _parts(nodes[part])[::-1]
+            pending += _parts(nodes[part], nodes)[::-1]
 
 
-def _parts(node: Node) -> list[str | int]:
+def _parts(node: Node, nodes: tuple[Node, ...]) -> list[str | int]:
     """The node's own lines, with its operands in their places."""
     if node.kind == SUM:
         terms: list[list[str | int]] = [
@@ -148,6 +152,9 @@ def _parts(node: Node) -> list[str | int]:
     match OPERATORS[node.kind].name, node.operands[0]:
         case "power", x:
             return ["o5", x, f"n{number(node.parameter)}"]
+        case "exp", x if nodes[x].kind == PRODUCT and _is_power(nodes[x], nodes):
+            exponent, log = sorted(nodes[x].operands, key=lambda i: is_closed_log(nodes[i]))
+            return ["o5", nodes[log].operands[0], exponent]
         case "xlogx", x:
             return ["o2", x, "o43", x]
         case "softplus", x:
@@ -155,6 +162,11 @@ def _parts(node: Node) -> list[str | int]:
         case name, x if name in _OPCODES:
             return [f"o{_OPCODES[name]}", x]
     raise ModelError(f"the .nl format has no operator {OPERATORS[node.kind].name}")
+
+
+def _is_power(product: Node, nodes: tuple[Node, ...]) -> bool:
+    """Whether it is the y log x of an x ** y that is defined at x = 0."""
+    return any(is_closed_log(nodes[i]) for i in product.operands)
 
 
 def _sides(lower: float, upper: float) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxcut._backend.imports import jax
 from jaxcut._backend.types import Array, ArrayLike
+from jaxcut.formats.builder import ModelBuilder
 from jaxcut.model.errors import ModelError
-from jaxcut.model.model import Model, ModelBuilder, Sense
+from jaxcut.model.model import Model, Sense
 
 Function = Callable[[Array], Any]
 

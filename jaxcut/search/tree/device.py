@@ -14,6 +14,7 @@ from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.programs import compiled
 from jaxcut._backend.types import Array, Mesh
+from jaxcut.model.feasibility import slack
 from jaxcut.model.model import Model
 from jaxcut.model.operators import OPERATORS
 from jaxcut.relaxation.nodes import calls
@@ -23,8 +24,7 @@ from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.tree.bounding import Bounding, Rows, Solved
 from jaxcut.search.tree.queue import Open
-from jaxcut.separation.boxes import slack
-from jaxcut.separation.region import Region
+from jaxcut.separation.region import LANES, Region
 
 ROUNDS, YOUNG = 3, 16
 # A derivative keeps about this many times the numbers, so its tiles are smaller.
@@ -45,12 +45,15 @@ class OnDevice(Bounding):
         self._cost = costs.DEVICE_EDGE * len(self._model.graph.operands)
         self._place, self._meter = Placement.of(mesh=mesh), Meter()
         self._methods: dict[bool, tuple[calls.Method, int]] = {}
+        self._propagates = region.whole.any() and region.meets_poles()
 
     def __call__(self, nodes: Open, cutoff: float) -> Solved:
         limit = np.full((len(nodes.bound), 1), cutoff)
-        found = Bounded._make(self._run(_bounded, nodes.lower, nodes.upper, limit))
+        lower, upper, empty = self._off_poles(nodes.lower, nodes.upper)
+        found = Bounded._make(self._run(_bounded, lower, upper, limit))
         self._budget.spend(costs.LP + self._cost * len(limit))
-        fields: Any = found.bound, found.lower, found.upper, found.point, found.evidence
+        bound = np.where(empty, np.inf, found.bound)
+        fields: Any = bound, found.lower, found.upper, found.point, found.evidence
         return self.rounded(Solved._make([*fields, nodes.memory]))
 
     def violation(self, nodes: Solved) -> Rows:
@@ -60,6 +63,16 @@ class OnDevice(Bounding):
         bound, *both = self._run(_slopes, lower, upper)
         is_finite = np.isfinite(bound)[:, None]
         return bound, np.where(is_finite, np.nan_to_num(both, posinf=0, neginf=0), 0)
+
+    def _off_poles(self, lower: Rows, upper: Rows) -> tuple[Rows, Rows, np.ndarray]:
+        """The boxes, and which are empty. The kernels relax integers, and so meet poles."""
+        if not self._propagates:
+            return lower, upper, np.zeros(len(lower), bool)
+        starts = range(0, len(lower), LANES)
+        parts = (self.region.propagate(lower[k : k + LANES], upper[k : k + LANES]) for k in starts)
+        low, high, empty = map(np.concatenate, zip(*parts, strict=True))
+        self._budget.spend(costs.PROPAGATION_STEP * self.region.steps * len(starts))
+        return np.where(empty[:, None], lower, low), np.where(empty[:, None], upper, high), empty
 
     def _run(self, kernel: Callable[..., Any], *arrays: Rows) -> list[np.ndarray]:
         """A kernel's results on tiles of the arrays. Here the batch is first, and there last."""
@@ -119,12 +132,12 @@ def _with_domains(region: Region) -> Model:
             most = shape.upper if region.upper[column] >= shape.upper else np.inf
             if np.isfinite([least, most]).any():
                 rows[operand, least, most] = None
-    bodies, least, most = np.reshape([*rows], (-1, 3)).T
+    (bodies, least, most), (below, above) = np.reshape([*rows], (-1, 3)).T, slack(model)
     return dataclasses.replace(
         model,
         rows=np.r_[model.rows, bodies].astype(np.int32),
-        row_lower=np.r_[model.row_lower - slack(model.row_lower), least],
-        row_upper=np.r_[model.row_upper + slack(model.row_upper), most],
+        row_lower=np.r_[model.row_lower - below, least],
+        row_upper=np.r_[model.row_upper + above, most],
     )
 
 

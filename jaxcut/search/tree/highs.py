@@ -15,13 +15,13 @@ import scipy.sparse
 from jaxcut.lp.blocks import Blocks
 from jaxcut.lp.program import LinearProgram
 from jaxcut.lp.variants import with_cuts
+from jaxcut.model.feasibility import slack
 from jaxcut.search import budget as costs
 from jaxcut.search.budget import Budget
 from jaxcut.search.tree.blame import Blame
 from jaxcut.search.tree.bounding import Bounding, Rows, Solved
 from jaxcut.search.tree.device import OnDevice
 from jaxcut.search.tree.queue import Open, joined, only
-from jaxcut.separation.boxes import slack
 from jaxcut.separation.nodes import WIDTH, NodeRows, Padded
 from jaxcut.separation.region import LANES, Found, Region
 
@@ -46,8 +46,9 @@ class ByHighs(Bounding):
         super().__init__(region, region.lasting)
         self._rows, self._budget, self._blocks = NodeRows(region), budget, Blocks()
         program, count = with_cuts(self._rows.program, cuts.A, cuts.b), len(region.model.rows)
-        program.row_lower[:count] -= slack(region.model.row_lower)
-        program.row_upper[:count] += slack(region.model.row_upper)
+        below, above = slack(region.model)
+        program.row_lower[:count] -= below
+        program.row_upper[:count] += above
         self._shared, self._blame = program, Blame(region)
         spare = np.zeros((PLACES, WIDTH), np.int32), np.zeros((PLACES, WIDTH))
         near = np.clip(0, *self.box)

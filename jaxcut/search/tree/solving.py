@@ -11,6 +11,7 @@ from jaxcut._backend import meshes
 from jaxcut._backend.types import Mesh
 from jaxcut.envelopes.arguments import check_number
 from jaxcut.model.errors import ModelError
+from jaxcut.model.feasibility import WIDENINGS
 from jaxcut.model.model import Model, check_model, sign_of
 from jaxcut.relaxation.nodes.pairs import Pairs
 from jaxcut.search.budget import Budget
@@ -29,7 +30,7 @@ from jaxcut.search.tree.tree import ONE_SEARCH, Tree
 from jaxcut.search.watch import Watch
 from jaxcut.separation import families
 from jaxcut.separation.region import LANES, Region
-from jaxcut.separation.separator import Separator
+from jaxcut.separation.separator import Separator, Widened
 
 # The device solves most models faster than HiGHS up to about this many variables.
 MAX_DEVICE_VARIABLES = 20
@@ -66,7 +67,7 @@ def solve(
     Args:
         gap: It stops once the bound is within this share of the best objective, whose size counts
             as at least 0.01.
-        time_limit: In seconds, compilation included. It is overrun by about 3 s at most.
+        time_limit: In seconds, compilation included. It is overrun by less than a second.
         node_limit: The most nodes to bound.
         branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
         bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
@@ -100,7 +101,12 @@ def solve(
     rule = rule if is_ours else search.watch.relayed(rule)
 
     def run() -> SolveResult:
-        return search.result(search.run(rule, bounding, names, batch, node_limit or math.inf))
+        for share in WIDENINGS:
+            search.start(share)
+            status = search.run(rule, bounding, names, batch, node_limit or math.inf)
+            if status is not Status.INFEASIBLE:
+                break
+        return search.result(status)
 
     try:
         result = search.watch.run(run)
@@ -134,13 +140,18 @@ class _Search:
         mesh: Mesh | None,
     ) -> None:
         self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
-        self._steps = Steps()
         self._missing: tuple[str, ...] = ()
-        self._incumbents: Incumbents | None = None
-        self._rounds: Rounds | None = None
         self._trees: list[Tree] = []
+        self._earlier_nodes = 0
+        self.start(0)
         self.watch = Watch(budget.deadline, self.result(Status.TIME_LIMIT))
         self._on_progress = self.watch.relayed(on_progress)
+
+    def start(self, share: float) -> None:
+        """Begin anew, on the model as widened by this share of the tolerance."""
+        self._share, self._steps, self._earlier_nodes, self._trees = share, Steps(), self._nodes, []
+        self._incumbents: Incumbents | None = None
+        self._rounds: Rounds | None = None
 
     def run(
         self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
@@ -152,7 +163,7 @@ class _Search:
         if self._trees and (bounding == "device" or has_grid):
             return self._grow(batch, node_limit)
         if self._trees:
-            status = self._grow(batch, min(node_limit, TRIAL // max(size, 1)))
+            status = self._grow(batch, min(node_limit, self._nodes + TRIAL // max(size, 1)))
             if self._is_closed or self._budget.is_late or self._nodes >= node_limit:
                 return status
         reached, method = self._bound, self._by_highs(names)
@@ -198,7 +209,8 @@ class _Search:
 
     def _on_device(self, batch: int, is_required: bool) -> Bounding | None:
         """None leaves the model to HiGHS, which also reports an empty box."""
-        root, size = self._begin(plain_root(self._model)), len(self._model.names)
+        separator = Widened(self._share, self._model, [], columns="factorable")
+        root, size = self._begin(Region.of(separator)), len(self._model.names)
         if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
             return None
         self._incumbents = incumbents = Incumbents(root, self._budget)
@@ -217,7 +229,7 @@ class _Search:
 
     def _by_highs(self, names: Sequence[str]) -> Bounding | None:
         """Do what `bound` does. None says that nothing is left to do."""
-        separator, budget = Separator(self._model, names), self._budget
+        separator, budget = Widened(self._share, self._model, names), self._budget
         root, earlier = self._begin(Region.of(separator)), self._incumbents
         rounds = Rounds(root, separator.families, budget, self._steps, lambda _: self._report())
         self._rounds, passes = rounds, Passes(rounds, budget, self._cutoff_of)
@@ -259,7 +271,7 @@ class _Search:
 
     @property
     def _nodes(self) -> int:
-        return sum(tree.nodes for tree in self._trees)
+        return self._earlier_nodes + sum(tree.nodes for tree in self._trees)
 
     @property
     def _is_closed(self) -> bool:
@@ -278,10 +290,12 @@ class _Search:
             seconds=self._budget.seconds,
         )
 
-    def _publish(self) -> None:
-        self.watch.publish(self.result(Status.TIME_LIMIT))
+    def _publish(self) -> bool:
+        """Only the widest model's infeasibility is published."""
+        if is_shown := self._share == WIDENINGS[-1] or self._bound < math.inf:
+            self.watch.publish(self.result(Status.TIME_LIMIT))
+        return is_shown
 
     def _report(self) -> None:
-        self._publish()
-        if self._on_progress is not None:
+        if self._publish() and self._on_progress is not None:
             self._on_progress(self._progress())

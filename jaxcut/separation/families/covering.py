@@ -15,7 +15,6 @@ from jaxcut.envelopes.arithmetic import epsilon, larger
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.propagation.intervals import Interval
 from jaxcut.propagation.tables import Resident, bucket, padded
-from jaxcut.separation.cleaning import SMALLEST_COEFFICIENT
 from jaxcut.separation.covers import Block, Cover, Covers
 from jaxcut.separation.terms import Layout, Support, Terms
 
@@ -62,7 +61,6 @@ class _Rows(NamedTuple):
     signs: Slots
     first: Int[Array, "d n terms 1"]
     corners: Slots
-    is_open: Bool[Array, "d n terms boxes"]
     rest: Float[Array, "terms boxes"]
 
 
@@ -109,11 +107,9 @@ def _signed(table: _Table, own: Interval) -> tuple[Slots, Slots]:
 
 
 def _support(rows: _Rows, y: Array, kernel: Callable[[Slots], Sequence[Array] | Array]) -> Support:
-    """Slopes may only rise. So tiny ones do, where no upper bound would let cleaning drop them."""
     slopes = xp.asarray(kernel(rows.signs * y.reshape(*rows.signs.shape[:2], *y.shape[1:])))
-    least = xp.where(rows.is_open & (slopes > 0), 2 * SMALLEST_COEFFICIENT, xp.zeros_like(slopes))
     # The margin covers the sums over a column's slots.
-    slopes = barrier(larger(least, slopes) * (1 + len(y) * epsilon(y)))
+    slopes = barrier(larger(xp.zeros_like(slopes), slopes) * (1 + len(y) * epsilon(y)))
     flat, corners, signs, first = (
         x.reshape(len(y), *x.shape[2:]) for x in (slopes, rows.corners, rows.signs, rows.first)
     )
@@ -143,7 +139,7 @@ def _bilinear(table: _Table, own: Interval) -> _Rows:
     factors = ((table.linear[i], (lower[i], upper[i]), is_integer[i]) for i in (0, 1))
     blocks = covering.shifted(table.side, table.weight, *factors)
     corners = xp.stack([blocks.x.corner, blocks.y.corner])
-    return _Rows(blocks, table.signs, table.first, corners, upper == xp.inf, blocks.rest)
+    return _Rows(blocks, table.signs, table.first, corners, blocks.rest)
 
 
 class _Integer(_Covering):
@@ -154,9 +150,7 @@ class _Integer(_Covering):
         facets = np.stack([own[np.arange(count) * len(own) // count] for own in every], -1)
         table = self._table.host
         zeros, facets = 0 * table.linear, padded(facets[:, :, None], self.columns.shape[1])
-        rows = _Rows(
-            (facets, table.weight > 0), table.signs, table.first, zeros, zeros > 0, table.side
-        )
+        rows = _Rows((facets, table.weight > 0), table.signs, table.first, zeros, table.side)
         self._rows = Resident(rows)
 
     def prepare(self, own: Interval, box: Interval) -> _Rows:
@@ -195,4 +189,4 @@ def _polynomial(table: _Table, own: Interval) -> _Rows:
         xp.where(is_linear, 0, -table.linear / blocks.rest),
     )
     corners = xp.where(is_own, blocks.x.corner, 0)
-    return _Rows(row, table.signs, table.first, corners, upper == xp.inf, blocks.rest)
+    return _Rows(row, table.signs, table.first, corners, blocks.rest)
