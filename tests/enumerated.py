@@ -68,6 +68,8 @@ TERMS = (
     lambda v: power(abs(v.n), v.p),
     lambda v: power(abs(v.m), v.z),
     lambda v: power(v.x, v.u),
+    lambda v: 1 / (v.n / v.m - 1),
+    lambda v: v.p / (power(abs(v.n), 0.5) - 1),
 )
 Values = collections.namedtuple("Values", "n m u p x z")
 

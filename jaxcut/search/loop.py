@@ -158,10 +158,11 @@ class _Search:
 
     def _found(self, status: Status, point: np.ndarray | None = None) -> _Found:
         rounds, best, sign = self._rounds, self._passes.incumbents, self._sign
+        bound = min(rounds.bound, best.objective)
         result = dataclasses.replace(
             self.watch.latest[0],
             status=status,
-            bound=sign * rounds.bound,
+            bound=sign * bound,
             rounds=self._earlier + rounds.count,
             point=point,
             contributions=rounds.pool.contributions(),
@@ -170,6 +171,6 @@ class _Search:
             narrowing_gain=rounds.narrowing_gain,
             objective=None if best.x is None else sign * best.objective,
             x=best.x,
-            proven_bound=sign * min(self._proven, rounds.bound),
+            proven_bound=sign * min(self._proven, bound),
         )
         return result, rounds.evidence

@@ -13,6 +13,8 @@ from jaxcut.separation.region import Region
 MAX_DENOMINATOR = 1000
 # That must move the objective by less than this share of a step.
 MAX_ERROR = Fraction(1, 10**6)
+# A bound this share past a step is not rounded up, since rounded data may be all that put it there.
+LENIENCE = Fraction(1, 10**4)
 
 
 class Steps(NamedTuple):
@@ -46,7 +48,7 @@ class Steps(NamedTuple):
         """A lower bound on the objectives that are at least `bound`."""
         if not self.size or not math.isfinite(bound):
             return bound
-        count = math.ceil((Fraction(bound) - self.offset - self.error) / self.size)
+        count = math.ceil((Fraction(bound) - self.offset - self.error) / self.size - LENIENCE)
         exact = self.offset + count * self.size - self.error
         return max(
             bound, float(exact) if float(exact) <= exact else math.nextafter(exact, -math.inf)

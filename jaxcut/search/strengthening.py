@@ -87,6 +87,8 @@ def strengthen(
     """
     budget = keeping.budget_for(keep, effort, time_limit)
     found = additions(model, keep, effort, budget)
+    if found.separator is None and not len(found.rows.lower):
+        return model
     builder = ModelBuilder()
     variables = [
         builder.variable(name, *found.box[:, i], integer=model.integer[i])

@@ -55,6 +55,7 @@ class Propagator:
     Attributes:
         outputs: The slots of the objective and then of the rows.
         whole: Whether each of the graph's columns is a whole number at every feasible point.
+        nonzero: The columns that are zero at none.
     """
 
     def __init__(self, model: Model, graph: Factoring) -> None:
@@ -62,7 +63,7 @@ class Propagator:
         size = len(plan.slots.column)
         self._plain = limits = limits_of(model, graph.nodes, graph.rows, slot, size)
         self.whole = np.asarray(limits.integer)[slot[: graph.columns], 0]
-        self._nonzero = np.flatnonzero(np.asarray(limits.hole.lower)[slot[: graph.columns]] >= 0)
+        self.nonzero = np.flatnonzero(np.asarray(limits.hole.lower)[slot[: graph.columns]] >= 0)
         self.schedule, self.outputs = Resident(plan), slot[[graph.objective, *graph.rows]]
         sides = np.array([model.row_lower, model.row_upper])
         self._limits = Resident(with_sides(limits, self.outputs[1:], sides))
@@ -82,7 +83,7 @@ class Propagator:
     def meets_poles(self, box: Interval) -> bool:
         """Whether one sweep up from a box on the host leaves zero to a column that may not be."""
         (lower, upper), _ = tighten(self.schedule(), self._plain, box, xp.ones(1, bool), 0)
-        return bool(((lower <= 0) & (upper >= 0))[self._nonzero].any())
+        return bool(((lower <= 0) & (upper >= 0))[self.nonzero].any())
 
     def plainly(self, box: Interval, active: Array, rounds: int) -> tuple[Interval, Array]:
         """The same as a call, without the subtrees' bounds, which cost most."""

@@ -41,16 +41,17 @@ def cleaned(
     smallest size, whichever its column has the bound for. The side is infinite if that fails.
 
     Another solver's tolerances need a row whose largest entry is about 1, which `normalises` gives.
-    Our own LPs scale their columns, and are tighter with the wider range.
+    It also takes out the fixed columns. Our own LPs scale their columns, and gain from the range.
     """
     number = side.dtype.type
-    largest = greatest(xp.abs(coefficients))
+    sizes = xp.where(normalises & (box.lower == box.upper), 0, xp.abs(coefficients))
+    largest = greatest(sizes)
     largest = largest * xp.where(normalises, number(1), number(1 / LARGEST_COEFFICIENT))
     excess = xp.maximum(largest, xp.abs(side) / LARGEST_SIDE)
     floor = xp.where(normalises, number(1 / LARGEST_GROWTH), number(1))
     power, scale = _powers_around(xp.maximum(excess, floor))
     smallest, is_positive = SMALLEST_COEFFICIENT * power, coefficients > 0
-    is_small = (xp.abs(coefficients) < smallest) & (coefficients != 0)
+    is_small = (sizes < smallest) & (coefficients != 0)
     drops = xp.isfinite(xp.where(is_positive, box.lower, box.upper))
     new = xp.where(drops, 0, xp.where(is_positive, smallest, -smallest))
     new = xp.where(is_small, new, coefficients)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcut.model.graph import PRODUCT
+from jaxcut.model.integers import INTEGER_TOLERANCE
 from jaxcut.model.operators import CODES
 from jaxcut.propagation.estimators import ABSENT
 from jaxcut.separation import inequalities
@@ -184,7 +185,8 @@ class Covers:
                 return None
         fixed = (x for x in cover.blocks if x.is_fixed)
         moved = sum(x.linear[0] * Fraction(self._ends(x.columns[0], x.signs[0])[1]) for x in fixed)
-        side = math.ceil((cover.side - moved) / products[0].weight)
+        side = (cover.side - moved) / products[0].weight
+        side = math.ceil(side - Fraction(INTEGER_TOLERANCE) * max(abs(side), 1))
         return Cover(products, Fraction(side), side) if side > 0 else None
 
     def _cuts_the_box(self, cover: Cover) -> bool:

@@ -143,14 +143,30 @@ class Region:
             found = self.engine.propagator.plainly(box, xp.to_device(active), boxes.NODE_ROUNDS)
             (low, high), empty = on_host(found)
         count, columns = lower.shape
-        return low[:columns, :count].T, high[:columns, :count].T, empty[:count]
+        lower, upper = (end[:columns, :count].T for end in (low, high))
+        return lower, upper, empty[:count] | self.at_poles(lower, upper)
 
+    @functools.cached_property
     def meets_poles(self) -> bool:
-        """Whether plain intervals, from the variables' bounds alone, reach a pole."""
-        size = len(self.model.names)
+        """Whether it has integers, and plain intervals from the variables' bounds reach a pole."""
+        propagator, size = self.engine.propagator, len(self.model.names)
+        if not (self.whole.any() and len(propagator.nonzero)):
+            return False
         with on_numpy():
             box = Call(boxes.padded_size(self.graph.columns)).box(*self.box[:, None, :size])
-            return self.engine.propagator.meets_poles(box)
+            return propagator.meets_poles(box)
+
+    def at_poles(
+        self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]
+    ) -> Bool[np.ndarray, " batch"]:
+        """Whether a box's fixed variables put an operand at a pole, in floating point.
+
+        Intervals, which round outward, cannot show that of 1 / (n / m - 1) at n = m.
+        """
+        if not self.meets_poles:
+            return np.zeros(len(lower), bool)
+        x = np.where(lower == upper, lower, np.nan)[:, : len(self.model.names)]
+        return (self._values(x)[self.engine.propagator.nonzero] == 0).any(0)
 
     def enclose(self, box: Box) -> dict[int, Float[np.ndarray, "3 breakpoints"]]:
         """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
@@ -172,20 +188,21 @@ class Region:
 
         The objective is NaN where some body has no finite value.
         """
-        schedule, (conditions, A, constants), parts = (
-            self.engine.propagator.schedule,
-            self._bodies,
-            [],
-        )
+        (conditions, A, constants), every = self._bodies, self._values(x)
+        found, terms = (A @ every).T + constants, (abs(A) @ np.abs(every)).T + np.abs(constants)
+        objective = np.where(np.isfinite(found).all(1), self.sign * found[:, 0], np.nan)
+        return objective, conditions.misses(found[:, 1:], terms[:, 1:])
+
+    def _values(
+        self, x: Float[np.ndarray, "batch variables"]
+    ) -> Float[np.ndarray, "columns batch"]:
+        schedule, parts = self.engine.propagator.schedule, []
         for start in range(0, len(x), LANES):
             with self._sweeping(pace.VALUES, LANES) as call:
                 own = x[start : start + LANES]
                 y = call.columns(own[lanes_for(len(own), LANES)])
                 parts.append(np.asarray(values.evaluate(schedule(), y))[: self.graph.columns])
-        every = np.hstack(parts)[:, : len(x)]
-        found, terms = (A @ every).T + constants, (abs(A) @ np.abs(every)).T + np.abs(constants)
-        objective = np.where(np.isfinite(found).all(1), self.sign * found[:, 0], np.nan)
-        return objective, conditions.misses(found[:, 1:], terms[:, 1:])
+        return np.hstack(parts)[:, : len(x)]
 
     @functools.cached_property
     def _bodies(self) -> tuple[Conditions, scipy.sparse.csr_array, np.ndarray]:

@@ -42,6 +42,16 @@ POLES = {
         math.log(2),
     ),
 }
+# These take a search.
+INEXACT_POLES = {
+    "a root": (whole_x(lambda n: 1 / (np.sqrt(n) - 2), (0, 6)), 1 / (3**0.5 - 2)),
+    "thirds": (whole_x(lambda n, p: p / (n / 3 - 1), (0, 6), PRICE), -6),
+    "a fixed weight": (whole_x(lambda n, u: 1 / (n * u - 3), (0, 5), (1.5, 1.5)), -1 / 1.5),
+    "a ratio": (
+        model_of(lambda n, m: np.log(n / m - 1), *[(1, 4)] * 2, integer="xy"),
+        -math.log(3),
+    ),
+}
 EXPONENTS = {
     "a whole exponent": (whole_y(lambda x, n: x**n, (-2, 2), (2, 3)), -8),
     "a fixed exponent": (model_of(lambda x, q: x**q, (-3, -1), (2, 2)), 1),
@@ -67,6 +77,18 @@ ROUNDED = {
     "a row against a bound": (
         model_of(lambda x, p: x * p, (0, 0.3), PRICE, rows=lambda x, p: [x >= OFF]),
         0.3,
+    ),
+    "a cover": (
+        model_of(
+            lambda n, m: n + m, (0, 9), (0, 9), rows=lambda n, m: [0.7 * n * m >= 4.2], integer="xy"
+        ),
+        5,
+    ),
+    "a step of the objective": (
+        model_of(
+            lambda n, m: n + m, (0, 9), (0, 9), rows=lambda n, m: [n + m >= 5 + 1e-13], integer="xy"
+        ),
+        5,
     ),
     "crossed bounds": (model_of(lambda x: x * x, (OFF, 0.3)), 0.09),
     "an integer's bound": (whole_x(lambda n: -n * n, (0, 0.3 / 0.1)), -9),
@@ -122,7 +144,7 @@ SCALED = {
         3 - math.log(4),
     ),
 }
-CASES = POLES | EXPONENTS | ROUNDED | SCALED
+CASES = POLES | INEXACT_POLES | EXPONENTS | ROUNDED | SCALED
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -134,7 +156,7 @@ def test_the_optimum_is_found_and_no_bound_passes_it(name):
         assert result.status == "optimal" and result.bound <= optimum + 1e-12, bounding
         assert result.objective == pytest.approx(optimum, rel=2e-4, abs=2e-6), bounding
     plain, narrowed = (jaxcut.bound(model, effort=effort) for effort in (0, 1))
-    assert -INF < plain.bound <= optimum + 1e-12 and -INF < narrowed.bound <= optimum + 1e-12
+    assert max(plain.bound, narrowed.bound) <= optimum + 1e-12 and narrowed.bound > -INF
     assert name not in POLES or plain.bound == pytest.approx(optimum, abs=1e-6)
 
 

@@ -45,7 +45,6 @@ class OnDevice(Bounding):
         self._cost = costs.DEVICE_EDGE * len(self._model.graph.operands)
         self._place, self._meter = Placement.of(mesh=mesh), Meter()
         self._methods: dict[bool, tuple[calls.Method, int]] = {}
-        self._propagates = region.whole.any() and region.meets_poles()
 
     def __call__(self, nodes: Open, cutoff: float) -> Solved:
         limit = np.full((len(nodes.bound), 1), cutoff)
@@ -66,7 +65,7 @@ class OnDevice(Bounding):
 
     def _off_poles(self, lower: Rows, upper: Rows) -> tuple[Rows, Rows, np.ndarray]:
         """The boxes, and which are empty. The kernels relax integers, and so meet poles."""
-        if not self._propagates:
+        if not self.region.meets_poles:
             return lower, upper, np.zeros(len(lower), bool)
         starts = range(0, len(lower), LANES)
         parts = (self.region.propagate(lower[k : k + LANES], upper[k : k + LANES]) for k in starts)

@@ -79,6 +79,7 @@ class ByHighs(Bounding):
         memories = [each or self._nothing for each in nodes.memory]
         points = np.array([each.point for each in memories])
         lower, upper, empty, seeds, new = self._rows(nodes.lower, nodes.upper, points, cutoff)
+        empty = empty | self.region.at_poles(lower, upper)
         result = Solved(
             np.full(len(empty), np.inf),
             lower.copy(),
