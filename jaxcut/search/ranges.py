@@ -81,7 +81,9 @@ def _exponents(A: scipy.sparse.csr_array, box: np.ndarray, value: Point) -> np.n
     largest, matters = row_extremes(A)[1], A.copy()
     effect = np.abs(A.data) * (box[1] - box[0])[A.indices]
     matters.data[effect < NEGLIGIBLE * np.repeat(largest, np.diff(A.indptr))] = 0
-    least = np.maximum(2 * SMALLEST_COEFFICIENT / row_extremes(matters)[0], 1 / largest)
+    reach = scipy.sparse.diags_array(np.abs(box).max(0).clip(SMALL_COLUMN, 1))
+    term = row_extremes(scipy.sparse.csr_array(A @ reach))[1]
+    least = np.maximum(2 * SMALLEST_COEFFICIENT / row_extremes(matters)[0], 1 / term)
     most = np.minimum(LARGEST_COEFFICIENT / largest, LARGEST_ACTIVITY / (abs(A) @ value))
     return np.log2(np.minimum(np.maximum(least, 1), most))
 
