@@ -82,10 +82,13 @@ def lp_points(space, hints, rng, count):
 
 
 def distinct_cuts(engine, own, prepared, points):
-    """All violated rows of the groups' kernels. Ranking them would compile for each model."""
-    for chunk in points.reshape(-1, POINTS, points.shape[1]):
+    """All violated rows of the groups' kernels. Ranking them would compile for each model.
+
+    Every other chunk is normalised, as for users, and the rest are as a search takes them.
+    """
+    for k, chunk in enumerate(points.reshape(-1, POINTS, points.shape[1])):
         y = xp.asarray(padded(chunk, engine.size, 0)[..., 0].T, own.bounds.lower.dtype)
-        for found, family in on_host(engine.candidates(own, prepared, y, MAX_CUTS)):
+        for found, family in on_host(engine.candidates(own, prepared, y, MAX_CUTS, k % 2 == 1)):
             columns, coefficients, side, efficacy = found
             assert side.dtype == y.dtype
             term, point = np.nonzero(efficacy > 0)
