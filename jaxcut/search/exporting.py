@@ -1,6 +1,7 @@
 """`export`: the relaxation that a search ends with, as a file for any LP or MIP solver."""
 
 import dataclasses
+import functools
 import math
 import os
 import tempfile
@@ -66,7 +67,10 @@ def export(
 
     program, bound = watch.run(search) or Relaxed(uncut_program(model), -math.inf)
     program = dataclasses.replace(program, integer=program.integer & mip)
-    program, bound = _checked(program, bound, suffix, budget)
+    checked = Watch[Relaxed | None](budget.deadline, None).run(
+        functools.partial(_checked, program, bound, suffix, budget)
+    )
+    program, bound = checked or Relaxed(fitted(program, near_origin(program)), bound)
     writing.write(in_sense(program, model.sense), path)
     return sign_of(model.sense) * bound
 
@@ -75,10 +79,10 @@ def _relaxed(lp: Evidence) -> Relaxed:
     return Relaxed(lp.program, lp.solution.bound)
 
 
-def _checked(program: LinearProgram, bound: float, suffix: str, budget: Budget) -> Relaxed:
+def _checked(program: LinearProgram, bound: float, suffix: str, budget: Budget) -> Relaxed | None:
     """In the solvers' range, with a bound that HiGHS reaches from the file, if there is time."""
     if budget.is_late or not math.isfinite(bound):
-        return Relaxed(fitted(program, near_origin(program)), bound)
+        return None
     own = Solver(program).solve(budget.deadline - time.monotonic())
     fit = fitted(program, near_origin(program) if own.point is None else own.point)
     with tempfile.TemporaryDirectory() as scratch:

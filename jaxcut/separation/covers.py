@@ -185,8 +185,8 @@ class Covers:
                 return None
         fixed = (x for x in cover.blocks if x.is_fixed)
         moved = sum(x.linear[0] * Fraction(self._ends(x.columns[0], x.signs[0])[1]) for x in fixed)
-        side = (cover.side - moved) / products[0].weight
-        side = math.ceil(side - Fraction(INTEGER_TOLERANCE) * max(abs(side), 1))
+        count = (cover.side - moved) / products[0].weight
+        side = math.ceil(count - Fraction(INTEGER_TOLERANCE) * (1 + abs(count)))
         return Cover(products, Fraction(side), side) if side > 0 else None
 
     def _cuts_the_box(self, cover: Cover) -> bool:
