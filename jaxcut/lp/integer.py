@@ -15,6 +15,8 @@ THOROUGH: Options = {"mip_rel_gap": 1e-6, "mip_abs_gap": 0.0, "mip_improving_sol
 # HiGHS cannot be told to limit the work at its first node. So larger programs are left alone, and
 # it gets this many seconds, which a small one all but never needs.
 MAX_ENTRIES, SECONDS = 20_000, 10.0
+# Sides beyond this are dropped: HiGHS 1.16's MIP can crash on those near 1e16.
+HORIZON = 1e14
 
 
 def integer_point(
@@ -41,7 +43,7 @@ def integer_bound(
 
 
 def _with_integers(program: LinearProgram, options: Options) -> Highs:
-    unscaled = Scaling(np.zeros(len(program.cost)), np.ones(len(program.cost)))
+    unscaled = Scaling(np.zeros(len(program.cost)), np.ones(len(program.cost)), HORIZON)
     highs = Highs(program, lambda _: unscaled, options)
     highs.require_whole(program.integer)
     return highs

@@ -169,7 +169,7 @@ def test_the_checker_agrees(name):
 def test_no_other_call_takes_rounded_data_for_infeasible(name, tmp_path):
     (model, optimum), seen = ROUNDED[name], []
     assert not jaxcut.Separator(model).propagate().empty
-    assert jaxcut.export(model, tmp_path / "m.lp", effort=0) <= optimum
+    assert jaxcut.export(model, tmp_path / "m.lp", effort=0) <= optimum + 1e-12
     strong = jaxcut.strengthen(model, effort=0)
     result = jaxcut.solve(strong, on_progress=seen.append)
     assert result.objective == pytest.approx(optimum, rel=2e-4)

@@ -164,7 +164,8 @@ def test_probing_keeps_a_point_that_misses_a_row_in_the_twelfth_digit(monkeypatc
     y = builder.variable("y", -1, 1)
     builder.constrain(3 * x >= on)
     builder.minimize(y**3 - y - 10 * on)
-    monkeypatch.setattr(incumbents.Incumbents, "offer", lambda *_: None)
+    for name in ("look", "offer"):
+        monkeypatch.setattr(incumbents.Incumbents, name, lambda *_: None)
     result = jaxcut.bound(builder.build())
     assert result.passes > 0 and result.bound <= -10
 
