@@ -34,6 +34,9 @@ RESTART: Options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
 # Simplex iterations allowed: a constant, and a number for each row and column. A cold solve
 # seldom needs three for each, so a warm one that needs more than one has lost its advantage.
 BASE_ITERATIONS, WARM_ITERATIONS, COLD_ITERATIONS = 1000, 1, 50
+# With sides near 1e19, the simplex method can loop without iterating. So an LP fails after these
+# seconds, and these for each row and column of each iteration, which is far more than any needs.
+STALL_SECONDS, ITERATION_SECONDS = 2.0, 1e-6
 
 
 class Outcome(enum.Enum):
@@ -76,7 +79,7 @@ class Highs:
         self._scaling = scaler(program)
         self._row_factors = np.zeros(0)
         self._intact = True
-        self._warm = False
+        self._warm = self._has_integers = False
         self._highs = _instance(options)
         lower, upper = self._scaling.columns(program)
         # HiGHS ignores the rows of a program without columns, so it gets a spare one, fixed at 0.
@@ -102,6 +105,7 @@ class Highs:
     def require_whole(self, mask: Bool[np.ndarray, " columns"]) -> None:
         """The scaling must keep these columns' units, and shift them by whole numbers."""
         columns = np.flatnonzero(mask).astype(np.int32)
+        self._has_integers = True
         kinds: Any = np.full(len(columns), highspy.HighsVarType.kInteger)
         self._check(self._highs.changeColsIntegrality(len(columns), columns, kinds))
 
@@ -127,7 +131,9 @@ class Highs:
         rows, columns = len(self._row_factors), len(self._scaling.unit)
         if not self._intact and time.monotonic() < deadline:
             return Claim(Outcome.FAILED, None, np.zeros(rows))
-        (status, point, duals), work = _run(self._highs, rows, columns, self._warm, deadline)
+        (status, point, duals), work = _run(
+            self._highs, rows, columns, self._warm, deadline, self._has_integers
+        )
         self._warm, self.work = True, self.work + work
         duals = (
             duals * self._row_factors / (1 if status is Outcome.INFEASIBLE else self._cost_factor)
@@ -210,14 +216,17 @@ def _configure(highs: "highspy.Highs", options: Options) -> None:
             raise RuntimeError(f"HiGHS does not accept the option {name} = {value!r}")
 
 
-def _run(highs: Any, rows: int, columns: int, is_warm: bool, deadline: float) -> tuple[Claim, int]:
+def _run(
+    highs: Any, rows: int, columns: int, is_warm: bool, deadline: float, has_integers: bool = False
+) -> tuple[Claim, int]:
     """The claim in HiGHS's own units, and the work that it took."""
     duals, size = np.zeros(rows), rows + columns
     if (seconds := deadline - time.monotonic()) <= 0:
         return Claim(Outcome.TIME_LIMIT, None, duals), 0
     iterations = BASE_ITERATIONS + size * (WARM_ITERATIONS if is_warm else COLD_ITERATIONS)
+    patience = math.inf if has_integers else STALL_SECONDS + ITERATION_SECONDS * iterations * size
     limits = {
-        "time_limit": highs.getRunTime() + seconds,  # Its clock adds up all runs.
+        "time_limit": highs.getRunTime() + min(seconds, patience),  # Its clock adds up all runs.
         "simplex_iteration_limit": min(iterations, highspy.kHighsIInf),
     }
     _configure(highs, limits)
@@ -225,6 +234,8 @@ def _run(highs: Any, rows: int, columns: int, is_warm: bool, deadline: float) ->
         return Claim(Outcome.FAILED, None, duals), 0
     work = max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
     status = _OUTCOMES.get(highs.getModelStatus().name, Outcome.FAILED)
+    if status is Outcome.TIME_LIMIT and patience < seconds:
+        return Claim(Outcome.FAILED, None, duals), work
     if status is Outcome.INFEASIBLE:
         # If presolve found the infeasibility, this call solves again to get a ray.
         returned, found, ray = highs.getDualRay()

@@ -28,7 +28,7 @@ def by_cases(x: Expression, y: Expression, values: Iterable[int], may_vanish: bo
     cases = []
     for k in values:
         is_on = (1 - abs(y - k)).maximum(0)
-        base = is_on * x + (1 - is_on) if may_vanish else x
+        base = is_on * x + abs(y - k).minimum(1) if may_vanish else x
         cases.append((is_on * x) ** k if k > 0 else is_on * base**k)
     return Expression(x.registry, [(case, 1.0) for case in cases])
 

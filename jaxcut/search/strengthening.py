@@ -151,8 +151,9 @@ def _additions(lp: Evidence) -> Additions:
         is_unfit[_on_closed_logs(region.graph.nodes[: region.lasting])] = True
         is_kept &= abs(A[:, size:]) @ is_unfit[size:] == 0
         is_kept = _with_grids(region, A, is_kept & ~_is_variable_bound(region, A))
-    rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
     rows = in_range(rows, box, -np.log2(row_extremes(rows.A)[1]))
+    is_kept &= np.isfinite(rows.lower) | np.isfinite(rows.upper)
+    rows = Rows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
     columns = np.unique(rows.A.indices[rows.A.indices >= size])
     defined = int(np.count_nonzero(columns < region.lasting))
     return Additions(region.graph.nodes, program.names, box, columns, defined, rows)

@@ -9,6 +9,7 @@ from hard import FREE, INF, model_of
 from modes import IS_LONG, TIMES
 
 import jaxcut
+from jaxcut.lp import highs
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -221,3 +222,15 @@ def test_a_traced_exponent_keeps_the_negative_bases():
 @pytest.mark.parametrize("seed", range(300 * TIMES if IS_LONG else 30))
 def test_random_models_against_enumeration(seed):
     assert enumerated.checked(seed) in ("optimal", "infeasible", "unbounded", "node_limit")
+
+
+def test_an_lp_on_which_highs_loops_does_not_hold_up_the_search(monkeypatch):
+    monkeypatch.setattr(highs, "STALL_SECONDS", 0.2)
+    result = jaxcut.solve(enumerated.drawn(451).model(), bounding="highs", node_limit=1)
+    assert result.status in ("unbounded", "node_limit")
+
+
+def test_a_negative_exponent_keeps_the_digits_of_a_tiny_base():
+    separator = jaxcut.Separator(whole_y(lambda x, n: x**n, (-1, 1), (-2, 1)))
+    lp, y = separator.relaxation(), separator.extend([3e-15, -1])
+    assert lp.cost @ y + lp.offset == pytest.approx(1 / 3e-15, rel=1e-14)

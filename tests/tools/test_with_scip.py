@@ -77,7 +77,9 @@ def test_solving_again_after_a_change(tmp_path, kind):
     assert len(seen) > 1
 
 
-@pytest.mark.parametrize("flags", [{"check": False, "enforce": False}, {"modifiable": True}])
+@pytest.mark.parametrize(
+    "flags", [{"check": False, "enforce": False}, {"check": False}, {"modifiable": True}]
+)
 def test_a_constraint_that_scip_may_break_is_passed_over(flags):
     scip = problem()
     x, y, t = scip.addVar("x", ub=4), scip.addVar("y", ub=4), scip.addVar("t", lb=None)
