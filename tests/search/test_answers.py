@@ -234,3 +234,10 @@ def test_a_negative_exponent_keeps_the_digits_of_a_tiny_base():
     separator = jaxcut.Separator(whole_y(lambda x, n: x**n, (-1, 1), (-2, 1)))
     lp, y = separator.relaxation(), separator.extend([3e-15, -1])
     assert lp.cost @ y + lp.offset == pytest.approx(1 / 3e-15, rel=1e-14)
+
+
+@pytest.mark.parametrize(("objective", "optimum"), [(lambda x: x, 1), (lambda x: 0 * x + 3, 3)])
+def test_a_model_without_any_operation(objective, optimum):
+    model = model_of(objective, PRICE)
+    assert jaxcut.solve(model).objective == pytest.approx(optimum)
+    assert jaxcut.node_bound(model, model.lower, model.upper).bound == pytest.approx(optimum)

@@ -108,7 +108,7 @@ def lanes_for(model: Model, kind: type[Method]) -> int:
     """The boxes that are bounded in one piece: a power of two from 8 to 128."""
     n, edges = len(model.names), len(model.graph.operands)
     floats = 512 * edges if kind is Pairs else 8 * edges + 16 * n * (n + len(model.rows))
-    return int(np.clip(2 ** (TILE_FLOATS // floats).bit_length() // 2, 8, 128))
+    return int(np.clip(2 ** (TILE_FLOATS // max(floats, 1)).bit_length() // 2, 8, 128))
 
 
 def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike) -> list[Any]:
