@@ -16,10 +16,10 @@ import instances
 import numpy as np
 
 import jaxcut
-from jaxcut.search.budget import Budget
-from jaxcut.search.tree.device import OnDevice
-from jaxcut.search.tree.queue import Open
-from jaxcut.search.tree.solving import plain_root
+from jaxcut._search.budget import Budget
+from jaxcut._search.region import plain_root
+from jaxcut._search.tree.batched_bounding import BatchedBounding
+from jaxcut._search.tree.node_selection import OpenNodes
 
 BATCHES, SECONDS = (1, 1024), 4
 MODELS = (("signomial", 3), ("signomial", 6), ("quadratic", 12), ("polynomial", 10))
@@ -27,9 +27,9 @@ MODELS = (("signomial", 3), ("signomial", 6), ("quadratic", 12), ("polynomial", 
 
 def bounding(model, batch):
     """Both batches take the same boxes, whose sides are a quarter of the model's."""
-    method = OnDevice(plain_root(model), Budget(math.inf), batch)
+    method = BatchedBounding(plain_root(model), Budget(math.inf), batch)
     lower = np.random.default_rng(0).uniform(1, 1.75, (max(BATCHES), len(model.names)))
-    calls = [Open.of(x, x + 0.25) for x in lower.reshape(-1, batch, lower.shape[1])]
+    calls = [OpenNodes.of(x, x + 0.25) for x in lower.reshape(-1, batch, lower.shape[1])]
     times = []
     while sum(times[1:]) < SECONDS:
         start = time.perf_counter()

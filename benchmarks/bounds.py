@@ -96,7 +96,6 @@ def summary(results):
 
 
 def main():
-    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
     parser.add_argument("--each", action="store_true", help="print every instance")

@@ -16,7 +16,7 @@ import numpy as np
 from kelley import Program
 
 import jaxcut
-from jaxcut.examples.cutting import read_orders
+from jaxcut.examples._cutting_stock import read_orders
 
 # The paper's bound and rounds, first with the integers' bounds and then without.
 PAPER = {

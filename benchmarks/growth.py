@@ -13,6 +13,7 @@ import ctypes
 import gc
 import itertools
 import multiprocessing
+import os
 import tempfile
 from pathlib import Path
 
@@ -94,6 +95,7 @@ def measure(kind, terms):
 
 
 def main():
+    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--terms", type=int, nargs="+", default=[1000, 10_000, 100_000])
     parser.add_argument("--kinds", choices=KINDS, nargs="+", default=[*KINDS])

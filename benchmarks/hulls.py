@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcut import envelopes
-from jaxcut.envelopes.lattice import facets
+from jaxcut.envelopes._integer_covering import facets
 
 BATCH, NUMPY_POINTS = 65_536, 500
 

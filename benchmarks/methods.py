@@ -17,13 +17,15 @@ from unittest import mock
 import instances
 
 import jaxcut
-from jaxcut.search import extremes, incumbents, probing, rounds
-from jaxcut.separation import families
+from jaxcut._cuts import families
+from jaxcut._search.points import incumbents
+from jaxcut._search.presolve import obbt, probing
+from jaxcut._search.root import cut_loop
 
 FAMILIES = families.choose(None, "all")
-SOURCES = "envelope", "gomory", "implied", "estimator"
+SOURCES = families.FROM_LP
 STEPS = {
-    "optimisation": (extremes.Sweeps, {"run": lambda _, own, *__: (own.region.box, [])}),
+    "optimisation": (obbt.Obbt, {"run": lambda _, region, *__: (region.box, [])}),
     "probing": (probing.Probing, {"run": lambda _, region, *__: region.box}),
     "incumbents": (incumbents.Incumbents, {"look": mock.Mock(), "try_rounding": mock.Mock()}),
 }
@@ -34,10 +36,10 @@ SETTINGS = {
 
 
 def switched_off(method):
-    enrol = rounds.Rounds.enrol
+    enrol = cut_loop.CutLoop.enrol
     if method in SOURCES:
         return mock.patch.object(
-            rounds.Rounds, "enrol", lambda own, name, f: name == method or enrol(own, name, f)
+            cut_loop.CutLoop, "enrol", lambda own, name: name == method or enrol(own, name)
         )
     if method in STEPS:
         return mock.patch.multiple(STEPS[method][0], **STEPS[method][1])

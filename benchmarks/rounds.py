@@ -28,7 +28,7 @@ import scaling
 
 import jaxcut
 from jaxcut._backend import threads
-from jaxcut.separation import ranking, selection
+from jaxcut._cuts import ranking, selection
 
 BATCHES = [(1000, batch) for batch in (1, 16, 256, 4096, 40960, 65536)]
 TERMS = [(terms, 256) for terms in (100, 1000, 10_000, 100_000)]
@@ -87,7 +87,7 @@ def staged(separator, points):
                 mock.patch.object(module, name, timed(getattr(module, name), stage))
             )
         stack.enter_context(mock.patch.object(threads, "count", lambda: 1))
-        stack.enter_context(mock.patch.object(ranking, "fused", ranking.fused.__wrapped__))
+        stack.enter_context(mock.patch.object(ranking, "fused", selection.fused.__wrapped__))
         for _ in range(2):
             spent.clear(), kernels.clear()
             cuts, seconds = scaling.timed(lambda: separator(points))

@@ -6,21 +6,24 @@ Each name is imported when it is first used, so that a program waits only for wh
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxcut import _released
+
 if TYPE_CHECKING:
     from jaxcut import branching, envelopes, examples, formulations, learning, plot
     from jaxcut._backend.choice import use_backend
-    from jaxcut.envelopes.composite import CompositeCut, composite_cut
-    from jaxcut.formats import from_pyomo, read, trace, write
-    from jaxcut.formats.builder import ModelBuilder
-    from jaxcut.lp.program import LinearProgram
-    from jaxcut.model.errors import ModelError
-    from jaxcut.model.model import Model
-    from jaxcut.relaxation.functions import relax
-    from jaxcut.relaxation.nodes.calls import NodeBound, node_bound
-    from jaxcut.relaxation.tangents import Relaxation
-    from jaxcut.search.exporting import export
-    from jaxcut.search.loop import bound
-    from jaxcut.search.results import (
+    from jaxcut._cuts.returned_cuts import Cuts
+    from jaxcut._cuts.separator import Separator
+    from jaxcut._formats import from_pyomo, read, trace, write
+    from jaxcut._formats.builder import ModelBuilder
+    from jaxcut._lp.program import LinearProgram
+    from jaxcut._model.errors import ModelError
+    from jaxcut._model.model import Model
+    from jaxcut._relax.box_bounds.node_bound import NodeBound, node_bound
+    from jaxcut._relax.relax import relax
+    from jaxcut._relax.tangents import Relaxation
+    from jaxcut._search.other_solvers.export import export
+    from jaxcut._search.other_solvers.strengthen import strengthen
+    from jaxcut._search.results import (
         BoundResult,
         Progress,
         Round,
@@ -28,10 +31,9 @@ if TYPE_CHECKING:
         Status,
         Verification,
     )
-    from jaxcut.search.strengthening import strengthen
-    from jaxcut.search.tree.solving import solve
-    from jaxcut.separation.cuts import Cuts
-    from jaxcut.separation.separator import Separator
+    from jaxcut._search.root.bound import bound
+    from jaxcut._search.tree.solve import solve
+    from jaxcut.envelopes._composite_cut import CompositeCut, composite_cut
 
 __all__ = [
     "BoundResult",
@@ -71,23 +73,33 @@ __all__ = [
 
 _HOMES = {
     "_backend.choice": ("use_backend",),
-    "envelopes.composite": ("CompositeCut", "composite_cut"),
-    "formats": ("from_pyomo", "read", "trace", "write"),
-    "formats.builder": ("ModelBuilder",),
-    "lp.program": ("LinearProgram",),
-    "model.errors": ("ModelError",),
-    "model.model": ("Model",),
-    "relaxation.functions": ("relax",),
-    "relaxation.nodes.calls": ("NodeBound", "node_bound"),
-    "relaxation.tangents": ("Relaxation",),
-    "search.exporting": ("export",),
-    "search.loop": ("bound",),
-    "search.results": ("BoundResult", "Progress", "Round", "SolveResult", "Status", "Verification"),
-    "search.strengthening": ("strengthen",),
-    "search.tree.solving": ("solve",),
-    "separation.cuts": ("Cuts",),
-    "separation.separator": ("Separator",),
+    "envelopes._composite_cut": ("CompositeCut", "composite_cut"),
+    "_formats": ("from_pyomo", "read", "trace", "write"),
+    "_formats.builder": ("ModelBuilder",),
+    "_lp.program": ("LinearProgram",),
+    "_model.errors": ("ModelError",),
+    "_model.model": ("Model",),
+    "_relax.relax": ("relax",),
+    "_relax.box_bounds.node_bound": ("NodeBound", "node_bound"),
+    "_relax.tangents": ("Relaxation",),
+    "_search.other_solvers.export": ("export",),
+    "_search.root.bound": ("bound",),
+    "_search.results": (
+        "BoundResult",
+        "Progress",
+        "Round",
+        "SolveResult",
+        "Status",
+        "Verification",
+    ),
+    "_search.other_solvers.strengthen": ("strengthen",),
+    "_search.tree.solve": ("solve",),
+    "_cuts.returned_cuts": ("Cuts",),
+    "_cuts.separator": ("Separator",),
 }
+
+
+_released.install()
 
 
 def __getattr__(name: str) -> Any:

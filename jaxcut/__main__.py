@@ -1,6 +1,6 @@
 """`python -m jaxcut` is the `jaxcut` command."""
 
-from jaxcut.cli import command
+from jaxcut._cli import command
 
 if __name__ == "__main__":
     command()

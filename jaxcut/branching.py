@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxcut._backend.namespace import on_numpy
 from jaxcut._backend.types import ArrayLike
-from jaxcut.model.model import Model
-from jaxcut.relaxation.nodes.calls import checked_box
-from jaxcut.search.budget import Budget
-from jaxcut.search.tree.device import OnDevice
-from jaxcut.search.tree.nodes import Nodes
-from jaxcut.search.tree.queue import Open
-from jaxcut.search.tree.rules import (
+from jaxcut._model.model import Model
+from jaxcut._relax.box_bounds.node_bound import checked_box
+from jaxcut._search.budget import Budget
+from jaxcut._search.region import plain_root
+from jaxcut._search.tree.batched_bounding import BatchedBounding
+from jaxcut._search.tree.branching_rules import (
     gradient,
     improved,
     pseudocost,
@@ -24,7 +23,9 @@ from jaxcut.search.tree.rules import (
     volume,
     widest,
 )
-from jaxcut.search.tree.solving import BATCHES, plain_root
+from jaxcut._search.tree.node_batch import Nodes
+from jaxcut._search.tree.node_selection import OpenNodes
+from jaxcut._search.tree.solve import BATCHES
 
 __all__ = [
     "Nodes",
@@ -42,7 +43,7 @@ __all__ = [
 def nodes_of(
     model: Model, lower: ArrayLike, upper: ArrayLike, cutoff: float | None = None
 ) -> Nodes:
-    """Finite boxes of shape (batch, variables), bounded on the device as a tree would bound them.
+    """Finite boxes of shape (batch, variables), bounded as in a tree with `bounding="device"`.
 
     Each is cut down to the model's box, and narrowed to the points that are as good as `cutoff`.
 
@@ -60,6 +61,6 @@ def nodes_of(
     if cutoff is not None and not math.isfinite(cutoff):
         raise ValueError(f"cutoff must be a finite number, not {cutoff!r}")
     limit = math.inf if cutoff is None else root.sign * cutoff
-    method = OnDevice(root, Budget(math.inf), BATCHES["device"])
-    boxes = Open.of(np.maximum(lower, method.box[0]), np.minimum(upper, method.box[1]))
+    method = BatchedBounding(root, Budget(math.inf), BATCHES["device"])
+    boxes = OpenNodes.of(np.maximum(lower, method.box[0]), np.minimum(upper, method.box[1]))
     return Nodes(method, method(boxes, limit), boxes.depth, limit, np.ones((2, size)), None)

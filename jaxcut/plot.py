@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcut._backend.imports import jax
 from jaxcut._backend.types import ArrayLike, Float
-from jaxcut.relaxation.functions import Method, relax
+from jaxcut._relax.relax import Method, relax
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase

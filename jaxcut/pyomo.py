@@ -6,13 +6,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Self
 
-from jaxcut.formats import atomic
-from jaxcut.formats.pyomo import MISSING, translated
-from jaxcut.model.folding import python_language
-from jaxcut.search import keeping
-from jaxcut.search.results import Progress, Status
-from jaxcut.search.strengthening import additions
-from jaxcut.search.tree.solving import solve
+from jaxcut._formats import atomic
+from jaxcut._formats.pyomo_reader import MISSING, translated
+from jaxcut._model.translation import python_language
+from jaxcut._search.other_solvers import root_search
+from jaxcut._search.other_solvers.strengthen import additions
+from jaxcut._search.results import Progress, Status
+from jaxcut._search.tree.solve import solve
 
 try:
     import pyomo.environ as pyo
@@ -52,7 +52,7 @@ _ENDINGS = {
 def add_cuts(
     model: Any,
     *,
-    keep: keeping.Keep = "feasible",
+    keep: root_search.Keep = "feasible",
     effort: float = 1,
     time_limit: float | None = None,
 ) -> Any:
@@ -61,7 +61,7 @@ def add_cuts(
     The block holds for the model as it is now. After changing a parameter, a bound or a constraint,
     call this again, which replaces the block, or remove it with `del model.jaxcut`.
     """
-    budget = keeping.budget_for(keep, effort, time_limit)
+    budget = root_search.budget_for(keep, effort, time_limit)
     earlier = getattr(model, "jaxcut", None)
     if earlier is not None and getattr(earlier, "doc", None) != _MARK:
         raise ValueError("the model has a component named jaxcut, which add_cuts did not make")

@@ -10,10 +10,9 @@ import pytest
 from backends import rough_division
 
 import jaxcut
-from jaxcut._backend import programs
+from jaxcut._backend import arithmetic, compiling
 from jaxcut._backend.namespace import xp
-from jaxcut.envelopes import arithmetic
-from jaxcut.search import watch
+from jaxcut._search import time_limit
 
 # Workers take whole files in order, so these go first, and none is left to run alone at the end.
 SLOWEST = (
@@ -26,15 +25,13 @@ SLOWEST = (
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(
-        key=lambda item: (item.path.name not in SLOWEST, item.path.parent.name != "separation")
-    )
+    items.sort(key=lambda item: (item.path.name not in SLOWEST, "cuts" not in item.path.parts))
 
 
 def pytest_configure():
     """Tracing makes many objects that last, and a traceback for each operation."""
     gc.set_threshold(100_000, 20, 100)
-    programs.MAX_PROGRAMS = 600  # Tests share kernels, which would else be traced again and again.
+    compiling.MAX_PROGRAMS = 600  # Tests share kernels, which would else be traced again and again.
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
@@ -86,7 +83,7 @@ def unoptimised(monkeypatch):
 @pytest.fixture
 def patience(monkeypatch):
     """A search that overruns its time limit is waited for, however long it compiles."""
-    monkeypatch.setattr(watch, "GRACE", math.inf)
+    monkeypatch.setattr(time_limit, "GRACE", math.inf)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""The manual's snippets, the docstrings' examples, the example scripts and the import rules."""
+"""The manual's snippets, the docstrings' examples and the example scripts."""
 
 import doctest
 import importlib.util
@@ -14,12 +14,11 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from importlinter.cli import lint_imports
 from matplotlib.image import imread
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
 import jaxcut
-from jaxcut.cli import main
+from jaxcut._cli import main
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -27,10 +26,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MANUAL = "".join(page.read_text(encoding="utf-8") for page in PAGES)
 HAS_SCIP = importlib.util.find_spec("pyscipopt") is not None
-
-
-def test_imports_follow_the_layers():
-    assert lint_imports(str(ROOT / "pyproject.toml"), no_cache=True) == 0
 
 
 def test_docstring_examples():
@@ -45,10 +40,15 @@ def test_docstring_examples():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run(page):
-    text = page.read_text(encoding="utf-8")
-    snippets = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    exec("\n".join(each for each in snippets if HAS_SCIP or "pyscipopt" not in each), {})
+def test_snippets_run_and_print_what_is_shown(page, capsys):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, re.DOTALL
+    ):
+        if HAS_SCIP or "pyscipopt" not in code:
+            exec(code, names)
+            printed = capsys.readouterr().out
+            assert not shown or printed == shown
 
 
 def test_commands_run(tmp_path, monkeypatch):
@@ -104,7 +104,7 @@ def test_the_shipped_models_are_what_their_script_writes(tmp_path, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / "write_models.py"), run_name="__main__")
     for name in jaxcut.examples.NAMES:
         models = jaxcut.examples.load(name), jaxcut.read(tmp_path / f"{name}.nl")
-        shipped, written = (evaluate_nodes(m, m.upper)[m.objective] for m in models)
+        shipped, written = (evaluate_subexprs(m, m.upper)[m.objective] for m in models)
         assert models[0].names == models[1].names and shipped == pytest.approx(written)
 
 

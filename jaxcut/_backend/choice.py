@@ -13,10 +13,10 @@ from typing import Any, Literal, NamedTuple, Self, TypeGuard, TypeVar
 
 import numpy as np
 
-from jaxcut._backend import programs
+from jaxcut._backend import compiling
 from jaxcut._backend.imports import has_jax, jax
 from jaxcut._backend.namespace import on_jax, on_numpy, xp
-from jaxcut._backend.trees import tree_map
+from jaxcut._backend.pytrees import tree_map
 from jaxcut._backend.types import Array, Mesh
 
 Result = TypeVar("Result")
@@ -122,7 +122,7 @@ class Placement(NamedTuple):
 
     @contextlib.contextmanager
     def _on_jax(self, precision: Any) -> Iterator[None]:
-        programs.limit_programs()
+        compiling.limit_programs()
         is_eager = not self.is_traced
         with on_jax(is_eager), xp.settings(is_eager and precision == np.float64, self.device):
             yield

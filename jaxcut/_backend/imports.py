@@ -41,7 +41,7 @@ class _Deferred:
         return value
 
 
-class _Finder(importlib.abc.MetaPathFinder):
+class _JaxFinder(importlib.abc.MetaPathFinder):
     """Lets the other finders locate JAX, and appends the actions to its loader."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class _Loader(importlib.abc.Loader):
             self._actions.pop(0)(module)
 
 
-_FINDER = _Finder()
+_FINDER = _JaxFinder()
 
 if TYPE_CHECKING:
     import jax as jax

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcut._backend.compiling import compiled
 from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.programs import compiled
 from jaxcut._backend.types import Array, Mesh, Shaped
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcut._backend.trees import leaves, tree_map
+from jaxcut._backend.pytrees import leaves, tree_map
 
 # fmt: off
 __all__ = [

@@ -1,4 +1,4 @@
-"""How a thread that nobody waits for any more is stopped: at its next kernel, or new node."""
+"""How a thread that nobody waits for is stopped: at its next kernel, or as its graph grows."""
 
 import contextvars
 import threading

@@ -7,20 +7,20 @@ staircases by telescoping. The other functions are for covering rows, orthogonal
 products with bounds of their own.
 """
 
-from jaxcut.envelopes.bilinear import switching
-from jaxcut.envelopes.calls import Cut
-from jaxcut.envelopes.composite import lift, staircase
-from jaxcut.envelopes.conic import product_branching_point, product_cones, product_volume
-from jaxcut.envelopes.coupling import Integral, marginal, transport
-from jaxcut.envelopes.covering import covering_cut
-from jaxcut.envelopes.expansions import Difference, expansion, lovasz
-from jaxcut.envelopes.lattice import integer_covering_cut
-from jaxcut.envelopes.mixed import covering_formulation, covering_minimum
-from jaxcut.envelopes.monomials import polynomial_covering_cut
-from jaxcut.envelopes.orthogonal import orthogonal_cut
-from jaxcut.envelopes.product_hull import product_cut
-from jaxcut.envelopes.splits import split_cut
-from jaxcut.envelopes.vertices import SimultaneousCut, simultaneous_cut, vertex_cut
+from jaxcut._backend.bare_kernels import Cut
+from jaxcut.envelopes._bilinear import switching
+from jaxcut.envelopes._composite_cut import lift, staircase
+from jaxcut.envelopes._covering_cut import covering_cut
+from jaxcut.envelopes._integer_covering import integer_covering_cut
+from jaxcut.envelopes._mixed_covering import covering_formulation, covering_minimum
+from jaxcut.envelopes._orthogonal import orthogonal_cut
+from jaxcut.envelopes._polynomial_covering import polynomial_covering_cut
+from jaxcut.envelopes._product_cones import product_branching_point, product_cones, product_volume
+from jaxcut.envelopes._product_hull import product_cut
+from jaxcut.envelopes._split_cut import split_cut
+from jaxcut.envelopes._telescoping import Difference, expansion, lovasz
+from jaxcut.envelopes._transport_limit import Integral, marginal, transport
+from jaxcut.envelopes._vertex_lp import SimultaneousCut, simultaneous_cut, vertex_cut
 
 __all__ = [
     "Cut",

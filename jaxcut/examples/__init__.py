@@ -12,9 +12,9 @@
 
 from pathlib import Path
 
-from jaxcut.examples.cutting import cutting_stock
-from jaxcut.formats import read
-from jaxcut.model.model import Model
+from jaxcut._formats import read
+from jaxcut._model.model import Model
+from jaxcut.examples._cutting_stock import cutting_stock
 
 __all__ = ["NAMES", "cutting_stock", "load", "path"]
 

@@ -1,5 +1,5 @@
 """Mixed-integer formulations of products of functions (He, section 4.3)."""
 
-from jaxcut.formulations.chains import Chain, Formulation
+from jaxcut.formulations._chains import Chain, Formulation
 
 __all__ = ["Chain", "Formulation"]

@@ -12,7 +12,7 @@ from reference import hull_value, vertices_of_p, vertices_of_q
 
 from jaxcut import composite_cut
 from jaxcut.envelopes import lift, staircase
-from jaxcut.envelopes.recognition import recognise
+from jaxcut.envelopes._multilinear_trace import recognise
 
 pytestmark = pytest.mark.usefixtures("x64")
 BATCH = 12

@@ -8,7 +8,7 @@ from hulls import assert_exact, matrix
 from scipy.optimize import linprog
 
 from jaxcut.envelopes import orthogonal_cut, split_cut
-from jaxcut.envelopes.splits import rounded_row
+from jaxcut.envelopes._split_cut import rounded_row
 
 
 def test_polygons_give_the_hull_of_their_union():

@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from jaxcut import envelopes
 from jaxcut.envelopes import covering_cut, covering_minimum, polynomial_covering_cut, product_cones
-from jaxcut.envelopes.lattice import facets
+from jaxcut.envelopes._integer_covering import facets
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 FREE = (0, None)

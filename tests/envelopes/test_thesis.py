@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 from jaxcut import composite_cut
-from jaxcut.envelopes import lift, piecewise, staircase
+from jaxcut.envelopes import _piecewise, lift, staircase
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -134,15 +134,15 @@ def test_example_4_1_3():
 def test_corollary_4_3_4(sign, expected):
     """The envelope in x is the best over all grid coordinates that give x, found here by cuts."""
     points = np.array([[0, 0.25, 0.5, 1], [0, 0.5, 1, 1]])
-    f, g = (piecewise.factor(jnp.array([x, x])) for x in ([0.0, 2, -1, 1], [1.0, 3, -2, -2]))
+    f, g = (_piecewise.factor(jnp.array([x, x])) for x in ([0.0, 2, -1, 1], [1.0, 3, -2, -2]))
     totals = np.c_[scipy.linalg.block_diag(*np.diff(points)), [0, 0]]
     rows = [np.eye(7)[k + 1] - np.eye(7)[k] for k in (0, 1, 3, 4)]
     sides, cost, box = [0.0] * 4, np.eye(7)[6], [(0, 1)] * 6 + [(-99, 99)]
 
     @jax.jit
     def plane_at(y):
-        weights = piecewise.weights(f, y[:3]), piecewise.weights(g, y[3:6])
-        return piecewise.product_plane(f, g, *weights, jnp.array(float(sign)))
+        weights = _piecewise.weights(f, y[:3]), _piecewise.weights(g, y[3:6])
+        return _piecewise.product_plane(f, g, *weights, jnp.array(float(sign)))
 
     for _ in range(20):
         y = scipy.optimize.linprog(cost, rows, sides, totals, [0.4, 0.6], box).x

@@ -10,9 +10,9 @@ import scipy.optimize
 from reference import hull_value, vertices_of_p
 
 import jaxcut
+from jaxcut._backend.arithmetic import greatest, least
 from jaxcut.envelopes import simultaneous_cut, switching, vertex_cut
-from jaxcut.envelopes.arithmetic import greatest, least
-from jaxcut.envelopes.vertices import convex_slopes
+from jaxcut.envelopes._vertex_lp import convex_slopes
 
 pytestmark = pytest.mark.usefixtures("x64")
 

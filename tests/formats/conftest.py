@@ -1,6 +1,6 @@
 import pytest
 
-from jaxcut.formats import read
+from jaxcut._formats import read
 
 
 @pytest.fixture

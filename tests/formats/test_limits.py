@@ -12,7 +12,7 @@ from modes import TIMES
 from nl_samples import TEXT, objective_file
 
 import jaxcut
-from jaxcut.formats import limits
+from jaxcut._formats import file_limits
 
 
 def refusal(read):
@@ -46,19 +46,19 @@ def test_a_count_takes_no_memory(load, old, new, message):
 
 def test_a_large_file_is_not_read(tmp_path):
     (file := tmp_path / "m.nl").write_text(TEXT)
-    os.truncate(file, limits.MAX_BYTES + 1)
+    os.truncate(file, file_limits.MAX_BYTES + 1)
     assert "limit of 1,073,741,824 bytes" in refusal(lambda: jaxcut.read(file))
 
 
 def test_a_packed_file_is_measured_before_it_is_kept(load, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", 2**25)
+    monkeypatch.setattr(file_limits, "MAX_BYTES", 2**25)
     packed = gzip.compress(TEXT.encode() + b"\n" * 2**25, 1)
     assert "limit of 33,554,432 bytes" in refusal(lambda: load(packed))
 
 
 def test_nesting(load, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_NESTING", 100)
-    assert len(load(objective_file("o41|" * 99 + "v0")).graph.nodes) == 101
+    monkeypatch.setattr(file_limits, "MAX_NESTING", 100)
+    assert len(load(objective_file("o41|" * 99 + "v0")).graph.subexprs) == 101
     assert "limit of 100" in refusal(lambda: load(objective_file("o41|" * 102 + "v0")))
 
 
@@ -69,7 +69,7 @@ def test_a_long_sum_that_is_used_many_times(load, monkeypatch):
     text = objective_file(f"o54|{n}" + "".join(f"|o41|o0|v{n}|n{i}" for i in range(n)), n)
     text = text.replace("0 0 0 0 0\nO0 0", "1 0 0 0 0\n" + defined.replace("|", "\n"))
     assert len(load(text).names) == n
-    monkeypatch.setattr(limits, "MAX_GROWTH", 10_000)
+    monkeypatch.setattr(file_limits, "MAX_GROWTH", 10_000)
     assert "limit" in refusal(lambda: load(text))
 
 
@@ -80,6 +80,6 @@ def test_orders_that_would_make_too_large_a_model(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps need Linux")
 def test_mutated_files_give_a_result_or_a_clear_error():
-    script, count = Path(__file__).parents[1] / "fuzzing.py", str(TIMES)
+    script, count = Path(__file__).parents[1] / "support" / "fuzzing.py", str(TIMES)
     run = subprocess.run([sys.executable, script, f"{count}000"], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -12,7 +12,7 @@ from nl_samples import FORMS, INF, RECORDS, TEXT, binary, is_the_sample, objecti
 
 import jaxcut
 from jaxcut import ModelError
-from jaxcut.formats import read
+from jaxcut._formats import read
 
 
 @pytest.mark.parametrize("form", FORMS)

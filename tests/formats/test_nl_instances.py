@@ -5,10 +5,10 @@ import json
 
 import numpy as np
 import pytest
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
 from jaxcut import ModelError
-from jaxcut.formats import read
+from jaxcut._formats import read
 
 # The best point on record for these is feasible, but short of the best known value.
 SUBOPTIMAL = {"st_e32", "tspn05", "tln12", "tln7", "ex1252a"}
@@ -40,7 +40,7 @@ def test_counts_points_and_values(data, collection):
         assert model.sense == record["sense"], name
         excess = []
         for x in map(np.array, points[name]):
-            values = np.array(evaluate_nodes(model, x))
+            values = np.array(evaluate_subexprs(model, x))
             assert np.all((model.lower <= x) & (x <= model.upper)), name
             assert np.all(x[model.integer] % 1 == 0), name
             assert np.all(values[model.rows] >= model.row_lower - 2e-7), name

@@ -5,9 +5,9 @@ import random
 
 import numpy as np
 import pytest
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
-from jaxcut.formats import read
+from jaxcut._formats import read
 
 pyo = pytest.importorskip("pyomo.environ")
 
@@ -57,7 +57,7 @@ def test_a_model_written_by_pyomo(tmp_path, seed):
     assert model.integer.tolist() == [x.is_integer() for x in variables]
     assert np.array_equal(np.c_[model.lower, model.upper], [sides(x) for x in variables])
 
-    values = evaluate_nodes(model, [x.value for x in variables])
+    values = evaluate_subexprs(model, [x.value for x in variables])
     assert model.sense == ("min" if source.goal.is_minimizing() else "max")
     assert values[model.objective] == pytest.approx(pyo.value(source.goal), rel=1e-12)
     # The writer moves a body's constant to the sides, so only the slacks are comparable.

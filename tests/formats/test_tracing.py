@@ -8,7 +8,7 @@ import jax.scipy.special
 import numpy as np
 import pytest
 from jax import lax, nn
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
 import jaxcut
 
@@ -88,7 +88,7 @@ FUNCTIONS |= {name: lambda x, name=name: getattr(nn, name)(4 * x) for name in AC
 def test_the_graph_has_the_functions_values(x64, unoptimised, name):
     model = jaxcut.trace(None, -np.ones(6), 1, [FUNCTIONS[name]])
     for x in np.random.default_rng(1).uniform(-0.9, 0.9, (4, 6)):
-        values = np.array(evaluate_nodes(model, x))[model.rows]
+        values = np.array(evaluate_subexprs(model, x))[model.rows]
         np.testing.assert_allclose(values, np.ravel(jax.jit(FUNCTIONS[name])(x)), 1e-11, 1e-13)
 
 
@@ -150,4 +150,4 @@ def test_bad_input(arguments, message):
 
 def test_a_long_scan_does_not_recurse():
     model = jaxcut.trace(lambda x: lax.fori_loop(0, 3000, lambda _, y: jnp.sin(y), x[0]), [0], [1])
-    assert len(model.graph.nodes) == 3001
+    assert len(model.graph.subexprs) == 3001

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from hard import model_of
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 from zoo import lattice_model, random_model
 
 import jaxcut
@@ -32,7 +32,10 @@ def assert_same(model, copy):
 
 def slacks(model, x, rows):
     """After the objective."""
-    values, sides = np.array(evaluate_nodes(model, x)), np.array([model.row_lower, model.row_upper])
+    values, sides = (
+        np.array(evaluate_subexprs(model, x)),
+        np.array([model.row_lower, model.row_upper]),
+    )
     return np.r_[values[model.objective], (values[model.rows] - sides)[:, rows].ravel()]
 
 
@@ -82,7 +85,7 @@ def test_scip_reads_each_block_and_name(tmp_path):
     variables = {x.name: x for x in scip.getVars()}
     assert [variables[x].vtype() != "CONTINUOUS" for x in model.names] == model.integer.tolist()
     scip.optimize()
-    values = evaluate_nodes(model, [scip.getVal(variables[x]) for x in model.names])
+    values = evaluate_subexprs(model, [scip.getVal(variables[x]) for x in model.names])
     assert values[model.objective] == pytest.approx(scip.getObjVal(), abs=1e-5)
     assert scip.getObjectiveSense() == "maximize"
 

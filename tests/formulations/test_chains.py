@@ -11,8 +11,8 @@ from reference import hull_value
 from scipy.optimize import milp
 
 import jaxcut
+from jaxcut._lp.derived import with_cuts
 from jaxcut.formulations import Formulation
-from jaxcut.lp.variants import with_cuts
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -5,13 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from lp.rational import make, minimum, random_program, rescaled
+from rational import make, minimum, random_program, rescaled
 
-from jaxcut.lp import proof, repair
-from jaxcut.lp.duality import Interval, dual_value, reduced_costs
-from jaxcut.lp.enclosure import repair_by_enclosure
-from jaxcut.lp.proof import box_bound, lower_bound, proves_infeasible
-from jaxcut.lp.repair import repair_exactly
+from jaxcut._lp import dual_repair, safe_bounds
+from jaxcut._lp.dual_repair import repair_exactly
+from jaxcut._lp.duality import Enclosed, dual_value, reduced_costs
+from jaxcut._lp.free_columns import repair_by_enclosure
+from jaxcut._lp.safe_bounds import box_bound, lower_bound, proves_infeasible
 
 REPAIRS = [repair_exactly, repair_by_enclosure]
 
@@ -50,7 +50,7 @@ def test_reduced_costs_enclose_the_exact_ones():
     for width in (0.0, 1e-15, 1e-3) * 10:
         program, low = free_program(rng)
         high = low + width
-        reduced = reduced_costs(program, Interval(low, high))
+        reduced = reduced_costs(program, Enclosed(low, high))
         for j, column in enumerate(program.A.toarray().T):
             for corner in (np.where(column > 0, low, high), np.where(column > 0, high, low)):
                 used = sum(Fraction(a) * Fraction(m) for a, m in zip(column, corner, strict=True))
@@ -80,7 +80,7 @@ def test_each_repair_recovers_the_bound_that_free_columns_lose(route, noise):
     for _ in range(10):
         program, multipliers = free_program(rng)
         start = multipliers * (1 + noise * rng.normal(size=5))
-        given, exact = Interval(start, start), minimum(program)
+        given, exact = Enclosed(start, start), minimum(program)
         assert dual_value(program, given, reduced_costs(program, given)) == -math.inf
         assert exact - 1e-9 - 1e5 * noise <= dual_value(program, *route(program, start)) <= exact
 
@@ -102,10 +102,10 @@ def test_exact_repair_brings_in_a_row_whose_multiplier_is_zero():
 
 def test_enclosure_takes_over_when_fractions_run_out_of_budget(monkeypatch):
     program, multipliers = free_program(np.random.default_rng(4))
-    monkeypatch.setattr(repair, "BUDGET", 5)
+    monkeypatch.setattr(dual_repair, "BUDGET", 5)
     assert repair_exactly(program, multipliers) is None
     assert minimum(program) - 1e-11 <= lower_bound(program, multipliers) <= minimum(program)
-    monkeypatch.setattr(proof, "repair_by_enclosure", lambda *_: None)
+    monkeypatch.setattr(safe_bounds, "repair_by_enclosure", lambda *_: None)
     assert lower_bound(program, multipliers) == -math.inf
 
 

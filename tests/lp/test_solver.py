@@ -8,19 +8,19 @@ from types import SimpleNamespace
 import highspy
 import numpy as np
 import pytest
-from lp.rational import make, minimum, random_program, rescaled
+from rational import make, minimum, random_program, rescaled
 from scipy.sparse import csr_array
 
-from jaxcut.lp import attempts, highs, proof, solver
-from jaxcut.lp.highs import Claim, Highs
-from jaxcut.lp.solver import Outcome, Solver
+from jaxcut._lp import highs, retries, safe_bounds, solver
+from jaxcut._lp.highs import Claim, Highs
+from jaxcut._lp.solver import LpSolver, Outcome
 
 # The optimum is 7/5, at (4/5, 3/5). The column bounds alone prove 0.
 SMALL = make([1, 1], [[1, 2], [3, 1]], row_lower=[2, 3], lower=0)
 
 
 def solve(program, seconds=math.inf):
-    return Solver(program).solve(seconds)
+    return LpSolver(program).solve(seconds)
 
 
 def assert_feasible(program, point):
@@ -91,9 +91,9 @@ def test_bounds_stay_valid_where_no_scaling_helps(digits):
         assert (solution.status is Outcome.INFEASIBLE) == (solution.bound == math.inf)
 
 
-@pytest.mark.parametrize("setting", attempts.SETTINGS)
+@pytest.mark.parametrize("setting", retries.SETTINGS)
 def test_each_setting_solves_on_its_own(monkeypatch, setting):
-    monkeypatch.setattr(attempts, "SETTINGS", [setting])
+    monkeypatch.setattr(retries, "SETTINGS", [setting])
     for program in feasible_programs(4, 5, missing=1e3):
         assert_solves(program, solve(program))
 
@@ -165,7 +165,7 @@ def test_no_claim_of_highs_is_taken_on_trust(monkeypatch, status):
 
 
 def test_infeasibility_is_proven_without_a_ray(monkeypatch):
-    monkeypatch.setattr(attempts, "proves_infeasible", lambda *_: False)
+    monkeypatch.setattr(retries, "proves_infeasible", lambda *_: False)
     program = replace(SMALL, upper=np.full(2, 0.5))
     assert_solves(program, solve(program))
 
@@ -187,7 +187,7 @@ def test_an_unbounded_program_gives_a_far_point(program):
 
 
 def test_far_points_recede_until_a_cut_bounds_the_program():
-    lp = Solver(make([-1], lower=0))
+    lp = LpSolver(make([-1], lower=0))
     reaches = [lp.solve().point[0] for _ in range(6)]
     assert reaches == sorted(reaches) and reaches[0] < reaches[-1] == reaches[-2]
     lp.add_cuts(csr_array([[1.0]]), [5.0])
@@ -206,7 +206,11 @@ def test_an_optimum_beyond_the_reach_of_highs_keeps_its_bound():
 def test_cuts_come_and_go(seed):
     rng = np.random.default_rng(seed)
     cost, lower = rng.normal(size=2), [-3, -np.inf]
-    lp, A, b = Solver(make(cost, [[1, 1]], row_upper=4, lower=lower)), np.zeros((0, 2)), np.zeros(0)
+    lp, A, b = (
+        LpSolver(make(cost, [[1, 1]], row_upper=4, lower=lower)),
+        np.zeros((0, 2)),
+        np.zeros(0),
+    )
     for _ in range(6):
         mask = rng.random(len(b)) < 0.5
         lp.remove_cuts(mask)
@@ -221,13 +225,13 @@ def test_cuts_come_and_go(seed):
 
 @pytest.mark.parametrize(("sense", "sign"), [("min", -1), ("max", 1)])
 def test_cut_duals_are_nonnegative_and_in_the_cuts_own_units(sense, sign):
-    lp = Solver(make([3 * sign, sign], [[1, 1]], row_upper=10, sense=sense))
+    lp = LpSolver(make([3 * sign, sign], [[1, 1]], row_upper=10, sense=sense))
     lp.add_cuts(csr_array([[1e-3, 0], [0, 1], [0, 1e8]]), [1e-3, 5, 2e8])
     assert lp.solve().cut_duals == pytest.approx([3e3, 0, 1e-8], abs=0)
 
 
 def test_removing_an_impossible_cut_restores_the_optimum():
-    lp = Solver(SMALL)
+    lp = LpSolver(SMALL)
     lp.remove_cuts([])
     for side in (-1.0, -np.inf):
         assert_solves(SMALL, lp.solve())
@@ -238,14 +242,14 @@ def test_removing_an_impossible_cut_restores_the_optimum():
 
 
 def test_a_time_limit_of_zero_gives_the_box_bound_and_can_be_resumed():
-    lp = Solver(SMALL)
+    lp = LpSolver(SMALL)
     solution = lp.solve(0)
     assert (solution.status, solution.point, solution.bound) == (Outcome.TIME_LIMIT, None, 0)
     assert_solves(SMALL, lp.solve())
 
 
 def test_no_repair_starts_after_the_time_limit(monkeypatch):
-    monkeypatch.setattr(proof, "_repaired", lambda *_: pytest.fail("a repair ran"))
+    monkeypatch.setattr(safe_bounds, "_repaired", lambda *_: pytest.fail("a repair ran"))
     assert solve(make([1], [[1]], row_lower=1), seconds=0).status is Outcome.TIME_LIMIT
 
 
@@ -288,9 +292,9 @@ def test_repeated_entries_add_up_and_the_input_is_left_alone():
 @pytest.mark.parametrize("name", ["cost", "row_lower", "row_upper", "lower", "upper"])
 def test_a_bad_vector_is_named(name):
     with pytest.raises(ValueError, match=f"^{name} contains NaN"):
-        Solver(replace(SMALL, **{name: np.array([0, np.nan])}))
+        LpSolver(replace(SMALL, **{name: np.array([0, np.nan])}))
     with pytest.raises(ValueError, match=rf"^{name} has shape \(3,\), not \(2,\)"):
-        Solver(replace(SMALL, **{name: np.zeros(3)}))
+        LpSolver(replace(SMALL, **{name: np.zeros(3)}))
 
 
 @pytest.mark.parametrize(
@@ -306,7 +310,7 @@ def test_a_bad_vector_is_named(name):
 )
 def test_a_bad_program_is_refused(fields, message):
     with pytest.raises(ValueError, match=message):
-        Solver(replace(SMALL, **fields))
+        LpSolver(replace(SMALL, **fields))
 
 
 @pytest.mark.parametrize(
@@ -323,7 +327,7 @@ def test_a_bad_program_is_refused(fields, message):
     ],
 )
 def test_a_bad_call_is_refused_and_changes_nothing(method, arguments, message):
-    lp = Solver(SMALL)
+    lp = LpSolver(SMALL)
     lp.add_cuts(csr_array([[1.0, 0.0]]), [9.0])
     lp.solve()
     with pytest.raises(ValueError, match=message):

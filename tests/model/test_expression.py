@@ -9,11 +9,11 @@ from fractions import Fraction
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
 from jaxcut import ModelBuilder, ModelError
-from jaxcut.model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE
-from jaxcut.model.operators import OPERATORS
+from jaxcut._model.graph import MAXIMUM, PRODUCT, SUM, VARIABLE
+from jaxcut._operators.table import OPERATORS
 
 KINDS = {VARIABLE: "variable", SUM: "sum", PRODUCT: "product", MAXIMUM: "maximum"}
 
@@ -25,12 +25,12 @@ def build(formula):
 
 
 def value(model, *point):
-    return evaluate_nodes(model, point)[model.objective]
+    return evaluate_subexprs(model, point)[model.objective]
 
 
 def nonlinear(model):
     """The nonlinear nodes, with a power given by its exponent."""
-    nodes = [node for node in model.graph.nodes if node.kind not in (VARIABLE, SUM)]
+    nodes = [node for node in model.graph.subexprs if node.kind not in (VARIABLE, SUM)]
     names = [KINDS.get(node.kind) or OPERATORS[node.kind].name for node in nodes]
     return [n.parameter if name == "power" else name for n, name in zip(nodes, names, strict=True)]
 
@@ -175,7 +175,7 @@ def test_a_scale_stays_inside_a_power_that_it_would_overflow(scale):
 
 def test_a_sum_100_000_deep():
     model = build(lambda x, y: sum(itertools.islice(itertools.cycle([x, y]), 100_000)))
-    assert len(model.graph.nodes) == 3
+    assert len(model.graph.subexprs) == 3
     assert value(model, 1, 2) == 150_000
 
 

@@ -6,10 +6,10 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from reference import evaluate_nodes
+from reference import evaluate_subexprs
 
 from jaxcut import ModelBuilder, ModelError
-from jaxcut.model.graph import VARIABLE
+from jaxcut._model.graph import VARIABLE
 
 INF = math.inf
 
@@ -34,13 +34,13 @@ def test_fields():
     assert (model.row_lower.tolist(), model.row_upper.tolist()) == ([1, -1], [INF, 5])
     assert model.integer.tolist() == [False, True, False]
     assert repr(model) == "Model(max, 3 variables, 2 rows)"
-    values = np.array(evaluate_nodes(model, [0.5, 3, 0]))
+    values = np.array(evaluate_subexprs(model, [0.5, 3, 0]))
     assert values[model.rows] == pytest.approx([3 * math.exp(0.5), 6.5])
     assert values[model.objective] == pytest.approx(math.exp(0.5) + 4)
 
 
 def test_the_graph_has_variables_first_and_only_what_is_used():
-    nodes = example().graph.nodes
+    nodes = example().graph.subexprs
     assert [(node.kind, node.parameter) for node in nodes[:3]] == [(VARIABLE, i) for i in range(3)]
     assert len(nodes) == 7  # And exp, a product and two sums.
     assert all(operand < i for i, node in enumerate(nodes) for operand in node.operands)
@@ -66,7 +66,7 @@ def test_rows(arguments, row):
     builder = ModelBuilder()
     builder.constrain(*arguments(builder.variable(), builder.variable()))
     model = builder.build()
-    body = evaluate_nodes(model, [5, 3])[model.rows[0]]
+    body = evaluate_subexprs(model, [5, 3])[model.rows[0]]
     assert (model.row_lower[0], body, model.row_upper[0]) == row
 
 
@@ -77,7 +77,7 @@ def test_the_last_objective_counts_and_built_models_do_not_change():
     for state, objective in [(builder.maximize, x), (builder.minimize, 4)]:
         state(objective)
         models.append(builder.build())
-    found = [(model.sense, evaluate_nodes(model, [3])[model.objective]) for model in models]
+    found = [(model.sense, evaluate_subexprs(model, [3])[model.objective]) for model in models]
     assert found == [("min", 0), ("max", 3), ("min", 4)]
 
 
@@ -96,7 +96,7 @@ def test_round_trips(copy):
     model = example()
     again = copy(model)
     assert (again.names, again.sense) == (model.names, model.sense)
-    assert again.graph.nodes == model.graph.nodes
+    assert again.graph.subexprs == model.graph.subexprs
 
 
 @pytest.mark.parametrize(

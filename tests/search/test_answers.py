@@ -9,7 +9,7 @@ from hard import FREE, INF, model_of
 from modes import IS_LONG, TIMES
 
 import jaxcut
-from jaxcut.lp import highs
+from jaxcut._lp import highs
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

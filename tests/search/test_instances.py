@@ -8,7 +8,7 @@ import pytest
 from modes import IS_LONG
 
 import jaxcut
-from jaxcut.lp.solver import Solver
+from jaxcut._lp.solver import LpSolver
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -27,8 +27,8 @@ def instances(folder, stride):
 @pytest.fixture
 def checked_bound(monkeypatch):
     """Bound a model, after checking every row that the first rounds or random points give."""
-    added, add_cuts = [], Solver.add_cuts
-    monkeypatch.setattr(Solver, "add_cuts", lambda *x: (added.append(x[1:]), add_cuts(*x)))
+    added, add_cuts = [], LpSolver.add_cuts
+    monkeypatch.setattr(LpSolver, "add_cuts", lambda *x: (added.append(x[1:]), add_cuts(*x)))
 
     def checked_bound(row, model, points):
         added.clear()

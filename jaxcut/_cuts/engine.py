@@ -1,0 +1,238 @@
+"""A model's tables, and the pure functions on arrays of shape (columns, batch) that read them."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxcut._backend.choice import on_host, running
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.outward import Interval
+from jaxcut._backend.padding import Resident, bucket, padded, take
+from jaxcut._backend.types import Array, Float
+from jaxcut._cuts import boxes, compile_costs, families, first_lp, ranking, selection
+from jaxcut._cuts.batches import BatchCall
+from jaxcut._cuts.boxes import Boxes
+from jaxcut._cuts.columns.factoring import Factoring
+from jaxcut._cuts.columns.names import column_names
+from jaxcut._cuts.columns.shared_grid import Grid
+from jaxcut._cuts.compile_costs import CompileCosts, Task
+from jaxcut._cuts.interface import Layout, Terms
+from jaxcut._cuts.ranking import Origins, PaddedCuts
+from jaxcut._lp.program import LinearProgram
+from jaxcut._model.graph import SUM, ancestry
+from jaxcut._model.model import Model
+from jaxcut._sweeps import values
+from jaxcut._sweeps.enclosures import Subtrees
+
+# Numbers in memory for each column of a term, while its cut is proven and while it is prepared.
+PROOF_FLOATS, PREPARED_FLOATS = 24, 64
+
+Columns = Float[Array, "size batch"]
+
+
+class TermGroup(NamedTuple):
+    """Terms, their columns, and the place of their family if they are separated."""
+
+    terms: Terms
+    columns: Resident
+    family: int | None
+
+
+class Engine:
+    """What `Separator` runs.
+
+    Attributes:
+        root, is_empty: The bounds of the graph's columns on the host, and whether they are empty.
+    """
+
+    selects_in_float32 = False
+
+    def __init__(
+        self,
+        model: Model,
+        graph: Factoring,
+        separated: Sequence[str] | None,
+        pieces: int,
+        tangents: int,
+        regrid: bool,
+    ) -> None:
+        """With None for the families, it has no terms at all."""
+        self.model, self.graph, self.regrid = model, graph, regrid
+        self.propagator = boxes.Propagator(model, self.graph)
+        self._settings = separated, pieces, tangents
+        self.costs = CompileCosts(self.propagator.schedule.host)
+        self._find_root(model.lower, model.upper)
+        self._lay_out()
+        self._place_root()
+
+    def narrowed(self, lower: np.ndarray, upper: np.ndarray, least: float, most: float) -> Self:
+        """The engine whose root is this smaller box, with the objective in the given range.
+
+        The graph's columns stay. The grid divides the new box, and may have other bases.
+        """
+        other = copy.copy(self)
+        vars(other).pop("_at_root", None)
+        other.propagator = self.propagator.for_search(least, most)
+        other._find_root(lower, upper)
+        gains_bounds = (np.isfinite(other.root) != np.isfinite(self.root)).any()
+        if gains_bounds and self.groups and not other.is_empty:
+            other._lay_out()
+        other._place_root()
+        return other
+
+    def _find_root(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        with running(self.costs.pays(compile_costs.PROPAGATION, 1, is_repeated=False)):
+            self.root, self.is_empty = boxes.root_bounds(lower, upper, self.graph, self.propagator)
+
+    def _lay_out(self) -> None:
+        """Find the terms and their columns."""
+        model, (separated, pieces, tangents) = self.model, self._settings
+        layout = Layout(model, self.graph, self.root, pieces, tangents)
+        found = [] if separated is None else families.find(layout, separated)
+        self.size, first = boxes.padded_size(layout.columns), self.graph.columns
+        self.groups = [
+            TermGroup(terms, Resident(terms.columns % self.size), family) for terms, family in found
+        ]
+        self.costs.set_terms([terms for terms, _ in found])
+        self.grid = Grid(list(layout.grid_bases), pieces, first, self.size)
+        self.names = column_names(
+            model.names, self.graph.subexprs[:first], layout.grid_bases, pieces
+        )
+
+    def _place_root(self) -> None:
+        shares = np.ones(self.grid.count)
+        lower, upper = np.r_[self.root.lower, 0 * shares], np.r_[self.root.upper, shares]
+        self._root = Resident(Interval(padded(lower, self.size, 0), padded(upper, self.size, 0)))
+
+    def missing_bounds(self) -> tuple[str, ...]:
+        subexprs, names = self.graph.subexprs, self.model.names
+        terms = (
+            i for i, subexpr in enumerate(subexprs) if subexpr.operands and subexpr.kind != SUM
+        )
+        bounded = np.isfinite(np.hstack(self._root.host)).all(axis=1)
+        return tuple(
+            names[i] for i in ancestry(subexprs, terms) if i < len(names) and not bounded[i]
+        )
+
+    def floats(self, max_cuts: int, own_box: bool = False) -> int:
+        """About how many numbers a round keeps in memory for each point."""
+        floats = 3 * self.size + (self.propagator.floats if own_box else 0)
+        for group in self.groups:
+            width, count, _ = group.terms.columns.shape
+            floats += count + PROOF_FLOATS * width * min(count, bucket(max_cuts))
+            floats += PREPARED_FLOATS * width * count * (own_box and self._follows(group))
+        widest = max((len(group.terms.columns) for group in self.groups), default=0)
+        kept = sum(min(group.terms.columns.shape[1], bucket(max_cuts)) for group in self.groups)
+        return floats + 2 * widest * kept
+
+    def frame(self, given: Interval | None) -> Interval:
+        """The box that the grid divides."""
+        return self._root() if given is None else boxes.inside(given, self._root())[0]
+
+    def boxes(self, given: Interval) -> Boxes:
+        box, local, key = boxes.inside(given, self._root())
+        frame = box if self.regrid else self._root()
+        bounds, empty = self.propagator(box, local, boxes.NODE_ROUNDS)
+        bounds = self.grid.bounds(bounds, frame)
+        bounds, empty, sound = boxes.settled(box, bounds, empty, self.is_empty)
+        return Boxes(bounds, frame, empty, sound, local, key)
+
+    def prepare(self, given: Interval, anew: bool) -> tuple[Boxes, list[Any]]:
+        """The propagated boxes and what each group makes of them. `anew` reuses nothing."""
+        own, prepared = self.boxes(given), []
+        for index, group in enumerate(self.groups):
+            if anew or self._follows(group):
+                box = own.frame if group.terms.on_grid else own.bounds
+                prepared.append(group.terms.prepare(take(box, group.columns()), box))
+            else:
+                prepared.append(self.at_root[1][index])
+        return own, prepared
+
+    @property
+    def at_root(self) -> tuple[Boxes, list[Any]]:
+        """What `prepare` gives for the model's own box. No traced call may ask for it."""
+        return self._at_root()
+
+    @functools.cached_property
+    def _at_root(self) -> Resident:
+        """It is done once, so it may stay on NumPy when the rounds do not."""
+        with running(self.costs.pays(compile_costs.ROOT, 1, is_repeated=False)):
+            return Resident(on_host(self.prepare(self._root(), anew=True)))
+
+    @contextlib.contextmanager
+    def working(self, task: Task, batch: int, size: int | None = None) -> Iterator[BatchCall]:
+        """A call of our own, on the back end that the work so far calls for."""
+        with running(self.costs.pays(task, batch)):
+            yield BatchCall(size or self.size)
+
+    def separate(
+        self, own: Boxes, prepared: Sequence[Any], y: Columns, max_cuts: int, is_root: bool
+    ) -> tuple[PaddedCuts, Origins]:
+        if is_root:
+            prepared = self.only(prepared, lambda group: group.terms.cuts_root)
+        if y.shape[1] == 1 and not xp.is_numpy:
+            supports, sources, places = self._sources(prepared)
+            if supports:
+                rest = sources, np.array(places, np.int32), own, y
+                return selection.fused(supports, max_cuts, self.selects_in_float32, *rest)
+        every = self.candidates(own, prepared, y, max_cuts, True) or [(selection.nothing(y), 0)]
+        found, places = zip(*every, strict=True)
+        return ranking.ranked(max_cuts, list(found), np.array(places, np.int32), own, y)
+
+    def only(self, prepared: Sequence[Any], is_wanted: Callable[[TermGroup], bool]) -> list[Any]:
+        """What `candidates` takes to skip the other groups."""
+        pairs = zip(self.groups, prepared, strict=True)
+        return [data if is_wanted(group) else None for group, data in pairs]
+
+    def candidates(
+        self,
+        own: Boxes,
+        prepared: Sequence[Any],
+        y: Columns,
+        max_cuts: int,
+        normalises: bool = False,
+    ) -> list[tuple[ranking.Candidates, int]]:
+        """Each separated group's best cuts, and the place of its family. None skips a group."""
+        supports, sources, places = self._sources(prepared)
+        rest = y, own.bounds, max_cuts, self.selects_in_float32, normalises
+        return [*zip(selection.candidates(supports, sources, *rest), places, strict=True)]
+
+    def _sources(self, prepared: Sequence[Any]) -> tuple[tuple, ...]:
+        """The separated groups' kernels, what those read, and their families."""
+        every = [
+            (terms.support, selection.GroupInput(data, columns(), np.int32(terms.count)), family)
+            for (terms, columns, family), data in zip(self.groups, prepared, strict=True)
+            if family is not None and data is not None
+        ]
+        return tuple(zip(*every, strict=True)) or ((), (), ())
+
+    @functools.cached_property
+    def enclose(self) -> Subtrees:
+        """For the graph's `subtrees`, if it has any."""
+        return Subtrees(self.graph.subexprs, self.graph.base, np.array(self.graph.subtrees))
+
+    def linear_program(self, boxes: Boxes, prepared: Sequence[Any]) -> LinearProgram:
+        """The first LP of one box. A group for which `prepared` has None gives no rows."""
+        rows, size = [], len(self.names)
+        if not np.asarray(boxes.empty)[0]:
+            rows += self.grid.rows(boxes.frame, size)
+            for (terms, columns, _), own in zip(self.groups, prepared, strict=True):
+                if terms.seeded and own is not None:
+                    rows.append(first_lp.seed_rows(terms, own, take(boxes.bounds, columns()), size))
+        return first_lp.linear_program(self.model, self.graph, self.names, boxes, rows)
+
+    def extend(self, y: Columns, frame: Interval) -> Columns:
+        return self.grid.fill(values.evaluate(self.propagator.schedule(), y), frame)
+
+    def violations(self, y: Columns, frame: Interval) -> Columns:
+        defined = values.definitions(self.propagator.schedule(), y)
+        distance = xp.abs(y - defined) + xp.abs(y - self.grid.fill(y, frame))
+        return xp.where(xp.isnan(distance), xp.inf, distance)
+
+    def _follows(self, group: TermGroup) -> bool:
+        """Whether the group is prepared anew for each box."""
+        return self.regrid or not group.terms.on_grid

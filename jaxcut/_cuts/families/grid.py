@@ -1,0 +1,106 @@
+"""Staircase cuts on the shared grid, for products of functions of one column each.
+
+Every term that contains a base uses the same grid columns, so the terms must agree on where the
+base's weight lies. That is what makes these cuts stronger than each term's own envelope.
+"""
+
+import numpy as np
+
+from jaxcut._backend.arithmetic import dot, total
+from jaxcut._backend.compiling import compiled
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.outward import Interval
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
+from jaxcut._cuts.interface import Family, Layout, Support, Terms
+from jaxcut._model.graph import PRODUCT
+from jaxcut._sweeps.enclosures import Subtrees
+from jaxcut.envelopes import _piecewise
+
+# A base gets a grid if its interval is this wide, relative to its values, and no wider than this.
+NARROWEST, WIDEST = 1e-6, 1e9
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def is_divisible(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return (upper - lower > NARROWEST * np.maximum(1, np.abs(upper))) & (upper - lower < WIDEST)
+
+
+def find(layout: Layout) -> list[Terms]:
+    """Products of two bounded bases, of which at least one is under a nonlinear function."""
+    graph, divisible = layout.graph, is_divisible(*np.asarray(layout.root))
+    curved = {graph.base[function] for function in graph.functions}
+    products = [
+        t
+        for t in graph.of_kind(PRODUCT)
+        if len(bases := {graph.base[factor] for factor in graph.subexprs[t].operands}) == 2
+        and bases & curved
+        and all(divisible[base] for base in bases)
+    ]
+    if not products:
+        return []
+    found: list[Terms] = [_GridProducts(layout, products)]
+    return [
+        *found,
+        _Links(layout, [t for t in graph.functions if graph.base[t] in layout.grid_bases]),
+    ]
+
+
+@compiled()
+def factors(values: Float[Array, "2 pieces+1 2 terms boxes"]) -> list[_piecewise.GridFactor]:
+    return [_piecewise.factor(values[:, :, i]) for i in range(2)]
+
+
+def product_support(
+    prepared: list[_piecewise.GridFactor], y: Float[Array, "width terms batch"]
+) -> Support:
+    (f, g), (f_z, g_z) = prepared, xp.split(y[1:], 2)
+    on_f, on_g = _piecewise.weights(f, f_z), _piecewise.weights(g, g_z)
+    # The product of the means lies between the two envelopes.
+    middle = dot(on_f, total(f.values)) * dot(on_g, total(g.values)) / 4
+    sign = barrier(xp.where(y[0] < middle, 1, -1).astype(y.dtype))
+    return Support(sign, *_piecewise.product_plane(f, g, on_f, on_g, sign))
+
+
+class _GridProducts(Terms):
+    on_grid = True
+
+    def __init__(self, layout: Layout, terms: list[int]) -> None:
+        graph = layout.graph
+        pairs = [graph.subexprs[t].operands for t in terms]
+        super().__init__(
+            [
+                (t, *layout.grid(graph.base[f]), *layout.grid(graph.base[g]))
+                for t, (f, g) in zip(terms, pairs, strict=True)
+            ]
+        )
+        self._pieces = layout.pieces
+        self._enclose = Subtrees(graph.subexprs, graph.base, np.array(pairs).T)
+
+    def prepare(self, own: Interval, box: Interval) -> list[_piecewise.GridFactor]:
+        return factors(self._enclose(box, self._pieces).values)
+
+    support = staticmethod(product_support)
+
+
+class _Links(Terms):
+    """The two rows that hold each function of a base between its interpolants."""
+
+    seeded, separated, on_grid = True, False, True
+
+    def __init__(self, layout: Layout, terms: list[int]) -> None:
+        graph = layout.graph
+        super().__init__([(t, *layout.grid(graph.base[t])) for t in terms])
+        self._pieces = layout.pieces
+        self._enclose = Subtrees(graph.subexprs, graph.base, np.array(terms))
+
+    def prepare(self, own: Interval, box: Interval) -> Array:
+        return self._enclose(box, self._pieces).values
+
+    @staticmethod
+    def support(prepared: Array, y: Float[Array, "width terms batch"]) -> Support:
+        sign = -xp.sign(y[0])
+        return Support(sign, *_piecewise.interpolant(_piecewise.heights(prepared, sign)))
+
+
+FAMILY = Family(find, adds_columns=True)

@@ -1,0 +1,106 @@
+"""The two ways in which an .nl file writes a function: in prefix order, and as linear terms."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jaxcut._formats import file_limits
+from jaxcut._formats.nl.header import Header
+from jaxcut._formats.nl.opcodes import operation
+from jaxcut._formats.nl.tokens import Tokens, count
+from jaxcut._model.errors import ModelError
+from jaxcut._model.expression import Expression
+
+_CONSTANT_LAYOUTS = {"n": "d", "l": "i", "s": "h"}
+_UNSUPPORTED = {"f": "imported functions", "h": "strings"}
+
+
+class _Pending(NamedTuple):
+    """An operator that waits for its operands."""
+
+    mark: int
+    function: Callable[..., Expression]
+    arity: int
+    operands: list[Expression]
+
+
+class ExpressionReader:
+    """Reads functions of the variables, and of the defined variables met so far.
+
+    Attributes:
+        met: The variables that were read since its caller last cleared this.
+    """
+
+    def __init__(self, tokens: Tokens, variables: Sequence[Expression], header: Header) -> None:
+        self._tokens, self.met = tokens, set[int]()
+        self._registry = variables[0].registry
+        self._known = dict(enumerate(variables))
+        self._definable = range(len(variables), len(variables) + header.defined)
+        self._shift = header.shift
+
+    def define(self, index: int, terms: int) -> None:
+        """Read a defined variable: its linear terms, then its nonlinear part."""
+        if index not in self._definable:
+            raise ModelError(f"defined variable {index} is out of range")
+        self._known[index] = self.linear(terms) + self.nonlinear()
+
+    def linear(self, terms: int) -> Expression:
+        """Read a sum, with a variable and its coefficient in each record."""
+        parts = []
+        for _ in range(count(terms)):
+            index, coefficient = self._tokens.fields("id")
+            if math.isinf(coefficient):
+                raise ModelError(f"a coefficient is {coefficient}, and must be finite")
+            parts.append((self._variable(index), coefficient))
+        return Expression(self._registry, parts)
+
+    def nonlinear(self) -> Expression:
+        """Read an expression in prefix order. A stack takes the place of recursion."""
+        calls: list[_Pending] = []
+        while True:
+            key = self._tokens.key()
+            if key == "o":
+                calls.append(self._call())
+                if len(calls) > file_limits.MAX_NESTING:
+                    raise ModelError(
+                        f"operators nest beyond the limit of {file_limits.MAX_NESTING:,}"
+                    )
+                continue
+            value = self._leaf(key)
+            end = self._tokens.mark
+            while calls and len(calls[-1].operands) + 1 == calls[-1].arity:
+                call = calls.pop()
+                self._tokens.mark = call.mark
+                value = call.function(*call.operands, value)
+            self._tokens.mark = end
+            if not calls:
+                return value
+            calls[-1].operands.append(value)
+
+    def _call(self) -> _Pending:
+        mark = self._tokens.mark
+        arity, function = operation(*self._tokens.fields("i"))
+        if arity is None:
+            arity = count(*self._tokens.fields("i"))
+            if not arity:
+                raise ModelError("a list of operands is empty")
+        return _Pending(mark, function, arity, [])
+
+    def _leaf(self, key: str) -> Expression:
+        if key == "v":
+            (index,), total = self._tokens.fields("i"), self._definable.stop
+            return self._variable((index - self._shift) % total if 0 <= index < total else index)
+        if key in _CONSTANT_LAYOUTS:
+            (value,) = self._tokens.fields(_CONSTANT_LAYOUTS[key])
+            return Expression(self._registry, constant=float(value))
+        if key in _UNSUPPORTED:
+            raise ModelError(f"{_UNSUPPORTED[key]} are not supported")
+        raise ModelError(f"expected an operator, a variable or a constant, found {key!r}")
+
+    def _variable(self, index: int) -> Expression:
+        if index in self._known:
+            self.met.add(index)
+            return self._known[index]
+        if index in self._definable:
+            raise ModelError(f"defined variable {index} is used before its definition")
+        raise ModelError(f"variable {index} is out of range")

@@ -1,0 +1,49 @@
+"""Points and bounds of a linear program with its integers. Nothing about them is proven."""
+
+import time
+
+import numpy as np
+
+from jaxcut._backend.types import Float
+from jaxcut._lp.highs import Highs, Options
+from jaxcut._lp.program import LinearProgram
+from jaxcut._lp.scaling import Scaling
+
+# A limit on nodes, unlike one on time, gives the same point in every run.
+QUICK: Options = {"mip_max_nodes": 20, "mip_rel_gap": 1e-3, "mip_allow_restart": False}
+THOROUGH: Options = {"mip_rel_gap": 1e-6, "mip_abs_gap": 0.0, "mip_improving_solution_save": True}
+# HiGHS cannot be told to limit the work at its first node. So larger programs are left alone, and
+# it gets this many seconds, which a small one all but never needs.
+MAX_ENTRIES, SECONDS = 20_000, 10.0
+# Sides beyond this are dropped: HiGHS 1.16's MIP can crash on those near 1e16.
+HORIZON = 1e14
+
+
+def integer_point(
+    program: LinearProgram, deadline: float
+) -> tuple[Float[np.ndarray, " columns"] | None, int]:
+    """The best point that HiGHS soon finds for a minimisation, and the work that this took."""
+    if program.A.nnz > MAX_ENTRIES:
+        return None, 0
+    highs = _with_integers(program, QUICK)
+    return highs.run(min(deadline, time.monotonic() + SECONDS)).point, highs.work
+
+
+def integer_bound(
+    program: LinearProgram, nodes: int, deadline: float, seed: int
+) -> tuple[float, Float[np.ndarray, "found columns"], int]:
+    """HiGHS's bound on a minimisation after so many nodes, its improving points, and its work."""
+    if not program.integer.any() or time.monotonic() >= deadline:
+        return -np.inf, np.zeros((0, len(program.cost))), 0
+    options = {**THOROUGH, "mip_max_nodes": min(nodes, 2**31 - 1), "random_seed": seed}
+    highs = _with_integers(program, options)
+    highs.run(deadline)
+    bound, points = highs.tree()
+    return bound + program.offset, points, highs.work
+
+
+def _with_integers(program: LinearProgram, options: Options) -> Highs:
+    unscaled = Scaling(np.zeros(len(program.cost)), np.ones(len(program.cost)), HORIZON)
+    highs = Highs(program, lambda _: unscaled, options)
+    highs.require_whole(program.integer)
+    return highs

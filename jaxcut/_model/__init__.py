@@ -1,0 +1,1 @@
+"""The expression graph, the expressions that build it, and what "feasible" means."""

@@ -1,0 +1,81 @@
+"""A model: a graph, bounds on its variables and rows, and an objective."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from jaxcut._backend.imports import jax, with_jax
+from jaxcut._backend.types import Bool, Float, Int
+from jaxcut._model.graph import VARIABLE, Graph, Subexpr, ancestry, renumbered
+from jaxcut._model.variable_exponents import check_powers
+
+Sense = Literal["min", "max"]
+_MOVING = ("graph", "lower", "upper", "row_lower", "row_upper")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An optimisation model, from `jaxcut.read` or `ModelBuilder.build`.
+
+    It is a pytree whose leaves are its bounds and coefficients.
+
+    Attributes:
+        names, lower, upper, integer: One entry for each variable, in the order they were stated.
+        row_names, row_lower, row_upper: One entry for each constraint.
+        sense: "min" or "max".
+        graph, rows, objective: The expression graph, and the subexpressions of the constraints'
+            bodies and of the objective. Their form is internal.
+    """
+
+    graph: Graph
+    lower: Float[np.ndarray, " variables"]
+    upper: Float[np.ndarray, " variables"]
+    integer: Bool[np.ndarray, " variables"]
+    rows: Int[np.ndarray, " rows"]
+    row_lower: Float[np.ndarray, " rows"]
+    row_upper: Float[np.ndarray, " rows"]
+    objective: int
+    sense: Sense
+    names: tuple[str, ...]
+    row_names: tuple[str, ...]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _MOVING]
+        masks = np.asarray(self.integer, bool).tobytes(), np.asarray(self.rows, np.int32).tobytes()
+        return children, (*masks, self.objective, self.sense, self.names, self.row_names)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Sequence[Any]) -> Self:
+        (graph, lower, upper, *sides), (integer, rows, *rest) = children, static
+        masks = np.frombuffer(integer, bool).copy(), np.frombuffer(rows, np.int32).copy()
+        return cls(graph, lower, upper, *masks, *sides, *rest)
+
+    def __repr__(self) -> str:
+        return f"Model({self.sense}, {len(self.names)} variables, {len(self.row_names)} rows)"
+
+
+with_jax(lambda _: jax.tree_util.register_pytree_with_keys_class(Model))
+
+
+def sign_of(sense: Sense) -> int:
+    """The factor that turns an objective into one to minimise."""
+    return 1 if sense == "min" else -1
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
+    check_powers(model.graph, model.names)
+
+
+def compacted(
+    subexprs: Sequence[Subexpr], objective: int, rows: Sequence[int]
+) -> tuple[Graph, int, Int[np.ndarray, " rows"]]:
+    """The graph of the variables and of what these subexpressions need, and their places in it."""
+    order = [index for index, subexpr in enumerate(subexprs) if subexpr.kind == VARIABLE]
+    order += [i for i in ancestry(subexprs, [objective, *rows]) if subexprs[i].kind != VARIABLE]
+    moved = {old: new for new, old in enumerate(order)}
+    graph = Graph.of([renumbered(subexprs[index], moved) for index in order])
+    return graph, moved[objective], np.array([moved[row] for row in rows], np.int32)

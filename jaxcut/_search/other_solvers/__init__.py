@@ -1,0 +1,1 @@
+"""What the root search finds, as a model or a file for a user's own solver."""

@@ -1,0 +1,1 @@
+"""Primal heuristics, which find feasible points."""

@@ -1,0 +1,1 @@
+"""Bound tightening at the root, beyond propagation: OBBT and probing."""

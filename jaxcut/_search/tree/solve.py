@@ -1,0 +1,300 @@
+"""`solve`: choose how to bound nodes, do the first node's work, and step the tree to a limit."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+
+from jaxcut._backend import meshes
+from jaxcut._backend.arguments import check_number
+from jaxcut._backend.types import Mesh
+from jaxcut._cuts import families
+from jaxcut._cuts.batches import LANES
+from jaxcut._cuts.separator import Widened
+from jaxcut._model.errors import ModelError
+from jaxcut._model.feasibility import WIDENINGS, widening
+from jaxcut._model.model import Model, check_model, sign_of
+from jaxcut._relax.box_bounds.grid_bound import GridBound
+from jaxcut._search.budget import Budget
+from jaxcut._search.objective_steps import ObjectiveSteps
+from jaxcut._search.points.incumbents import Incumbents
+from jaxcut._search.region import Region, plain_root
+from jaxcut._search.results import Progress, SolveResult, Status
+from jaxcut._search.root.cut_loop import CutLoop
+from jaxcut._search.root.passes import Passes
+from jaxcut._search.time_limit import SearchThread
+from jaxcut._search.tree import branching_rules
+from jaxcut._search.tree.batched_bounding import BatchedBounding
+from jaxcut._search.tree.bounding import Bounding
+from jaxcut._search.tree.branch_and_bound import ONE_SEARCH, Tree
+from jaxcut._search.tree.lp_bounding import LpBounding
+from jaxcut._search.tree.node_batch import Rule
+from jaxcut._search.tree.node_selection import OpenNodes
+
+# Batched bounding solves most models faster than HiGHS up to about this many variables.
+MAX_DEVICE_VARIABLES = 20
+# After this many nodes, over the number of variables, HiGHS takes over if its first is tighter.
+TRIAL = 2**17
+# No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
+SMALL_OBJECTIVE = 0.01
+BATCHES = {"highs": LANES, "device": 1024}
+# The effort of `bound` at the first node, and the starts of a multistart that are polished.
+EFFORT, POLISHED = 1.0, 2
+# The other families seldom save a tree as much time as they take to compile and to run.
+CUTS = ("factorable", "monomial", "rlt", "quadratic")
+
+
+def solve(
+    model: Model,
+    *,
+    gap: float = 1e-4,
+    time_limit: float | None = None,
+    node_limit: int | None = None,
+    branching: str | Rule = "pseudocost",
+    bounding: Literal["auto", "highs", "device"] = "auto",
+    batch: int | None = None,
+    cuts: Iterable[str] | None = None,
+    on_progress: Callable[[Progress], None] | None = None,
+    mesh: Mesh | None = None,
+) -> SolveResult:
+    """Find a global optimum by branch and bound. Ctrl-C returns the best point and bound so far.
+
+    >>> result = solve(jaxcut.examples.load("polynomial"))
+    >>> print(result.status, result.gap <= 1e-4)
+    optimal True
+
+    Args:
+        gap: It stops once the bound is within this share of the best objective, whose size counts
+            as at least 0.01.
+        time_limit: In seconds, compilation included. It is overrun by less than a second.
+        node_limit: The most nodes to bound.
+        branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
+        bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
+            `node_bound`, and needs finite bounds. "auto" chooses from the model.
+        batch: The nodes of one step. The default is 64 with "highs", and 1,024 with "device".
+        cuts: The families to separate with HiGHS, which choosing them selects. Any but "grid".
+        on_progress: Called after each step, and after each round of cuts before the first.
+        mesh: Devices that each bound a share of a batch, where `bounding` is "device".
+
+    Raises:
+        ModelError: `bounding` is "device", and a variable has no finite bounds.
+    """
+    check_model(model)
+    check_number("gap", gap, 0, 1)
+    budget = Budget(time_limit)
+    for name, count in (("node_limit", node_limit), ("batch", batch)):
+        check_number(name, 1 if count is None else count, 1, is_whole=True)
+    if bounding not in ("auto", *BATCHES):
+        raise ValueError(f"bounding must be 'auto', 'highs' or 'device', not {bounding!r}")
+    if not callable(branching) and branching not in tuple(branching_rules.RULES):
+        raise ValueError(
+            f"there is no rule {branching!r}: choose from {', '.join(branching_rules.RULES)}"
+        )
+    rule = branching if callable(branching) else branching_rules.RULES[branching]
+    if bounding == "auto" and (rule is branching_rules.volume or cuts is not None):
+        bounding = "highs"
+    usual = (*CUTS, "product") if rule is branching_rules.volume else CUTS
+    names = tree_families(usual if cuts is None else cuts)
+
+    search = _TreeSearch(model, gap, budget, on_progress, meshes.checked(mesh, time_limit))
+    # Our own rules may compile, so they stay in the search's thread.
+    is_ours = str(getattr(rule, "__module__", "")).startswith("jaxcut.")
+    rule = rule if is_ours else search.thread.relayed(rule)
+
+    def attempt(share: float) -> Status:
+        search.start(share)
+        return search.run(rule, bounding, names, batch, node_limit or math.inf)
+
+    def run() -> SolveResult:
+        return search.result(widening(attempt, lambda status: status is Status.INFEASIBLE))
+
+    try:
+        result = search.thread.run(run)
+    except KeyboardInterrupt:
+        result = dataclasses.replace(search.thread.latest, status=Status.INTERRUPTED)
+    return dataclasses.replace(result, seconds=budget.seconds)
+
+
+def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
+    if "grid" in (names := families.choose(cuts, "all")):
+        raise ValueError("a tree cannot separate the family 'grid': bounding='device' has its own")
+    return names
+
+
+class _TreeSearch:
+    """Can give its result at any moment."""
+
+    def __init__(
+        self,
+        model: Model,
+        gap: float,
+        budget: Budget,
+        on_progress: Callable[[Progress], None] | None,
+        mesh: Mesh | None,
+    ) -> None:
+        self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
+        self._missing: tuple[str, ...] = ()
+        self._trees: list[Tree] = []
+        self._earlier_nodes = 0
+        self.start(0)
+        self.thread = SearchThread(budget.deadline, self.result(Status.TIME_LIMIT))
+        self._on_progress = self.thread.relayed(on_progress)
+
+    def start(self, share: float) -> None:
+        """Begin anew, on the model as widened by this share of the tolerance."""
+        self._share, self._steps, self._earlier_nodes, self._trees = (
+            share,
+            ObjectiveSteps(),
+            self._nodes,
+            [],
+        )
+        self._incumbents: Incumbents | None = None
+        self._rounds: CutLoop | None = None
+
+    def run(
+        self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
+    ) -> Status:
+        size, has_grid = len(self._model.names), GridBound.suits(self._model)
+        is_small = size <= MAX_DEVICE_VARIABLES
+        if bounding == "device" or (bounding == "auto" and (has_grid or is_small)):
+            self._plant(self._batched(batch or BATCHES["device"], bounding == "device"), rule)
+        if self._trees and (bounding == "device" or has_grid):
+            return self._grow(batch, node_limit)
+        if self._trees:
+            status = self._grow(batch, min(node_limit, self._nodes + TRIAL // max(size, 1)))
+            if self._is_closed or self._budget.is_late or self._nodes >= node_limit:
+                return status
+        reached, method = self._bound, self._by_lp(names)
+        if not self._trees or self._bound > reached or status is not Status.NODE_LIMIT:
+            self._plant(method, rule)
+        return self._grow(batch, node_limit)
+
+    def _plant(self, method: Bounding | None, rule: Rule) -> None:
+        if method is not None:
+            self._trees.append(Tree(method, self._bound, rule, self._cutoff_of, self._budget))
+
+    def _grow(self, batch: int | None, node_limit: float) -> Status:
+        """Step the latest tree, if there is one."""
+        tree, incumbents = self._trees[-1] if self._trees else None, self._incumbents
+        while tree and incumbents and not self._is_closed and tree.stuck > -math.inf:
+            if self._budget.is_late and self._nodes:
+                return Status.TIME_LIMIT
+            if self._nodes >= node_limit:
+                return Status.NODE_LIMIT
+            tree.step(int(min(batch or BATCHES[tree.name], node_limit - self._nodes)), incumbents)
+            self._report()
+        if self._is_closed:
+            return Status.OPTIMAL if self._objective < math.inf else Status.INFEASIBLE
+        if self._budget.is_late:
+            return Status.TIME_LIMIT
+        return Status.STALLED if self._bound > -math.inf else Status.UNBOUNDED
+
+    def result(self, status: Status) -> SolveResult:
+        now = self._progress()
+        return SolveResult(
+            status=status,
+            sense=self._model.sense,
+            bound=now.bound,
+            objective=now.objective,
+            x=None if self._incumbents is None else self._incumbents.x,
+            gap=now.gap,
+            nodes=now.nodes,
+            rounds=sum(x.steps for x in self._trees) + (self._rounds.count if self._rounds else 0),
+            seconds=now.seconds,
+            bounding=self._trees[-1].name if self._trees else "highs",
+            missing_bounds=self._missing,
+        )
+
+    def _batched(self, batch: int, is_required: bool) -> Bounding | None:
+        """None leaves the model to HiGHS, which also reports an empty box."""
+        root, size = self._begin(plain_root(self._model, self._share)), len(self._model.names)
+        if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
+            return None
+        self._incumbents = incumbents = Incumbents(root, self._budget)
+        incumbents.multistart(root.box[:, :size], POLISHED, math.inf)
+        self._publish()
+        if not np.isfinite(root.box[:, :size]).all():
+            root = root.narrowed(root.box, incumbents.objective + 1 + abs(incumbents.objective))
+        if len(free := np.flatnonzero(~np.isfinite(root.box[:, :size]).all(0))):
+            name = self._model.names[free[0]]
+            raise ModelError(
+                f"bounding='device' needs finite bounds on all variables, and {name!r} has none"
+            )
+        method = BatchedBounding(root, self._budget, batch, self._mesh)
+        first = OpenNodes.of(*method.box[:, None])
+        return method if is_required or method(first, math.inf).bound[0] > -math.inf else None
+
+    def _by_lp(self, names: Sequence[str]) -> Bounding | None:
+        """Do what `bound` does. None says that nothing is left to do."""
+        separator, budget = Widened(self._share, self._model, names), self._budget
+        root, earlier = self._begin(Region.of(separator)), self._incumbents
+        rounds = CutLoop(root, separator.families, budget, self._steps, lambda _: self._report())
+        self._rounds, passes = rounds, Passes(rounds, budget, self._cutoff_of)
+        if earlier is not None and earlier.x is not None:
+            passes.incumbents.offer(earlier.x)
+        self._incumbents = passes.incumbents
+        if (status := rounds.run()) is not Status.INFEASIBLE and not budget.is_late:
+            if earlier is None:
+                mark = budget.spent + ONE_SEARCH
+                passes.incumbents.multistart(root.box[:, : len(self._model.names)], POLISHED, mark)
+                self._publish()
+            passes.run(status, EFFORT)
+        if self._is_closed or budget.is_late:
+            return None
+        return LpBounding(rounds.region, rounds.pool.tight(), budget)
+
+    def _begin(self, root: Region) -> Region:
+        self._steps, self._missing = ObjectiveSteps.of(root), root.engine.missing_bounds()
+        return root
+
+    def _cutoff_of(self, objective: float) -> float:
+        """A shade inside the gap, so that rounding leaves it closed."""
+        if objective == math.inf:
+            return objective
+        allowed = 0.999 * self._gap * max(abs(objective), SMALL_OBJECTIVE)
+        return min(objective - allowed, self._steps.cutoff(objective))
+
+    @property
+    def _objective(self) -> float:
+        return math.inf if self._incumbents is None else self._incumbents.objective
+
+    @property
+    def _bound(self) -> float:
+        bounds = [
+            self._rounds.bound if self._rounds else -math.inf,
+            *(x.bound for x in self._trees),
+        ]
+        return min(self._steps.above(max(bounds)), self._objective)
+
+    @property
+    def _nodes(self) -> int:
+        return self._earlier_nodes + sum(tree.nodes for tree in self._trees)
+
+    @property
+    def _is_closed(self) -> bool:
+        return self._bound >= self._cutoff_of(self._objective)
+
+    def _progress(self) -> Progress:
+        sign = sign_of(self._model.sense)
+        objective, bound = self._objective, self._bound
+        gap = (objective - bound) / max(abs(objective), SMALL_OBJECTIVE)
+        return Progress(
+            nodes=max(self._nodes, int(bool(self._rounds or self._trees))),
+            open_nodes=0 if self._is_closed else len(self._trees[-1]) if self._trees else 1,
+            bound=sign * bound,
+            objective=sign * objective if objective < math.inf else None,
+            gap=gap if objective < math.inf else math.inf,
+            seconds=self._budget.seconds,
+        )
+
+    def _publish(self) -> bool:
+        """Only the widest model's infeasibility is published."""
+        if is_shown := self._share == WIDENINGS[-1] or self._bound < math.inf:
+            self.thread.publish(self.result(Status.TIME_LIMIT))
+        return is_shown
+
+    def _report(self) -> None:
+        if self._publish() and self._on_progress is not None:
+            self._on_progress(self._progress())

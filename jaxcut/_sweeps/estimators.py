@@ -1,0 +1,268 @@
+"""Estimators of a product's factors, derived from the graph (He, Example 1.0.1).
+
+They are affine forms, so none needs a column of its own (He, Theorem 2.2.1). At depth one they are
+in the subexpression and its operands p and q: tangents, McCormick planes, or a sum with one operand
+at a bound. At depth two the operands' own estimators are passed upward, and the forms are in the
+subexpression, then p's three columns, then q's.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcut._backend.arithmetic import epsilon, greatest, magnitude, times, total
+from jaxcut._backend.compiling import compiled
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.outward import Interval
+from jaxcut._backend.padding import Resident, bucket, padded, take
+from jaxcut._backend.sorting import ascending
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float, Int
+from jaxcut._model.graph import PRODUCT, SUM, VARIABLE, Subexpr
+from jaxcut._operators import bivariate, univariate
+from jaxcut._operators.bivariate import Plane
+from jaxcut._operators.curves import Curves
+from jaxcut._sweeps import affine_forms
+from jaxcut._sweeps.affine_forms import Estimators, Forms, above, unit
+from jaxcut.envelopes import _multilinear
+from jaxcut.envelopes._staircase import facet
+
+# Estimators of each subexpression at depth one. There are three times as many at depth two.
+COUNT = 4
+# Stands for a column that a subexpression does not have. Its coefficient is always zero.
+ABSENT = -1
+
+
+def columns_of(subexprs: Sequence[Subexpr], index: int, depth: int) -> list[int]:
+    """The columns of a subexpression's estimators. Variables, maxima and long sums have none."""
+    if depth == 0:
+        return [index]
+    subexpr = subexprs[index] if index != ABSENT else Subexpr(VARIABLE)
+    usable = (
+        subexpr.kind >= 0
+        or subexpr.kind == PRODUCT
+        or (subexpr.kind == SUM and len(subexpr.operands) < 3)
+    )
+    p, q, *_ = (*(subexpr.operands if usable else ()), ABSENT, ABSENT)
+    return [index, *columns_of(subexprs, p, depth - 1), *columns_of(subexprs, q, depth - 1)]
+
+
+class _Definitions(NamedTuple):
+    """How subexpressions are made of operands. `affine` is a sum's two weights and its constant."""
+
+    kind: Int[Array, "subexprs 1"]
+    curves: Curves
+    affine: Float[Array, "3 subexprs 1"]
+
+
+class _Shallow(NamedTuple):
+    """Planes in p and q under `sign` times a subexpression, and its estimators at depth one."""
+
+    sign: Float[Array, "count subexprs boxes"]
+    planes: Plane
+    estimators: Estimators
+
+
+class Derivation:
+    """Derives the estimators of some subexpressions, each once however many products share it."""
+
+    def __init__(
+        self, subexprs: Sequence[Subexpr], inner: Mapping[int, Sequence[int]], count: int = COUNT
+    ) -> None:
+        """`inner` lists them for each term. Only depth one allows another `count`."""
+        self._subexprs, self._count = subexprs, count
+        wanted = {index for own in inner.values() for index in own}
+        self._listed = np.unique([columns_of(subexprs, index, 1) for index in wanted])
+        columns = np.array([columns_of(subexprs, index, 1) for index in self._listed.tolist()])
+        chosen = [subexprs[index] if p != ABSENT else Subexpr(VARIABLE) for index, p, _ in columns]
+        size = bucket(len(chosen))
+        kind = padded([subexpr.kind for subexpr in chosen], size)
+        affine = np.array(
+            [(*(*subexpr.weights, 0.0, 0.0)[:2], subexpr.parameter) for subexpr in chosen]
+        )
+        affine = padded(affine.T, size)
+        definitions = _Definitions(kind, Curves.of(kind, affine[2], subexprs), affine)
+        self._table = Resident((definitions, padded(columns.T, size)))
+
+    def at_depth(
+        self, depth: int, factors: Int[np.ndarray, "*entries 1"]
+    ) -> Callable[[Interval], Estimators]:
+        """The function from a box of all columns to their estimators, by rising level."""
+        distinct, place = np.unique(factors, return_inverse=True)
+        if depth == 1:
+            rows = Resident(np.searchsorted(self._listed, factors).astype(np.int32))
+            return lambda box: take(self._shallow(box).estimators, rows())
+        columns = [columns_of(self._subexprs, index, 2) for index in distinct.tolist()]
+        listed = padded(np.transpose(columns), bucket(len(columns)))
+        own_rows = np.searchsorted(self._listed, listed[[0, 1, 4]]).astype(np.int32)
+        table = Resident((listed, own_rows, place.astype(np.int32)))
+
+        def derive(box: Interval) -> Estimators:
+            columns, rows, place = table()
+            definitions, _ = self._table()
+            kind, affine, shallow = take(
+                (definitions.kind, definitions.affine, self._shallow(box)), rows
+            )
+            return take(_at_depth_two(kind, affine, shallow, take(box, columns)), place)
+
+        return derive
+
+    def _shallow(self, box: Interval) -> _Shallow:
+        definitions, columns = self._table()
+        return _at_depth_one(definitions, take(box, columns), self._count)
+
+
+@compiled(2)
+def _at_depth_one(subexpr: _Definitions, box: Interval, count: int) -> _Shallow:
+    """`box` has the bounds of the subexpression, p and q on its first axis."""
+    sign, planes = barrier(_planes(subexpr, box, count))
+    return _Shallow(sign, planes, _of_subexpr(sign, _from_planes(planes, box, 2), box))
+
+
+@compiled()
+def _at_depth_two(kind: Array, affine: Array, shallow: _Shallow, box: Interval) -> Estimators:
+    """The first three have the subexpression, p and q on their third axis from the end."""
+    (kind, affine, own), *below = (
+        xp.tree_map(lambda x, i=i: x[..., i, :, :], (kind, affine, shallow)) for i in range(3)
+    )
+    p, q = (
+        Estimators(
+            level,
+            barrier(
+                xp.set_at(xp.zeros((8, *level.shape), form.dtype), np.r_[0, row : row + 3], form)
+            ),
+        )
+        for row, (level, form) in zip((2, 5), (each.estimators for *_, each in below), strict=True)
+    )
+    reach = barrier(affine_forms.reach_of(box)[:, None])
+
+    # An operator's tangents and a sum itself stay under the subexpression when p and q give way to
+    # their estimators. Each is used twice: with q at its bound, or with p's estimators in reverse.
+    is_sum = kind == SUM
+    on_p, on_q, constant, sign = (
+        xp.where(is_sum, x, y) for x, y in zip((*affine, 1), (*own.planes, own.sign), strict=True)
+    )
+    again = xp.where(is_sum, p.level, p.level[::-1]), xp.where(is_sum, p.form, p.form[:, ::-1])
+    fixed = times(on_q, xp.where(on_q > 0, box.lower[4], box.upper[4]))
+    on_p, constant = barrier([xp.concatenate([x, x]) for x in (on_p, constant)])
+    from_p = affine_forms.scaled(
+        affine_forms.joined(p, Estimators(*again)), on_p, unit(2, p.form), reach
+    )
+    from_q = affine_forms.joined(
+        affine_forms.scaled(q, on_q, unit(5, q.form), reach),
+        Estimators(above(fixed), unit(0, q.form) * fixed),
+    )
+    parts, one = [unit(0, p.form), from_p.form, from_q.form], xp.ones_like(constant)
+    passed = Estimators(
+        above(constant, from_p.level, from_q.level),
+        affine_forms.mix([constant, one, one], parts, reach),
+    )
+    direct = _from_planes(own.planes, box, 4)
+    chained = xp.concatenate([own.sign, sign, sign]), affine_forms.joined(direct, passed)
+
+    stairs = _staircases(p, q, box, reach)
+    sign, signed = barrier(
+        xp.tree_map(functools.partial(xp.where, kind == PRODUCT), stairs, chained)
+    )
+    return _of_subexpr(sign, signed, box)
+
+
+def _planes(subexpr: _Definitions, box: Interval, count: int) -> tuple[Array, Plane]:
+    """`count` signs, and for each a plane in p and q under the subexpression times that sign."""
+    p, q = (xp.stack([box.lower[i], box.upper[i]]) for i in (1, 2))
+    index = xp.arange(count).reshape(-1, 1, 1)
+    sign, second = xp.where(index % 2 == 0, 1, -1).astype(p.dtype), index >= 2
+    product = bivariate.mccormick(p, q, sign, second)
+
+    on_p, on_q, constant = (sign * x for x in subexpr.affine)
+    least_p, least_q = (xp.minimum(*times(w, x[:, None])) for w, x in ((on_p, p), (on_q, q)))
+    # A sum's weights may have been rounded, so the margin covers the operand that stays too.
+    kept = xp.where(second, times(on_q, magnitude(*q)), times(on_p, magnitude(*p)))
+    constant = -above(-constant, -xp.where(second, least_p, least_q)) - epsilon(p) * xp.abs(kept)
+    linear = xp.where(second, 0, on_p), xp.where(second, on_q, 0), constant
+
+    curve_sign, tangent = _tangents(subexpr.curves, p, index)
+    on_p, on_q, constant = (
+        xp.where(subexpr.kind >= 0, x, xp.where(subexpr.kind == PRODUCT, y, z))
+        for x, y, z in zip(tangent, product, linear, strict=True)
+    )
+    constant = xp.where(subexpr.kind == VARIABLE, -xp.inf, constant)
+    return xp.where(subexpr.kind >= 0, curve_sign, sign), Plane(on_p, on_q, constant)
+
+
+def _tangents(curves: Curves, x: Array, index: Array) -> tuple[Array, Plane]:
+    """Tangents spread over the curved part of each envelope, from its lower end.
+
+    The tangent at the higher end is left out, since its level is the subexpression's own bound.
+    """
+    on, both = univariate.envelopes(curves, *x)
+    shared = ~both.is_chord[0] & ~both.is_chord[1]
+    under = xp.where(shared, index % 2 == 0, ~both.is_chord[0])
+    sign = xp.where(under, 1, -1).astype(x.dtype)
+    shape = both.side(sign)
+    share = xp.where(shared, index // 2 * 2, index).astype(x.dtype) / len(index)
+    share = xp.where(sign * on.values[0] <= sign * on.values[1], share, 1 - share)
+    point = shape.start + share * (shape.stop - shape.start)
+    line = barrier(univariate.line_at(curves, on, sign, shape, point))
+    constant = univariate.intercept(curves, on, sign, line.slope, line.point)
+    return sign, Plane(line.slope, xp.zeros_like(constant), constant)
+
+
+def _from_planes(plane: Plane, box: Interval, q_column: int) -> Estimators:
+    """Planes as forms, in which p is column 1, with their greatest values as levels."""
+    slopes = {1: plane.on_p, q_column: plane.on_q}
+    tops = (times(w, xp.where(w > 0, box.upper[i], box.lower[i])) for i, w in slopes.items())
+    zero = xp.zeros_like(plane.constant)
+    form = [plane.constant, *(slopes.get(i, zero) for i in range(len(box.lower)))]
+    return Estimators(above(plane.constant, *tops), barrier(xp.stack(form)))
+
+
+def _staircases(
+    p: Estimators, q: Estimators, box: Interval, reach: Forms
+) -> tuple[Array, Estimators]:
+    """The six facets on each side of p * q, from one estimator of each (He, Theorem 2.1.1).
+
+    It is the one whose level is nearest the middle of the factor's interval.
+    """
+    levels, parts = [], [unit(0, p.form)]
+    for estimators, column in ((p, 1), (q, 4)):
+        lower, upper = box.lower[column], box.upper[column]
+        nearest = xp.argmin(xp.abs(estimators.level - (lower / 2 + upper / 2)), 0, keepdims=True)
+        level, form = affine_forms.picked(estimators, barrier(nearest))
+        levels.append(xp.stack([lower[None], level, upper[None]]))
+        parts += [form, unit(1 + column, form)]
+    a = barrier(xp.stack(levels))
+
+    # Slopes that put p's two steps at each pair of places among the four, and q's at the others.
+    places = list(itertools.combinations(range(4), 2))
+    keys = 1 - np.array([places, places[::-1]]).transpose(0, 2, 1) / 4
+    z = xp.asarray(
+        np.concatenate([[keys[0], 1 - keys[1, ::-1]], keys], -1)[..., None, None], a.dtype
+    )
+    under = (xp.arange(2 * len(places)) < len(places))[:, None, None]
+    z = xp.broadcast_to(z, (*z.shape[:3], *a.shape[3:]))
+    alpha, beta, error, _ = facet(_multilinear.PRODUCT, list(z), a, (False, under))
+    sign = xp.where(under, 1, -1).astype(a.dtype)
+    weights = [sign * beta - error, *(sign * x for pair in alpha for x in pair)]
+
+    # A facet is greatest where each estimator is as high as it can be: at a vertex of Q.
+    tops = (
+        greatest([above(inner * xp.minimum(bounds[1], f), own * f) for f in bounds])
+        for bounds, (inner, own) in zip(a, (weights[1:3], weights[3:]), strict=True)
+    )
+    found = Estimators(above(weights[0], *tops), affine_forms.mix(weights, parts, reach))
+    return xp.broadcast_to(sign, beta.shape), found
+
+
+def _of_subexpr(sign: Array, signed: Estimators, box: Interval) -> Estimators:
+    """Estimators of a value from those of `sign` times it. One that failed becomes its bound."""
+    target, reach = sign * unit(1, signed.form), affine_forms.reach_of(box)[:, None]
+    level, form = barrier(affine_forms.scaled(signed, sign, target, reach))
+    lower, upper = box.lower[0], box.upper[0]
+    usable = barrier(xp.isfinite(level + total(form)))
+    level = xp.where(usable, xp.clip(level, lower, upper), lower)
+    form = xp.where(usable, form, xp.where(unit(0, form) > 0, lower, 0))
+    return affine_forms.picked(Estimators(level, form), ascending(level)[0])

@@ -1,0 +1,109 @@
+"""Bounds on every subexpression, by rounds of interval propagation up and down the graph."""
+
+from jaxcut._backend.arithmetic import epsilon
+from jaxcut._backend.compiling import compiled
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.outward import Interval
+from jaxcut._backend.types import Array, Bool
+from jaxcut._model.integers import INTEGER_TOLERANCE
+from jaxcut._operators import intervals
+from jaxcut._operators.curves import Curves
+from jaxcut._sweeps.requirements import Limits
+from jaxcut._sweeps.schedule import Rules, Schedule, backward, forward, load, store
+
+# A box is settled once a round moves no bound by this share of its interval's width.
+PROGRESS = 1e-3
+
+
+def tighten(
+    schedule: Schedule, limits: Limits, box: Interval, active: Bool[Array, " batch"], rounds: int
+) -> tuple[Interval, Bool[Array, " batch"]]:
+    """Narrow the active boxes of shape (columns, batch), and say which are empty.
+
+    No box's result depends on the others. The bounds of an empty one mean nothing.
+    """
+    state, empty = _rounds(schedule, limits, _load(schedule, box), active, rounds)
+    return _store(schedule, state, box), empty
+
+
+# Moving between columns and slots is compiled apart, so that the sweeps serve any column count.
+@compiled()
+def _load(schedule: Schedule, box: Interval) -> Interval:
+    return Interval(*map(load, (schedule,) * 2, box, schedule.slots.constant))
+
+
+@compiled()
+def _store(schedule: Schedule, state: Interval, box: Interval) -> Interval:
+    return Interval(*map(store, (schedule,) * 2, state, box))
+
+
+@compiled()
+def _rounds(
+    schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
+) -> tuple[Interval, Array]:
+    def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
+        done, old, active = state
+        new = backward(schedule, old, _BACKWARD, xp.where(done > 0, schedule.length, 0))
+        new = _outside(limits.hole, intervals.where(limits.integer, _whole(new), new))
+        new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
+        going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))
+        return done + 1, intervals.where(active, new, old), going
+
+    state = xp.int32(0), intervals.intersect(start, limits.bounds), active
+    bounds = xp.while_loop(lambda s: (s[0] <= rounds) & s[2].any(), turn, state)[1]
+    return bounds, _is_empty(bounds)
+
+
+def _is_empty(bounds: Interval) -> Array:
+    return (bounds.lower > bounds.upper).any(0)
+
+
+def _whole(bounds: Interval) -> Interval:
+    def up(x: Array) -> Array:
+        slack = xp.minimum(INTEGER_TOLERANCE + 4 * epsilon(x) * xp.abs(x), 0.5)
+        return xp.where(x - xp.floor(x) <= slack, xp.floor(x), xp.ceil(x))
+
+    return Interval(up(bounds.lower), -up(-bounds.upper))
+
+
+def _outside(hole: Interval, bounds: Interval) -> Interval:
+    """An end that lies in the hole moves across it. Zero alone becomes empty."""
+    lower = xp.where(bounds.lower > hole.upper, xp.maximum(bounds.lower, hole.lower), bounds.lower)
+    upper = xp.where(bounds.upper < hole.lower, xp.minimum(bounds.upper, hole.upper), bounds.upper)
+    return Interval(xp.where((hole.lower == 0) & (lower == 0) & (upper == 0), 1, lower), upper)
+
+
+def _moved(old: Interval, new: Interval) -> Array:
+    width = new.upper - new.lower
+
+    def far(before: Array, after: Array) -> Array:
+        scale = xp.where(xp.isfinite(width), width, 1 + xp.abs(after))
+        return (before != after) & (xp.abs(after - before) > PROGRESS * scale)
+
+    return (far(old.lower, new.lower) | far(old.upper, new.upper)).any(0)
+
+
+def _swapped(both: Interval) -> Interval:
+    return Interval(both.lower[::-1], both.upper[::-1])
+
+
+def _twice(bounds: Interval) -> Interval:
+    return Interval(*(xp.stack([end, end]) for end in bounds))
+
+
+def _preimage(curves: Curves, result: Interval, both: Interval) -> Interval:
+    return _twice(intervals.preimage(curves, result, Interval(both.lower[0], both.upper[0])))
+
+
+_FORWARD = Rules(
+    lambda _, p, q: intervals.add(p, q),
+    lambda _, p, q: intervals.multiply(p, q),
+    lambda _, p, q: intervals.maximum(p, q),
+    lambda curves, p, _: intervals.image(curves, p),
+)
+_BACKWARD = Rules(
+    lambda _, result, both: intervals.subtract(result, _swapped(both)),
+    lambda _, result, both: intervals.factor_of(result, _swapped(both)),
+    lambda _, result, both: intervals.operand_of_maximum(_twice(result), _swapped(both)),
+    _preimage,
+)

@@ -1,1 +1,0 @@
-"""Bounds on a model over batches of boxes, which never leave the device."""

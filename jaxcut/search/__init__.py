@@ -1,1 +1,0 @@
-"""Algorithms that drive the separator and an LP solver."""
