@@ -1,4 +1,4 @@
-"""The one ranking of cuts: by falling efficacy, and the earlier of equals first.
+"""The one ranking of cuts: by falling efficacy.
 
 A cut's efficacy is its violation over its Euclidean norm. `top` ranks a batch inside kernels, and
 `deepest_first` ranks one list on the host.
@@ -56,9 +56,11 @@ def top(scores: Float[Array, "entries batch"], count: int) -> Int[Array, "count 
     return xp.top_k(scores.T.astype(xp.float32), count).T
 
 
-def deepest_first(efficacy: Float[np.ndarray, " cuts"]) -> Int[np.ndarray, " violated"]:
-    """The places of the cuts that are violated."""
-    return np.argsort(-efficacy, kind="stable")[: np.count_nonzero(efficacy > 0)]
+def deepest_first(
+    efficacy: Float[np.ndarray, " cuts"], is_stable: bool = True
+) -> Int[np.ndarray, " violated"]:
+    """The places of the cuts that are violated. Unless it `is_stable`, NumPy orders the ties."""
+    return np.argsort(-efficacy, stable=is_stable)[: np.count_nonzero(efficacy > 0)]
 
 
 def pick(arrays: Any, entries: Int[Array, "*picked batch"]) -> Any:

@@ -217,11 +217,11 @@ class Region:
     ) -> Float[np.ndarray, "columns batch"]:
         def evaluated(own: np.ndarray) -> np.ndarray:
             with self._sweeping(compile_costs.VALUES, LANES) as call:
-                y = call.columns(chunks.filled(own, LANES))
+                y = call.columns(chunks.filled(own.T, LANES))
                 found = np.asarray(values.evaluate(self.engine.propagator.schedule(), y))
-            return found[: self.graph.columns].T
+            return found[: self.graph.columns]
 
-        return chunks.in_chunks(evaluated, [x], LANES, fills=False).T
+        return chunks.in_chunks(evaluated, [x.T], LANES, axis=-1, fills=False)
 
     @functools.cached_property
     def _bodies(self) -> tuple[Conditions, scipy.sparse.csr_array, np.ndarray]:

@@ -32,7 +32,8 @@ class InOut:
         self._inner = (1 - DRIFT) * inner + DRIFT * optimum
         found = self._region.cuts(optimum + STEPS[:, None] * (self._inner - optimum), families)
         A, violation = found.A, found.A @ optimum - found.b
-        order = ranking.deepest_first(violation / np.sqrt(A.multiply(A).sum(axis=1)))
+        efficacy = violation / np.sqrt(A.multiply(A).sum(axis=1))
+        order = ranking.deepest_first(efficacy, is_stable=False)
         order = order[violation[order] > MIN_VIOLATION]
         own, others = order[found.point[order] == 0], order[found.point[order] > 0]
         return found.only(np.r_[own, others[: max(len(own), 1)]])

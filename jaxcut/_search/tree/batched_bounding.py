@@ -96,11 +96,14 @@ class BatchedBounding(Bounding):
             if self._mesh is not None:
                 spread = functools.partial(_spread(self._mesh), kernel, method)
                 return chunks.in_chunks(spread, arrays, lanes)
-
-            def transposed(*own: PerColumn) -> list[np.ndarray]:
-                return [np.asarray(x).T for x in kernel(method, *(x.T.copy() for x in own))]
-
-            return chunks.in_chunks(transposed, arrays, lanes, most_threads=np.inf)
+            found = chunks.in_chunks(
+                lambda *own: kernel(method, *(x.copy() for x in own)),
+                [x.T for x in arrays],
+                lanes,
+                axis=-1,
+                most_threads=np.inf,
+            )
+        return [x.T for x in found]
 
     def _method(self) -> tuple[node_bound.Method, int]:
         """The tables for the back end in force, and the nodes in a chunk."""
