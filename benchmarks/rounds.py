@@ -28,17 +28,17 @@ import scaling
 
 import jaxcut
 from jaxcut._backend import threads
-from jaxcut._cuts import ranking, selection
+from jaxcut._cuts import ranking, scoring
 
 BATCHES = [(1000, batch) for batch in (1, 16, 256, 4096, 40960, 65536)]
 TERMS = [(terms, 256) for terms in (100, 1000, 10_000, 100_000)]
 STAGES = ("transfer", "kernels", "selection", "certification", "assembly")
 PARTS = [
-    (selection, "in_float32", "transfer"),
-    (selection, "scored", "kernels"),
-    (selection, "chosen", "selection"),
+    (scoring, "in_float32", "transfer"),
+    (scoring, "scored", "kernels"),
+    (scoring, "chosen", "selection"),
     (ranking, "ranked", "selection"),
-    (selection, "proven", "certification"),
+    (scoring, "proven", "certification"),
 ]
 # Each figure is a median over this long, and over three calls at least.
 SECONDS = 1.0
@@ -87,7 +87,7 @@ def staged(separator, points):
                 mock.patch.object(module, name, timed(getattr(module, name), stage))
             )
         stack.enter_context(mock.patch.object(threads, "count", lambda: 1))
-        stack.enter_context(mock.patch.object(ranking, "fused", selection.fused.__wrapped__))
+        stack.enter_context(mock.patch.object(ranking, "fused", scoring.fused.__wrapped__))
         for _ in range(2):
             spent.clear(), kernels.clear()
             cuts, seconds = scaling.timed(lambda: separator(points))

@@ -168,6 +168,7 @@ class Solver:
         solver.message = f"{result.status} after {result.nodes} nodes"
         best = (math.inf if is_least else -math.inf) if result.x is None else result.objective
         problem.lower_bound, problem.upper_bound = (result.bound, best)[:: 1 if is_least else -1]
+        problem.number_of_variables, problem.number_of_constraints = len(own.names), len(own.rows)
         problem.sense = pyo.minimize if is_least else pyo.maximize
         values = [] if result.x is None else result.x.tolist()
         if load_solutions:

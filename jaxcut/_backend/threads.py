@@ -31,7 +31,7 @@ def inherited() -> Callable[[], contextlib.AbstractContextManager]:
 
 def mapped(kernel: Callable[[Any], Any], chunks: Sequence[Any], most: float) -> Iterator[Any]:
     """The results on the host and in order, from up to `most` threads. The call is in float64."""
-    if len(chunks) < 2 or (threads := int(min(len(chunks), most, count()))) < 2:
+    if min(len(chunks), most) < 2 or (threads := int(min(len(chunks), most, count()))) < 2:
         yield from (on_host(kernel(chunk)) for chunk in chunks)
         return
     device, context = xp.default_device(), contextvars.copy_context()

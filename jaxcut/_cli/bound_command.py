@@ -81,7 +81,7 @@ def run(options: argparse.Namespace) -> int:
         lines.insert(0, f"proven without the MIP: {result.proven_bound!r}")
     if (found := result.verification) is not None:
         lines += _verification(found)
-    print(common.json(result) if options.json else common.report(result, lines), flush=True)
+    print(common.json(result, model) if options.json else common.report(result, lines), flush=True)
     return int(found is not None and found.outcome == "refuted")
 
 

@@ -48,10 +48,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _report(device: Any, deadline: float) -> Iterator[str]:
-    from jaxcut._cli.device_check import (
-        timing,
-        validity,  # They import JAX.
-    )
+    from jaxcut._cli.device_check import timing, validity
 
     start, has_card = time.monotonic(), device.platform != "cpu"
     yield f"# jaxcut on {device.device_kind}, with JAX {jax.__version__}\n"

@@ -16,7 +16,7 @@ from jaxcut import examples
 from jaxcut._cli import kernel_cache
 from jaxcut._cuts import families
 from jaxcut._cuts.columns.shared_grid import MAX_PIECES
-from jaxcut._formats import read, writing
+from jaxcut._formats import by_suffix, read
 from jaxcut._model.errors import ModelError
 from jaxcut._model.model import Model
 from jaxcut._search.results import BoundResult, SolveResult, Status
@@ -107,7 +107,7 @@ def add_effort(command: argparse.ArgumentParser, default: float | None, shown: s
 def add_output_arguments(command: argparse.ArgumentParser, suffixes: Collection[str]) -> None:
     def output(text: str) -> Path:
         try:
-            writing.checked_suffix(text, suffixes)
+            by_suffix.checked_suffix(text, suffixes)
         except ValueError as error:
             raise argparse.ArgumentTypeError(error) from None
         return writable(Path(text))
@@ -178,6 +178,7 @@ def unread(kind: type[BoundResult | SolveResult], options: argparse.Namespace) -
     fields = dict.fromkeys(x.name for x in dataclasses.fields(kind) if x.name != "point")
     fields |= {
         "status": Status.TIME_LIMIT,
+        "names": None,
         "rounds": 0,
         "seconds": time.monotonic() - options.start,
     }
@@ -185,11 +186,11 @@ def unread(kind: type[BoundResult | SolveResult], options: argparse.Namespace) -
     print(strict_json(fields) if options.json else text, flush=True)
 
 
-def json(result: BoundResult | SolveResult) -> str:
+def json(result: BoundResult | SolveResult, model: Model) -> str:
     fields: dict[str, Any] = dataclasses.asdict(result)
     fields.pop("point", None)
     fields["x"] = None if result.x is None else result.x.tolist()
-    return strict_json(fields)
+    return strict_json(fields | {"names": model.names})
 
 
 def strict_json(fields: dict[str, Any]) -> str:

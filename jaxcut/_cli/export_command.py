@@ -3,7 +3,7 @@
 import argparse
 
 from jaxcut._cli import common
-from jaxcut._formats.writing import PROGRAM_TEXTS
+from jaxcut._formats.by_suffix import PROGRAM_TEXTS
 from jaxcut._search.other_solvers.export import export
 
 

@@ -104,4 +104,4 @@ def run(options: argparse.Namespace) -> None:
         values = zip(model.names[: common.MAX_NAMES], result.x.tolist(), strict=False)
         lines += ["", *(f"  {name} = {value!r}" for name, value in values)]
         lines += [f" {more}, which --json has"] if (more := common.and_more(model.names)) else []
-    print(common.json(result) if options.json else common.report(result, lines), flush=True)
+    print(common.json(result, model) if options.json else common.report(result, lines), flush=True)

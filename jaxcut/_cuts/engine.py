@@ -13,7 +13,7 @@ from jaxcut._backend.namespace import xp
 from jaxcut._backend.outward import Interval
 from jaxcut._backend.padding import Resident, bucket, padded, take
 from jaxcut._backend.types import Array, Float
-from jaxcut._cuts import boxes, compile_costs, families, first_lp, ranking, selection
+from jaxcut._cuts import boxes, compile_costs, families, first_lp, ranking, scoring
 from jaxcut._cuts.batches import BatchCall
 from jaxcut._cuts.boxes import Boxes
 from jaxcut._cuts.columns.factoring import Factoring
@@ -178,8 +178,8 @@ class Engine:
             supports, sources, places = self._sources(prepared)
             if supports:
                 rest = sources, np.array(places, np.int32), own, y
-                return selection.fused(supports, max_cuts, self.selects_in_float32, *rest)
-        every = self.candidates(own, prepared, y, max_cuts, True) or [(selection.nothing(y), 0)]
+                return scoring.fused(supports, max_cuts, self.selects_in_float32, *rest)
+        every = self.candidates(own, prepared, y, max_cuts, True) or [(scoring.nothing(y), 0)]
         found, places = zip(*every, strict=True)
         return ranking.ranked(max_cuts, list(found), np.array(places, np.int32), own, y)
 
@@ -199,12 +199,12 @@ class Engine:
         """Each separated group's best cuts, and the place of its family. None skips a group."""
         supports, sources, places = self._sources(prepared)
         rest = y, own.bounds, max_cuts, self.selects_in_float32, normalises
-        return [*zip(selection.candidates(supports, sources, *rest), places, strict=True)]
+        return [*zip(scoring.candidates(supports, sources, *rest), places, strict=True)]
 
     def _sources(self, prepared: Sequence[Any]) -> tuple[tuple, ...]:
         """The separated groups' kernels, what those read, and their families."""
         every = [
-            (terms.support, selection.GroupInput(data, columns(), np.int32(terms.count)), family)
+            (terms.support, scoring.GroupInput(data, columns(), np.int32(terms.count)), family)
             for (terms, columns, family), data in zip(self.groups, prepared, strict=True)
             if family is not None and data is not None
         ]

@@ -18,7 +18,7 @@ from jaxcut._cuts.cleaning import SparseRows, distinct, to_matrix
 from jaxcut._cuts.columns.factoring import Factoring, Identity
 from jaxcut._cuts.columns.names import column_names
 from jaxcut._cuts.interface import Terms
-from jaxcut._cuts.selection import proven
+from jaxcut._cuts.scoring import proven
 from jaxcut._lp.program import LinearProgram
 from jaxcut._model.graph import SUM, Subexpr
 from jaxcut._model.model import Model

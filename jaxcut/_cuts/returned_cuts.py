@@ -59,7 +59,7 @@ class Cuts:
 
     @property
     def local(self) -> Bool[np.ndarray, " rows"]:
-        """Whether each row holds only in its point's box."""
+        """Whether each row was made in a smaller box than the model's, and may hold only there."""
         return np.asarray(self._origins.local)[self._rows.point]
 
     def __len__(self) -> int:

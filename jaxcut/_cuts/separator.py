@@ -21,7 +21,7 @@ from jaxcut._cuts.returned_cuts import Cuts
 from jaxcut._cuts.variables_engine import VariablesEngine
 from jaxcut._lp.program import LinearProgram
 from jaxcut._model.feasibility import WIDENINGS, widened
-from jaxcut._model.garbage import collector_paused
+from jaxcut._model.gc_pause import collector_paused
 from jaxcut._model.model import Model, check_model
 from jaxcut._relax.relax import ESTIMATORS, MAX_ESTIMATORS
 

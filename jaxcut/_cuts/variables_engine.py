@@ -14,7 +14,7 @@ from jaxcut._backend.outward import Interval
 from jaxcut._backend.padding import Resident, bucket, take
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array
-from jaxcut._cuts import ranking, selection
+from jaxcut._cuts import ranking, scoring
 from jaxcut._cuts.boxes import Boxes
 from jaxcut._cuts.cleaning import SparseRows, cleaned, to_matrix
 from jaxcut._cuts.columns.factoring import Factoring
@@ -167,5 +167,5 @@ def _cuts(
 ) -> Candidates:
     columns, coefficients, side = barrier(_rows(group, *plane))
     y, box = take((y, box), columns)
-    found = selection.measured(coefficients, side, y, box, len(side), normalises)
+    found = scoring.measured(coefficients, side, y, box, len(side), normalises)
     return ranking.best_of(Candidates(columns, *found), keep)

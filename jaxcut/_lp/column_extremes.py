@@ -8,7 +8,7 @@ import scipy.sparse
 
 from jaxcut._backend.types import Float
 from jaxcut._lp import scaling
-from jaxcut._lp.derived import with_cuts
+from jaxcut._lp.derived_programs import with_cuts
 from jaxcut._lp.highs import Highs, Options, Outcome
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.safe_bounds import lower_bound

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcut._backend.types import Float
 from jaxcut._lp import scaling
-from jaxcut._lp.derived import without_far_sides
+from jaxcut._lp.derived_programs import without_far_sides
 from jaxcut._lp.highs import Highs, Options, Outcome
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.safe_bounds import lower_bound, proves_infeasible

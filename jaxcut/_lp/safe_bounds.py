@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from jaxcut._backend.types import Float
-from jaxcut._lp.derived import near_origin, without_far_sides
+from jaxcut._lp.derived_programs import near_origin, without_far_sides
 from jaxcut._lp.dual_repair import BUDGET, repair_exactly, repaired_multipliers
 from jaxcut._lp.duality import TINY, Enclosed, dual_value, reduced_costs, unbounded
 from jaxcut._lp.free_columns import repair_by_enclosure

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcut._backend.types import Float
-from jaxcut._lp.derived import near_origin
+from jaxcut._lp.derived_programs import near_origin
 from jaxcut._lp.program import LinearProgram
 
 # HiGHS reads a side of this size as infinite.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcut._backend.types import Bool, Float, Int
-from jaxcut._lp.derived import boxed, elastic, minimisation, with_cuts
+from jaxcut._lp.derived_programs import boxed, elastic, minimisation, with_cuts
 from jaxcut._lp.highs import Highs, Outcome
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.retries import GAP, Attempt, best_attempt

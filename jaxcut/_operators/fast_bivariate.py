@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, huge, larger, or_least, smaller, tiny, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import chosen
@@ -60,7 +60,7 @@ def product_planes(p: Known, q: Known) -> list[list[FastPlane]]:
 
     def through(x: Array, y: Array, sign: int) -> FastPlane:
         v, w = sign * y, sign * x
-        return FastPlane(v, w, below(least(v, p.sides), least(w, q.sides), -finite.product(x, v)))
+        return FastPlane(v, w, below(least(v, p.sides), least(w, q.sides), -nan_safe.product(x, v)))
 
     return [[through(a[i], b[i ^ (sign < 0)], sign) for i in (0, 1)] for sign in SIGNS]
 
@@ -81,7 +81,7 @@ def least(weight: Array, pair: Pair) -> Array:
     """The least of `weight` times a subexpression, from its floors or from its sides."""
     if is_constant(weight):
         return abs(weight) * pair[int(weight < 0)]
-    return finite.product(weight, xp.where(weight >= 0, pair[0], -pair[1]))
+    return nan_safe.product(weight, xp.where(weight >= 0, pair[0], -pair[1]))
 
 
 def below(*terms: Array) -> Array:
@@ -131,7 +131,7 @@ def floored(plane: FastPlane, floor: Array) -> FastPlane:
 
 
 def product_floors(p: Known, q: Known) -> Pair:
-    corners = [finite.product(x, y) for y in q.floors for x in p.floors]
+    corners = [nan_safe.product(x, y) for y in q.floors for x in p.floors]
     # Zero times infinity is zero here.
     low, one, other, high = (xp.where(xp.isnan(x), 0, x) for x in corners)
     extremes = smaller(low, high), larger(low, high), smaller(one, other), larger(one, other)
@@ -149,12 +149,12 @@ def maximum_floors(p: Known, q: Known) -> Pair:
 def _over_maximum(a: Pair, b: Pair, p: Known, q: Known, end: int) -> FastPlane:
     """The plane through the corner where both operands are at this end, and its neighbours."""
     (v, v_error), (w, w_error) = (_slope(x[1] - y[end], x[1] - x[0]) for x, y in ((a, b), (b, a)))
-    steps = finite.product(v, p.sides[1] + a[end]), finite.product(w, q.sides[1] + b[end])
+    steps = nan_safe.product(v, p.sides[1] + a[end]), nan_safe.product(w, q.sides[1] + b[end])
     return FastPlane(-v, -w, below(*steps, -larger(a[end], b[end]), -v_error - w_error))
 
 
 def _slope(rise: Array, width: Array) -> tuple[Array, Array]:
     """A slope from 0 to 1, and what its rounding or underflow comes to across the whole width."""
-    slope = finite.share(rise, width)
+    slope = nan_safe.share(rise, width)
     lost = xp.where(slope >= tiny(slope), 0, xp.stop_gradient(larger(rise, 0)))
     return slope, 2 * _rounding(slope * width) + lost

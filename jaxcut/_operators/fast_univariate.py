@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, huge, larger, smaller, stacked, tiny
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array
@@ -70,10 +70,10 @@ class FastEnvelope:
         self.inflections = self._find_inflections()
 
     def value(self, p: Array) -> Array:
-        return self._sign * finite.apply(self._curve.value, p, self._parameter)
+        return self._sign * nan_safe.apply(self._curve.value, p, self._parameter)
 
     def slope(self, p: Array) -> Array:
-        return self._sign * finite.apply(self._curve.derivative, p, self._parameter)
+        return self._sign * nan_safe.apply(self._curve.derivative, p, self._parameter)
 
     def error(self, value: Array) -> Array:
         return self._curve.error(value)
@@ -132,8 +132,8 @@ class FastEnvelope:
             return FastLine(self.slope(p), p, height, margin)
         slope, power = self.lower + self.upper, self.lower
         for _ in range(k - 2):
-            power = finite.product(power, self.lower)
-            slope = finite.product(slope, self.upper) + power
+            power = nan_safe.product(power, self.lower)
+            slope = nan_safe.product(slope, self.upper) + power
         size = -xp.stop_gradient(self.at_ends[0] + self.at_ends[1])
         return FastLine(
             -slope, self.lower, self.at_ends[0], underflow + 2 * k * k * epsilon(p) * size
@@ -143,7 +143,7 @@ class FastEnvelope:
         """The chord's slope, or the tangent's where the ends are so near that it is noise."""
         width, size = self.upper - self.lower, xp.abs(self.lower) + xp.abs(self.upper)
         is_wide = width > epsilon(width) ** (2 / 3) * size + tiny(width) ** 0.25
-        chord = finite.product(self.at_ends[1] - self.at_ends[0], finite.reciprocal(width))
+        chord = nan_safe.product(self.at_ends[1] - self.at_ends[0], nan_safe.reciprocal(width))
         return xp.where(is_wide, chord, tangent)
 
     def _overshoot(self, line: FastLine, tangent: Array) -> Array:
@@ -229,7 +229,7 @@ class FastEnvelope:
         """The ends, kept off the domain's own, where a steep slope errs by too much."""
         shape, eps = self._curve.shape, epsilon(lower)
         if shape.lower > -math.inf:
-            step = eps * (abs(shape.lower) + finite.or_zero(upper - lower)) + tiny(lower) ** 0.5
+            step = eps * (abs(shape.lower) + nan_safe.or_zero(upper - lower)) + tiny(lower) ** 0.5
             lower = larger(lower, shape.lower + step)
             upper = larger(upper, lower)
         if shape.upper < math.inf:

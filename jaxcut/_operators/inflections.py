@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxcut._backend.arithmetic import epsilon
 from jaxcut._backend.compiling import differentiable
-from jaxcut._backend.finite import or_zero
 from jaxcut._backend.namespace import xp
+from jaxcut._backend.nan_safe import or_zero
 from jaxcut._backend.stages import together
 from jaxcut._backend.types import Array, Float
 

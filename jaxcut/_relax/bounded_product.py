@@ -4,7 +4,7 @@ Its planes hold where the product is within those bounds. The hull's roof is con
 orthant it rises in both factors, so it is highest at their outer sides.
 """
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, larger, tiny
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
@@ -26,9 +26,9 @@ def relaxed(bounds: Pair, p: Known, q: Known) -> Result:
     ]
     floors, plain = mccormick.relaxed(PRODUCT, bounds, p, q)
     floors = list(map(larger, own, floors))
-    narrow = barrier(finite.elementwise(_narrowed, *p.floors, *q.floors, *own))
+    narrow = barrier(nan_safe.elementwise(_narrowed, *p.floors, *q.floors, *own))
     on_p, on_q, constant, sign = barrier(
-        finite.elementwise(_roof, *narrow, *own, *p.sides, *q.sides)
+        nan_safe.elementwise(_roof, *narrow, *own, *p.sides, *q.sides)
     )
     value = fast_bivariate.below(
         fast_bivariate.least(on_p, p.sides), fast_bivariate.least(on_q, q.sides), constant

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import larger, or_least, smaller, stacked, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier, together
@@ -52,13 +52,13 @@ def highest(
     lowest = (fast_bivariate.least(slopes[i], list(of.floors[i])) for i in (0, 1))
     base = smaller(levels, or_least(below(planes.constant, *lowest)))
     room, (first, second) = levels - base, (xp.abs(slopes[i]) * of.widths[i] for i in (0, 1))
-    other = finite.share(larger(room - planes.split * first, 0), second)
-    base, *shares = together([base, finite.share(room - other * second, first), other])
+    other = nan_safe.share(larger(room - planes.split * first, 0), second)
+    base, *shares = together([base, nan_safe.share(room - other * second, first), other])
 
     scores = base
     for slope, share, (up, down) in zip(slopes, shares, of.gains, strict=True):
         parts = [
-            finite.unit(n * share - i) * xp.where(slope >= 0, up[i], down[i]) for i in range(n)
+            nan_safe.unit(n * share - i) * xp.where(slope >= 0, up[i], down[i]) for i in range(n)
         ]
         scores = scores + xp.abs(slope) * total(parts)
     scores, options = barrier(xp.stop_gradient(scores)), [base, *slopes, *shares]
@@ -87,7 +87,7 @@ def bivariate(kind: int, weights: Array, of: Operands) -> CappedPlanes:
     # The mixtures that are flat in one operand are the only others that can be highest (Tsoukalas
     # and Mitsos, Multivariate McCormick Relaxations).
     pairs = list(zip(first, second, strict=True))
-    flat = [finite.share(xp.where(b > a, -a, a), b - a) for a, b in pairs[:2]]
+    flat = [nan_safe.share(xp.where(b > a, -a, a), b - a) for a, b in pairs[:2]]
     share = stacked([0, 1, *flat])
     on_p, on_q, constant = together((1 - share) * a + share * b for a, b in pairs)
     return CappedPlanes(
@@ -108,14 +108,14 @@ def _tangents(envelope: FastEnvelope, of: Operands, levels: Array) -> list[Array
     Rising tangents reach ever higher at the upper end, and falling ones at the lower end. Those
     that reach each level give He's equation (3.31). The steepest gain from the operand's rows.
     """
-    floor, start = finite.or_zero(envelope.floor), finite.or_zero(envelope.start)
+    floor, start = nan_safe.or_zero(envelope.floor), nan_safe.or_zero(envelope.start)
     flat = xp.zeros_like(floor), floor
     if envelope.is_concave:
         return list(flat)
     line = envelope.line(
-        start + level_rows.shares(of.n, floor.dtype) * finite.or_zero(envelope.stop - start)
+        start + level_rows.shares(of.n, floor.dtype) * nan_safe.or_zero(envelope.stop - start)
     )
-    constant = below(line.height - line.margin, -finite.product(line.slope, line.point))
+    constant = below(line.height - line.margin, -nan_safe.product(line.slope, line.point))
     is_line = xp.isfinite(constant)
     slope, constant = together(
         [xp.where(is_line, line.slope, 0), xp.where(is_line, constant, floor)]
@@ -138,5 +138,5 @@ def _reaching(lines: Sequence[Sequence[Array]], end: Array, levels: Array) -> li
         pair = [xp.where(is_past, *x) for x in zip((*low, *high), pair, strict=True)]
     pair = together(pair)
     start, stop = pair[0] * end + pair[1], pair[2] * end + pair[3]
-    share = finite.share(levels - start, stop - start)
+    share = nan_safe.share(levels - start, stop - start)
     return [(1 - share) * pair[i] + share * pair[2 + i] for i in (0, 1)]

@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, greatest, larger, stacked, tiny, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier, together
@@ -116,7 +116,7 @@ def _improved(
 ) -> Step:
     floors, every = (stacked(both) for both in zip(*operands, strict=True))
     of = barrier(level_rows.operands(floors, every))
-    levels = level_rows.levels(finite.or_zero(best.floors), of.n)[:, 1:]
+    levels = level_rows.levels(nan_safe.or_zero(best.floors), of.n)[:, 1:]
     reach = stacked([greatest([*abs(ends), *abs(own[:, -1])]) for ends, own in operands])
     # A number that underflows errs by as much as one of this size that is rounded.
     small = 4 * tiny(reach) / epsilon(reach)

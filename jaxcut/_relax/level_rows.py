@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import larger, stacked, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
@@ -68,14 +68,14 @@ def capped(slopes: Float[Array, "2 *rest"], shares: ArrayLike, n: int) -> Float[
     """θ of a plane that rises only over these shares of the operands' intervals."""
     slopes, place = slopes[:, None], np.arange(n, dtype=slopes.dtype).reshape(n, 1, 1, 1, 1)
     steps = n * xp.expand_dims(shares, 1)
-    return slopes * finite.unit(steps - xp.where(slopes >= 0, place, place[::-1]))
+    return slopes * nan_safe.unit(steps - xp.where(slopes >= 0, place, place[::-1]))
 
 
 def operands(floors: Array, rows: Float[Array, "2 2 n lanes batch"]) -> Operands:
     before = xp.where(
         shares(rows.shape[2], rows.dtype)[:-1] > 0, _shifted(rows, 2), floors[:, :, None]
     )
-    return Operands(finite.or_zero(floors), finite.or_zero(rows - before))
+    return Operands(nan_safe.or_zero(floors), nan_safe.or_zero(rows - before))
 
 
 def shares(n: int, dtype: np.dtype) -> Float[np.ndarray, "n+1 1 1"]:

@@ -5,7 +5,7 @@ This picks each operation's rule from `_operators/`. `fast_bivariate.py` defines
 
 from collections.abc import Sequence
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import together
 from jaxcut._backend.types import Array
@@ -73,7 +73,7 @@ def curve(both: Sequence[FastEnvelope], p: Known) -> Result:
         under, over = p.sides[0], -p.sides[1]
         line = envelope.line(envelope.least_between(under, over))
         run = xp.where(line.slope >= 0, under, over) - line.point
-        value = below(line.height - line.margin, finite.product(line.slope, run))
+        value = below(line.height - line.margin, nan_safe.product(line.slope, run))
         return floored(FastPlane(line.slope, xp.zeros_like(value), value), envelope.floor)
 
     return [envelope.floor for envelope in both], list(map(plane, both))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import greatest, huge, larger, smaller, stacked, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier, together
@@ -56,10 +56,10 @@ def interpolants(both: Sequence[FastEnvelope], of: Operands, levels: Array) -> L
     # There is none if a level is outside the domain, or if a slope overflows.
     steepest = greatest(abs(values[1:] - values[:-1])) / xp.where(run > 0, run, 1)
     margin = xp.stop_gradient(n * greatest(envelope.error(values)))
-    values = smaller(finite.or_zero(values)[:, None], levels[side])
-    secants = finite.product(values[1:] - values[:-1], finite.or_zero(finite.reciprocal(run)))
+    values = smaller(nan_safe.or_zero(values)[:, None], levels[side])
+    secants = nan_safe.product(values[1:] - values[:-1], nan_safe.or_zero(nan_safe.reciprocal(run)))
     # Rounding may break their order. To lower a slope is safe.
-    secants = barrier(finite.or_zero(secants))
+    secants = barrier(nan_safe.or_zero(secants))
     theta, step = secants[0], np.arange(n).reshape(n, 1, 1, 1)
     for i in range(1, n):
         theta = xp.where((step >= i) & (secants[i] < theta), secants[i], theta)
@@ -89,7 +89,7 @@ def estimated(side: Array, of: Operands, levels: Array) -> LevelRows:
     sign = np.array(SIGNS, side.dtype).reshape(2, 1, 1, 1)
     bound, floor, top = of.floors[1, 0], of.floors[0, :, None], levels[:, -1:]
     is_above = levels > bound
-    on_side = xp.where(is_above, finite.share(levels - bound, top - bound), 0)
-    weight = xp.where(is_above, 1 - on_side, finite.share(levels - floor, bound - floor))
+    on_side = xp.where(is_above, nan_safe.share(levels - bound, top - bound), 0)
+    weight = xp.where(is_above, 1 - on_side, nan_safe.share(levels - floor, bound - floor))
     base = xp.where(sign == side, floor + weight * (bound - floor), -xp.inf)
     return LevelRows(stacked([sign * on_side, weight])[:, None], base)

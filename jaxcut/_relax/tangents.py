@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import Stack, dot, epsilon, tiny
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array, Float
@@ -52,7 +52,7 @@ def stranded(floors: Stack, rows: int) -> Array:
     """
     width = -floors[0] - floors[1]
     # With the selection last, XLA cannot join this factor and the seed's into one that underflows.
-    return xp.stop_gradient(finite.or_zero(8 * rows**2 * tiny(width) * width))
+    return xp.stop_gradient(nan_safe.or_zero(8 * rows**2 * tiny(width) * width))
 
 
 def settled(

@@ -23,7 +23,7 @@ from jaxcut._cuts.first_lp import affine
 from jaxcut._cuts.returned_cuts import listed
 from jaxcut._cuts.separator import Separator, Widened
 from jaxcut._cuts.solved_lp import SolvedLP, Work
-from jaxcut._lp.derived import minimisation, with_width
+from jaxcut._lp.derived_programs import minimisation, with_width
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.solver import LpSolver
 from jaxcut._model.feasibility import Conditions

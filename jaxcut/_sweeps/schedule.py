@@ -200,7 +200,7 @@ class _Operations:
         self._constant(0.0)
 
     def add_subexpr(self, subexpr: Subexpr, operands: list[int]) -> int:
-        """The operation that gives this subexpression, and no other subexpression."""
+        """The operation that gives this subexpression, and no other."""
         if subexpr.kind != SUM:
             return self._add(subexpr.kind, operands, subexpr.parameter)
         terms = [

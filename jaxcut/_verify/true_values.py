@@ -57,7 +57,7 @@ class Evaluator:
         return y
 
     def exactly(self, scope: Sequence[int], x: Sequence[float]) -> dict[int, Number] | None:
-        """None if some subexpression is undefined. The caller sets the `numbers.precision`."""
+        """None if some subexpression is undefined. The caller sets the `precision`."""
         values = dict(zip(scope, map(exact, x), strict=False))
         for index in scope[len(x) :]:
             subexpr = self.subexprs[index]

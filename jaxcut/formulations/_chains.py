@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from jaxcut._backend.types import Float, Int
 from jaxcut._cuts.cleaning import SparseRows, without_tiny_shares
 from jaxcut._cuts.first_lp import affine
-from jaxcut._lp.derived import with_width
+from jaxcut._lp.derived_programs import with_width
 from jaxcut._lp.program import LinearProgram
 from jaxcut._model.graph import SUM, Subexpr
 from jaxcut.formulations._facets import ChainProduct, Staircases

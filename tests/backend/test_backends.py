@@ -6,13 +6,13 @@ import subprocess
 import sys
 
 import jax
-import jaxcut.cli
 import numpy as np
 import pytest
 from backends import Rough
 from zoo import lattice_model, lp_points, polynomial
 
 import jaxcut
+import jaxcut._cli
 from jaxcut._backend import compiling, jax_ops, numpy_ops
 from jaxcut._backend.choice import Meter, Placement
 from jaxcut._backend.namespace import xp
@@ -44,18 +44,18 @@ def python(code, without=(), **settings):
 def test_small_work_needs_no_jax(tmp_path):
     python(
         f"""
-import contextlib, jaxcut, jaxcut.cli
+import contextlib, jaxcut, jaxcut._cli
 for words in (["-v"], ["--help"]):
     with contextlib.suppress(SystemExit):
-        jaxcut.cli.main(words)
+        jaxcut._cli.main(words)
 assert "numpy" not in sys.modules
-for name in jaxcut.cli.COMMANDS:
+for name in jaxcut._cli.COMMANDS:
     with contextlib.suppress(SystemExit):
-        jaxcut.cli.main([name, "--help"])
+        jaxcut._cli.main([name, "--help"])
 [getattr(jaxcut, name) for name in jaxcut.__all__]
 jaxcut.write(jaxcut.examples.load("tank"), {str(tmp_path / "m.nl")!r})
 for name in ("bound", "solve"):
-    assert jaxcut.cli.main([name, {str(tmp_path / "m.nl")!r}]) == 0
+    assert jaxcut._cli.main([name, {str(tmp_path / "m.nl")!r}]) == 0
 """,
         without=["jax", "jaxlib"],
     )
@@ -130,7 +130,7 @@ def test_a_wrong_name_is_refused(monkeypatch, capsys):
     with pytest.raises(ValueError, match="not 'torch'"), jaxcut.use_backend("torch"):
         pass
     monkeypatch.setenv("JAXCUT_BACKEND", "gpu")
-    assert jaxcut.cli.main(["bound", "--example", "tank"]) == 2
+    assert jaxcut._cli.main(["bound", "--example", "tank"]) == 2
     assert "JAXCUT_BACKEND must be" in capsys.readouterr().err
 
 
@@ -184,7 +184,7 @@ def test_programs_are_dropped_beyond_a_limit(monkeypatch):
 def test_the_command_keeps_its_kernels_and_mends_a_damaged_one(tmp_path):
     def bound():
         words = ["bound", "--example", "monomial", "--json", "--cuts", "factorable"]
-        code = f"import jaxcut.cli; jaxcut.cli.main({words})"
+        code = f"import jaxcut._cli; jaxcut._cli.main({words})"
         settings = {"JAXCUT_BACKEND": "jax", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
         done = python(code, XDG_CACHE_HOME=str(tmp_path), **settings)
         assert kernel_cache.NOTICE in done.stderr and "Warning" not in done.stderr
@@ -200,7 +200,9 @@ def test_the_command_keeps_its_kernels_and_mends_a_damaged_one(tmp_path):
 @pytest.mark.oldest_jax
 def test_a_cache_that_others_can_write_is_not_used(tmp_path):
     (folder := tmp_path / "jaxcut" / "kernels").mkdir(parents=True)
-    code = "import jax, jaxcut.cli.compiling as own; own.prepare(); values = jax.config.values\n"
+    code = (
+        "import jax, jaxcut._cli.kernel_cache as own; own.prepare(); values = jax.config.values\n"
+    )
     code += "print(values['jax_compilation_cache_dir'], values['jax_compilation_cache_max_size'])"
     for mode, expected in ((0o777, "None -1"), (0o755, f"{folder} {kernel_cache.CACHE_BYTES}")):
         folder.chmod(mode)

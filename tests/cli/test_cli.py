@@ -50,7 +50,7 @@ def test_effort_and_cutoff(tmp_path, capsys):
         assert main(["bound", str(tmp_path / "m.nl"), "--json", *options]) == 0
         return json.loads(capsys.readouterr().out)
 
-    assert (result()["objective"], result()["x"]) == (-4, [2])
+    assert [result()[key] for key in ("objective", "x", "names")] == [-4, [2], ["x0"]]
     assert result("--effort", "0")["objective"] is None
     beyond = result("--cutoff", "-5")
     assert (beyond["status"], beyond["bound"]) == ("cutoff", -5)
@@ -134,11 +134,11 @@ def test_ctrl_c_gives_the_best_so_far(capsys, monkeypatch):
 def test_ctrl_c_ends_a_step_that_cannot_be_interrupted(command):
     """As compiling cannot. The process must not wait for it either."""
     code = """
-import os, signal, threading, jaxcut.cli
-from jaxcut.search.passes import Passes
+import os, signal, threading, jaxcut._cli
+from jaxcut._search.root.passes import Passes
 signal.signal(signal.SIGINT, signal.default_int_handler)
 Passes.run = lambda *_: os.kill(os.getpid(), signal.SIGINT) or threading.Event().wait()
-jaxcut.cli.command()"""
+jaxcut._cli.command()"""
     words = [command, POLYNOMIAL, "--json", "--cuts", "factorable"]
     done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, timeout=100)
     result = json.loads(done.stdout)

@@ -11,7 +11,7 @@ from zoo import lp_points, polynomial, sub_boxes
 import jaxcut
 from jaxcut._backend import threads
 from jaxcut._backend.namespace import on_jax
-from jaxcut._cuts import batches, selection
+from jaxcut._cuts import batches, scoring
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 FAMILIES = ["factorable", "grid"]
@@ -200,7 +200,7 @@ def test_one_point_a_small_budget_and_threads_give_the_same_cuts(large, monkeypa
 
 
 def test_float32_selects_and_float64_cuts(large, monkeypatch):
-    (model, separator, y), scored, programs = large, selection.scored, []
+    (model, separator, y), scored, programs = large, scoring.scored, []
 
     def recorded(support, *arrays):
         with on_jax(is_eager=False):
@@ -208,7 +208,7 @@ def test_float32_selects_and_float64_cuts(large, monkeypatch):
         return scored(support, *arrays)
 
     exact = separator(y[:8], max_cuts=16).padded
-    monkeypatch.setattr(selection, "scored", recorded)
+    monkeypatch.setattr(scoring, "scored", recorded)
     with jaxcut.use_backend("jax"):
         rough = jaxcut.Separator(model, FAMILIES, selection="float32")(y[:8], max_cuts=16).padded
     assert programs and not re.search(r"f64\[\d", "".join(programs))

@@ -151,3 +151,14 @@ def test_bad_input(arguments, message):
 def test_a_long_scan_does_not_recurse():
     model = jaxcut.trace(lambda x: lax.fori_loop(0, 3000, lambda _, y: jnp.sin(y), x[0]), [0], [1])
     assert len(model.graph.subexprs) == 3001
+
+
+@pytest.mark.parametrize("places", [[2], [1], [0], ["x2"], [0, 1, 2]])
+def test_places_of_integers_are_not_read_as_a_mask(places):
+    with pytest.raises(jaxcut.ModelError, match="integer must be True, False, or one of those"):
+        jaxcut.trace(None, [0, 0, 0], 1, integer=places)
+
+
+@pytest.mark.parametrize("mask", [True, 1, [True], [0, 0, 1], [False, True, False]])
+def test_a_mask_of_integers_is_kept(mask):
+    assert (jaxcut.trace(None, [0, 0, 0], 1, integer=mask).integer == mask).all()

@@ -11,7 +11,7 @@ from reference import hull_value
 from scipy.optimize import milp
 
 import jaxcut
-from jaxcut._lp.derived import with_cuts
+from jaxcut._lp.derived_programs import with_cuts
 from jaxcut.formulations import Formulation
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -85,7 +85,8 @@ def _applied(operator):
 
     @on_numpy()
     def apply(e):
-        return float(operator.value(e, 0)) if isinstance(e, float) else e.apply(operator.name)
+        is_number = isinstance(e, float)
+        return float(operator.value(np.float64(e), 0)) if is_number else e.apply(operator.name)
 
     return apply
 

@@ -31,15 +31,13 @@ class Factoring:
 
     Attributes:
         rows, objective: The subexpressions of the model's rows and objective.
-        place: For each subexpression of the model's graph, its subexpression here.
-        base: For each subexpression, the deepest subexpression that it is a function of alone.
-        bends: For each subexpression, its nonlinear operations on the way up from its base, at most
-            two.
+        place: Where each subexpression of the model's graph is here.
+        base: For each subexpression, the deepest one that it is a function of alone.
+        bends: For each, its nonlinear operations on the way up from its base, at most two.
         functions: The nonlinear functions of a base that something else than such a function uses.
         dependent: The subexpressions in which the base appears twice, so that plain intervals are
             too wide.
-        identities: Rows that hold by the subexpressions' definitions, but that no single
-            subexpression's cuts imply.
+        identities: Rows that hold by the columns' definitions, but that no one term's cuts imply.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxcut._backend.namespace import on_numpy, xp
 from jaxcut._backend.outward import Interval
 from jaxcut._backend.types import Float
-from jaxcut._cuts import selection
+from jaxcut._cuts import scoring
 from jaxcut._cuts.dense_rows import DenseRows
 from jaxcut._cuts.families import split
 from jaxcut._cuts.interface import Family
@@ -64,7 +64,7 @@ def _rounded(
     with on_numpy():
         table = split.SplitTable(packed(A[kept[row], column]), side, is_whole)  # type: ignore[arg-type]
         box = Interval(lower, upper)  # type: ignore[arg-type]
-        found = selection.proven(
+        found = scoring.proven(
             split.SplitRows.support, (table, box), xp.asarray(y), box, len(kept), False
         )
         coefficients, sides, efficacy = (np.asarray(x)[..., 0] for x in found)

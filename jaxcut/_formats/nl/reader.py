@@ -18,7 +18,7 @@ from jaxcut._formats.nl.name_files import read_names
 from jaxcut._formats.nl.segments import SegmentReader
 from jaxcut._formats.nl.tokens import SKIPPED, BinaryTokens, TextTokens, Tokens
 from jaxcut._model.errors import ModelError
-from jaxcut._model.garbage import collector_paused
+from jaxcut._model.gc_pause import collector_paused
 from jaxcut._model.model import Model
 
 # Blank lines and comments, then the letter of the form (g is text) and a number.

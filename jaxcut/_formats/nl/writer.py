@@ -15,8 +15,7 @@ from jaxcut._model.graph import MAXIMUM, PRODUCT, SUM, Subexpr, ancestry
 from jaxcut._model.model import Model
 from jaxcut._operators.table import OPERATORS
 
-# A subexpression that is used twice becomes a defined variable if it has more subexpressions than
-# this.
+# A subexpression that is used twice becomes a defined variable if it has more parts than this.
 LARGEST_COPY = 16
 # A name is a line, and a blank one would be skipped.
 _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\ufeff\ud800-\udfff]|^ +$")

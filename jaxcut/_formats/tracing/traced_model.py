@@ -37,7 +37,7 @@ def trace(
         constraints: Each is `(g, lower, upper)` for `lower <= g(x) <= upper`, or g alone for
             `g(x) <= 0`. If g gives an array, each element is a row.
         sense: "min" or "max".
-        integer: Whether each variable is an integer.
+        integer: Whether the variables are integers: one boolean, or one for each.
         names: The variables' names. The default is x0, x1 and so on.
 
     Raises:
@@ -49,6 +49,7 @@ def trace(
         raise ModelError(f"sense must be 'min' or 'max', not {sense!r}")
     given = {"lower": lower, "upper": upper, "integer": integer}
     lower, upper, integer, labels = _together(given | {"names": np.array(names, object)})
+    _check_mask(np.asarray(given["integer"]), integer.size)
     if np.ndim(lower) != 1:
         raise ModelError(f"the bounds have shape {np.shape(lower)}, and must be vectors")
     builder = ModelBuilder()
@@ -78,6 +79,16 @@ def trace(
         for body, least, most in zip(*(side.flat for side in rows), strict=True):
             builder.constrain(body, least, most)
     return builder.build()
+
+
+def _check_mask(integer: np.ndarray, variables: int) -> None:
+    """A list of places or names would else be read as flags, and a single one as that of all."""
+    is_one_place = integer.dtype != bool and integer.shape == (1,) and variables > 1
+    if is_one_place or not all(flag in (0, 1, None) for flag in integer.ravel().tolist()):
+        raise ModelError(
+            "integer must be True, False, or one of those for each variable, "
+            f"and not a list of places or names such as {integer.ravel()[:3].tolist()}"
+        )
 
 
 def _together(arrays: dict[str, Any]) -> Sequence[np.ndarray]:

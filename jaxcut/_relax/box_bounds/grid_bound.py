@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, greatest, larger, least, smaller, tiny, total
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
@@ -117,7 +117,7 @@ class GridBound(NamedTuple):
         room = cutoff - bound + margin + 2 * epsilon(bound) * xp.abs(cutoff)
         first, last = (_first_within(x[:n], room) for x in (gains, gains[:, ::-1]))
         narrowed = unit_box.part(first, 1 - last, lower, upper)
-        point = unit_box.point_at(finite.unit(z), lower, upper)
+        point = unit_box.point_at(nan_safe.unit(z), lower, upper)
         return Bounded(bound, point, lower[:0], *narrowed, larger(excess[:n], 0))
 
     def violation(self, lower: Ends, upper: Ends, point: Ends, evidence: Array) -> Ends:
@@ -133,7 +133,7 @@ class GridBound(NamedTuple):
 
         def summed(terms: _PairTerms, count: int, values: list[Array]) -> Array:
             weight = terms.weight.reshape(-1, *(1,) * (values[0].ndim - 1))
-            low = least([finite.product(weight, x) for x in values])
+            low = least([nan_safe.product(weight, x) for x in values])
             low = xp.where(weight == 0, 0, low)
             uses = xp.add_at(xp.zeros(count, low.dtype), terms.owner, 1)[terms.owner]
             low = low - xp.stop_gradient((uses.reshape(weight.shape) + 3) * eps * xp.abs(low))
@@ -143,7 +143,7 @@ class GridBound(NamedTuple):
 
         single, (f, g) = ends[:, self.singles.functions[:, 0]], self.products.functions.T
         corners = [
-            finite.product(p[:, :, None], q[:, None]) for p in ends[:, f] for q in ends[:, g]
+            nan_safe.product(p[:, :, None], q[:, None]) for p in ends[:, f] for q in ends[:, g]
         ]
         costs = summed(self.singles, len(lower) + 1, list(single))
         return costs, summed(self.products, len(self.ends), corners)
@@ -161,7 +161,7 @@ class GridBound(NamedTuple):
         middle = piece[0].reshape(shape)
         margin = xp.stop_gradient(2 * eps * xp.abs(value) + 2 * xp.abs(slope) * error)
         left, right = (
-            value + finite.product(slope, x - middle) - margin
+            value + nan_safe.product(slope, x - middle) - margin
             for x in (points[:, :-1], points[:, 1:])
         )
         inner = smaller(left[:, :, 1:], right[:, :, :-1])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxcut._backend import finite
+from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import (
     DIVISION_ULPS,
     dot,
@@ -83,7 +83,7 @@ class KelleyBound(NamedTuple):
             first = dual_simplex.corner(new.A[0, :-1], new.b[0])
             vertex = xp.tree_map(functools.partial(xp.where, index == 0), first, vertex)
             vertex = dual_simplex.optimum(rows.A, rows.b, vertex)
-            z = z + STEP * (finite.unit(_solved(rows, vertex)[0][:-1]) - z)
+            z = z + STEP * (nan_safe.unit(_solved(rows, vertex)[0][:-1]) - z)
             return (z, rows, vertex, units), None
 
         zero = xp.zeros_like(lower)
@@ -93,8 +93,8 @@ class KelleyBound(NamedTuple):
 
         y, duals = _solved(rows, vertex)
         combined, constant = _combined(rows, vertex.basis, duals[None])
-        share = finite.reciprocal(-combined[0, -1])
-        t = finite.product(_least(combined, constant)[0], share)
+        share = nan_safe.reciprocal(-combined[0, -1])
+        t = nan_safe.product(_least(combined, constant)[0], share)
         bound, eps = shift + unit * t, (4 + 2 * DIVISION_ULPS) * epsilon(t)
         bound = bound - xp.stop_gradient(eps * (xp.abs(shift) + xp.abs(unit * t)))
         is_sound = (rows.scale[2 * n] > 0) & (share > 0) & xp.isfinite(bound)
@@ -107,7 +107,7 @@ class KelleyBound(NamedTuple):
         most = xp.where(is_sound, (cutoff - shift + margin) / unit, xp.inf)
         return Bounded(
             bound,
-            unit_box.point_at(finite.unit(y[:-1]), lower, upper),
+            unit_box.point_at(nan_safe.unit(y[:-1]), lower, upper),
             prices[count // 2 + 1 :] - prices[1 : count // 2],
             *unit_box.part(*_narrowed(*xp.stop_gradient((rows, vertex, most))), lower, upper),
             prices + IDLE_PRICE * unit * rows.scale[-count:],
@@ -148,8 +148,8 @@ def _sweep(
 
 def _units(value: Array, slopes: Array, width: Ends) -> Float[Array, "2 batch"]:
     """The objective is `shift + unit * t`, so that t is about 1 in size."""
-    shift, gap = finite.or_zero(value[0, 0]), finite.or_zero(-value[1, 0] - value[0, 0])
-    unit = finite.or_zero(dot(xp.abs(slopes[:, 0, 0]), width)) + xp.abs(gap)
+    shift, gap = nan_safe.or_zero(value[0, 0]), nan_safe.or_zero(-value[1, 0] - value[0, 0])
+    unit = nan_safe.or_zero(dot(xp.abs(slopes[:, 0, 0]), width)) + xp.abs(gap)
     unit = unit + (epsilon(unit) * xp.abs(shift) + tiny(unit) ** 0.25)
     return xp.stop_gradient(xp.stack([shift, unit]))
 
@@ -162,10 +162,10 @@ def _as_rows(
     value, slopes = value.reshape(-1, batch), slopes.reshape(n, -1, batch)
     is_objective = np.arange(len(value))[:, None] == 0
     limits = xp.where(is_objective, units[0], limits.reshape(-1, 1))
-    rises = finite.product(slopes, unit_box.width_of(lower, upper)[:, None])
+    rises = nan_safe.product(slopes, unit_box.width_of(lower, upper)[:, None])
     size = total(xp.abs(rises))
     margin = (n + 6) * epsilon(x) * size + 2 * epsilon(x) * (xp.abs(value) + xp.abs(limits))
-    constant = value - limits + total(finite.product(slopes, (lower - x)[:, None]))
+    constant = value - limits + total(nan_safe.product(slopes, (lower - x)[:, None]))
     constant = constant - xp.stop_gradient(margin)
     scale = 1 / xp.where(is_objective, units[1], size + larger(constant, 0) + tiny(x) ** 0.25)
     is_sound = barrier(xp.isfinite((constant + size) * scale) & (scale > 0))
@@ -178,7 +178,7 @@ def _as_rows(
 
 def _solved(rows: _PlaneRows, vertex: Vertex) -> tuple[Array, Array]:
     A, b = (dual_simplex.rows_of(x, vertex.basis) for x in rows[:2])
-    return dual_simplex.solution(A, b, finite.or_zero(vertex.y), finite.or_zero(vertex.edges))
+    return dual_simplex.solution(A, b, nan_safe.or_zero(vertex.y), nan_safe.or_zero(vertex.edges))
 
 
 def _combined(

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from jaxcut._cuts.first_lp import uncut_program
 from jaxcut._cuts.separator import Separator, Widened
-from jaxcut._formats import writing
-from jaxcut._lp.derived import in_sense, near_origin
+from jaxcut._formats import by_suffix
+from jaxcut._lp.derived_programs import in_sense, near_origin
 from jaxcut._lp.highs import optimum_of_file
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.solver import LpSolver
@@ -49,7 +49,7 @@ def export(
     Raises:
         ModelError: No scaling brings a term into the range that solvers read. It is named.
     """
-    suffix = writing.checked_suffix(path, writing.PROGRAM_TEXTS)
+    suffix = by_suffix.checked_suffix(path, by_suffix.PROGRAM_TEXTS)
     budget = root_search.budget_for(keep, effort, time_limit)
     cuts = cuts if cuts is None or isinstance(cuts, str) else tuple(cuts)
     thread = SearchThread[BoundedProgram | None](budget.deadline, None)
@@ -71,7 +71,7 @@ def export(
         functools.partial(_checked, program, bound, suffix, budget)
     )
     program, bound = checked or BoundedProgram(fitted(program, near_origin(program)), bound)
-    writing.write(in_sense(program, model.sense), path)
+    by_suffix.write(in_sense(program, model.sense), path)
     return sign_of(model.sense) * bound
 
 
@@ -88,7 +88,7 @@ def _checked(
     own = LpSolver(program).solve(budget.deadline - time.monotonic())
     fit = fitted(program, near_origin(program) if own.point is None else own.point)
     with tempfile.TemporaryDirectory() as scratch:
-        writing.write(fit, file := Path(scratch, f"relaxation{suffix}"))
+        by_suffix.write(fit, file := Path(scratch, f"relaxation{suffix}"))
         found = optimum_of_file(file, budget.deadline)
     if budget.is_late:
         return BoundedProgram(fit, bound)

@@ -14,7 +14,7 @@ from jaxcut._backend.types import Float
 from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.boxes import Box
 from jaxcut._lp import scaling
-from jaxcut._lp.derived import elastic
+from jaxcut._lp.derived_programs import elastic
 from jaxcut._lp.highs import Highs
 from jaxcut._lp.program import LinearProgram
 from jaxcut._search import budget as costs

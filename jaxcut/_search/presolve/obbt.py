@@ -12,7 +12,7 @@ from jaxcut._backend.types import Int
 from jaxcut._cuts.batches import POINTS
 from jaxcut._cuts.boxes import Box
 from jaxcut._lp.column_extremes import Extremes
-from jaxcut._lp.derived import with_cuts
+from jaxcut._lp.derived_programs import with_cuts
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
 from jaxcut._search.cut_pool import CutPool

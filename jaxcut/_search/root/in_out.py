@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcut._backend.types import Float
 from jaxcut._cuts import ranking
-from jaxcut._cuts.selection import MIN_VIOLATION
+from jaxcut._cuts.scoring import MIN_VIOLATION
 from jaxcut._search.region import FoundCuts, Region
 
 # The points, as shares of the way from the optimum to the inner point.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcut._cuts.batches import POINTS
-from jaxcut._lp.derived import first_columns, with_cuts, with_width
+from jaxcut._lp.derived_programs import first_columns, with_cuts, with_width
 from jaxcut._lp.milp import integer_bound
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.solver import LpSolver, Outcome

@@ -15,7 +15,7 @@ import scipy.sparse
 from jaxcut._backend import chunks
 from jaxcut._cuts.batches import LANES
 from jaxcut._lp.block_diagonal import BlockSolver
-from jaxcut._lp.derived import with_cuts
+from jaxcut._lp.derived_programs import with_cuts
 from jaxcut._lp.program import LinearProgram
 from jaxcut._model.feasibility import slack
 from jaxcut._search import budget as costs

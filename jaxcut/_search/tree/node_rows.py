@@ -12,10 +12,10 @@ from jaxcut._backend.outward import Interval
 from jaxcut._backend.padding import take
 from jaxcut._backend.pytrees import tree_map
 from jaxcut._backend.types import Array, Bool, Float, Int
-from jaxcut._cuts import boxes, compile_costs, first_lp, ranking, selection
+from jaxcut._cuts import boxes, compile_costs, first_lp, ranking, scoring
 from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.families.factorable import McCormickProducts
-from jaxcut._lp.derived import minimisation
+from jaxcut._lp.derived_programs import minimisation
 from jaxcut._search.region import Region
 from jaxcut._search.tree.bounding import PerColumn
 from jaxcut._sweeps import values
@@ -75,8 +75,8 @@ class NodeRows:
                     seeds.append((terms, _seeded(terms.support, prepared, own)))
                 # The seeds hold all four planes of a product.
                 if family is not None and type(terms) is not McCormickProducts:
-                    source = selection.GroupInput(prepared, columns(), np.int32(terms.count))
-                    cuts += selection.candidates([terms.support], [source], y, box, CUTS)
+                    source = scoring.GroupInput(prepared, columns(), np.int32(terms.count))
+                    cuts += scoring.candidates([terms.support], [source], y, box, CUTS)
             lower, upper = (np.asarray(end)[:size, :count].T for end in box)
             seeded = [self._distinct(k, *each, count) for k, each in enumerate(seeds)]
             return NodeRelaxations(
@@ -105,11 +105,11 @@ class NodeRows:
 
 
 @compiled(0)
-def _seeded(support: selection.SupportKernel, prepared: Any, own: Interval) -> tuple[Array, Array]:
+def _seeded(support: scoring.SupportKernel, prepared: Any, own: Interval) -> tuple[Array, Array]:
     """The coefficients and sides of each term's cuts, with the seeds on a new first axis."""
 
     def cut(seed: Array) -> tuple[Array, Array]:
-        return selection.proven(support, prepared, first_lp.seed_at(own, seed), own, 0, False)[:2]
+        return scoring.proven(support, prepared, first_lp.seed_at(own, seed), own, 0, False)[:2]
 
     seeds, count = xp.arange(len(first_lp.SEEDS)), own.lower.shape[-1]
     if not xp.is_numpy:

@@ -61,7 +61,7 @@ def test_every_rule_finds_the_best_point_of_a_lattice(bounding, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @on_both
-def test_narrowing_on_the_device_keeps_every_point_as_good_as_the_cutoff(seed):
+def test_batched_tightening_keeps_every_point_as_good_as_the_cutoff(seed):
     model, points, values = lattice_model(seed + 1, integer=False, sense="max")
     rng, cutoff = np.random.default_rng(seed), np.median(values)
     near = points[rng.integers(len(points), size=128)]
