@@ -33,7 +33,7 @@ MOVED = {
     "formats.nl.reader": "_formats.nl.reader",
     "formats.pyomo": "_formats.pyomo_reader",
     "formats.tracing.models": "_formats.tracing.traced_model",
-    "formats.writing": "_formats.writing",
+    "formats.writing": "_formats.by_suffix",
     "formulations.chains": "formulations._chains",
     "learning.inputs": "learning._features",
     "learning.policy": "learning._policy",
