@@ -47,8 +47,9 @@ def test_cuts_in_the_tree_keep_the_optimum(sense):
     own = {x.name for x in (*scip.getVars(), *scip.getConss())}
     plugin = attach(scip, effort=0)
     assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
-    added = {x.name.removeprefix("t_") for x in scip.getVars(transformed=True)} - own
-    assert plugin.cuts > 0 and added and all(x.startswith(("jaxcut_", "auxvar_")) for x in added)
+    # SCIP's own are copies of the user's, and its auxiliary variables.
+    added = {x.name for x in scip.getVars(True) if not x.name.startswith(("t_", "auxvar_"))}
+    assert plugin.cuts > 0 and added and all(name.startswith("jaxcut_") for name in added)
     scip.freeTransform()
     assert {x.name for x in (*scip.getVars(), *scip.getConss())} == own
 
