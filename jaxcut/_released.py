@@ -6,6 +6,7 @@ A pickle names each class by its module, so results and models that were pickled
 import importlib
 import importlib.abc
 import sys
+from collections.abc import Iterable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -60,12 +61,20 @@ MOVED = {
 RENAMED = {"Node": "Subexpr", "_Rows": "_Listed"}
 
 
+def _parents(modules: Iterable[str]) -> set[str]:
+    """These, and the packages around them."""
+    return {x.rsplit(".", k)[0] for x in modules for k in range(x.count(".") + 1)}
+
+
+_PATHS = _parents(MOVED) - _parents(MOVED.values())
+
+
 class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Makes an empty package for each such path, which looks its names up where they are."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, rest = name.partition(".")
-        if package == "jaxcut" and any(f"{old}.".startswith(f"{rest}.") for old in MOVED):
+        if package == "jaxcut" and rest in _PATHS:
             return ModuleSpec(name, self, is_package=True)
         return None
 
@@ -80,4 +89,5 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 
 def install() -> None:
-    sys.meta_path.append(_Finder())
+    """It goes first, since a clone may still have such a folder, with only bytecode in it."""
+    sys.meta_path.insert(0, _Finder())

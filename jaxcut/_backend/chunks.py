@@ -71,7 +71,7 @@ def in_place(
     tile_bytes: int = TILE_BYTES,
     untiled: int = UNTILED,
 ) -> Tree:
-    """`in_chunks` on the last axis, for a kernel that is compiled for a CPU and only there.
+    """`in_chunks` on the last axis, for a kernel that XLA compiles for a CPU. Else it is one call.
 
     Each chunk is a tile that fits the cache, and the last overlaps the one before it.
     """
