@@ -15,6 +15,7 @@ Tree = TypeVar("Tree")
 cond, switch, scan, map = lax.cond, lax.switch, lax.scan, lax.map
 fori_loop, while_loop, vmap, tree_map = lax.fori_loop, lax.while_loop, jax.vmap, jax.tree.map
 cummax, cummin, rsqrt, erf = lax.cummax, lax.cummin, lax.rsqrt, lax.erf
+erfc, gammaln, digamma = lax.erfc, lax.lgamma, lax.digamma
 softplus, sigmoid, softmax = jax.nn.softplus, jax.nn.sigmoid, jax.nn.softmax
 stop_gradient, bitcast = lax.stop_gradient, lax.bitcast_convert_type
 window, set_window = lax.dynamic_slice_in_dim, lax.dynamic_update_slice_in_dim

@@ -16,11 +16,12 @@ from jaxcut._backend.pytrees import leaves, tree_map
 # fmt: off
 __all__ = [
     "add_at", "barrier", "bitcast", "broadcast_arrays", "clip", "cond", "copy", "cummax", "cummin",
-    "cumulative_sum", "diff", "erf", "expand_dims", "extended", "fori_loop", "inverses", "map",
-    "max_at", "min_at", "moveaxis", "on_cpu", "pad", "placeholder", "recomputed", "rows", "rsqrt",
-    "scan", "set_at", "set_rows", "set_window", "settings", "sigmoid", "softmax", "softplus",
-    "stack", "stop_gradient", "switch", "take_along_axis", "to_device", "together", "top_k",
-    "tree_map", "unstack", "vmap", "while_loop", "window", "with_slope", "zeros_like",
+    "cumulative_sum", "diff", "digamma", "erf", "erfc", "expand_dims", "extended", "fori_loop",
+    "gammaln", "inverses", "map", "max_at", "min_at", "moveaxis", "on_cpu", "pad", "placeholder",
+    "recomputed", "rows", "rsqrt", "scan", "set_at", "set_rows", "set_window", "settings",
+    "sigmoid", "softmax", "softplus", "stack", "stop_gradient", "switch", "take_along_axis",
+    "to_device", "together", "top_k", "tree_map", "unstack", "vmap", "while_loop", "window",
+    "with_slope", "zeros_like",
 ]
 # fmt: on
 
@@ -208,10 +209,15 @@ def rsqrt(x: Array) -> Array:
     return 1 / np.sqrt(x)
 
 
-def erf(x: Array) -> Array:
+def _special(name: str, x: Array) -> Array:
     import scipy.special  # It is slow to import, and few models need it.
 
-    return scipy.special.erf(x.astype(float)).astype(x.dtype)
+    return getattr(scipy.special, name)(x.astype(float)).astype(x.dtype)
+
+
+erf, erfc, gammaln, digamma = (
+    functools.partial(_special, name) for name in ("erf", "erfc", "gammaln", "digamma")
+)
 
 
 def softplus(x: Array) -> Array:

@@ -1,17 +1,19 @@
 """A model: a graph, bounds on its variables and rows, and an objective."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Literal, Self
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from jaxcut._backend.imports import jax, with_jax
 from jaxcut._backend.types import Bool, Float, Int
+from jaxcut._model.array_program import ArrayFunction
 from jaxcut._model.graph import VARIABLE, Graph, Subexpr, ancestry
 from jaxcut._model.variable_exponents import check_powers
 
 Sense = Literal["min", "max"]
+_UNROLLED = ("graph", "rows", "objective")
 _MOVING = ("graph", "lower", "upper", "row_lower", "row_upper")
 
 
@@ -41,6 +43,16 @@ class Model:
     names: tuple[str, ...]
     row_names: tuple[str, ...]
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A traced model gets its graph when that is first asked for."""
+            if name not in _UNROLLED or "_unrolled" not in vars(self):
+                raise AttributeError(f"'Model' object has no attribute {name!r}")
+            whole = vars(self)["_unrolled"](self)
+            vars(self).update({each: getattr(whole, each) for each in _UNROLLED})
+            return vars(self)[name]
+
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _MOVING]
         masks = np.asarray(self.integer, bool).tobytes(), np.asarray(self.rows, np.int32).tobytes()
@@ -57,6 +69,22 @@ class Model:
 
 
 with_jax(lambda _: jax.tree_util.register_pytree_with_keys_class(Model))
+
+
+def with_arrays(outline: Model, arrays: ArrayFunction, unrolled: Callable[[Model], Model]) -> Model:
+    """A model with the outline's bounds and names, and with the graph that `unrolled` will give it.
+
+    The outputs of `arrays` are the objective to minimise and the rows. They are no field, so a copy
+    with another graph or other coefficients does not keep them.
+    """
+    model = object.__new__(Model)
+    kept = {name: value for name, value in vars(outline).items() if name not in _UNROLLED}
+    vars(model).update(kept, _arrays=arrays, _unrolled=unrolled)
+    return model
+
+
+def arrays_of(model: object) -> ArrayFunction | None:
+    return vars(model).get("_arrays") if isinstance(model, Model) else None
 
 
 def sign_of(sense: Sense) -> int:

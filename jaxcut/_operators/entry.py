@@ -12,6 +12,13 @@ Formula = Callable[[Array, Array], Array]
 Definition = Callable[[Any, Any], Any]
 
 
+class Sizes(NamedTuple):
+    """The least and the greatest absolute value in each of some intervals."""
+
+    least: Array
+    most: Array
+
+
 class Shape(NamedTuple):
     """What is known about the graph of an operator: floats in the table, arrays in a kernel.
 
@@ -56,6 +63,8 @@ class Operator(NamedTuple):
         definition: The operator in terms of others, for the modelling languages that lack it.
         exact: The same for Python's `math`, which folds constants, and for the checker's Arb.
         numpy, jax, nl: The name of its ufunc, the name of its primitive, and its .nl opcode.
+        third: A bound on the size of the third derivative in an interval without a pole, from the
+            `Sizes` of the operand and of the value, and the parameter.
     """
 
     name: str
@@ -68,6 +77,7 @@ class Operator(NamedTuple):
     numpy: str | None = None
     jax: str | None = None
     nl: int | None = None
+    third: Callable[[Sizes, Sizes, float], Any] | None = None
 
     def stated(self, library: Any, x: Any) -> Any:
         """Its value in a library of functions, which needs one of this name or a `definition`."""

@@ -14,6 +14,7 @@ from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.pytrees import STATIC, pytree
 from jaxcut._backend.types import Array, Float
+from jaxcut._formats.tracing import scalars
 from jaxcut._model.errors import ModelError
 from jaxcut._model.expression import Expression
 from jaxcut._model.graph import PRODUCT, SUM, VARIABLE, Registry, Subexpr, ancestry
@@ -83,11 +84,18 @@ def traced(
     upper: Float[Array, "#batch n"],
     args: tuple,
 ) -> Traced:
-    from jaxcut._formats.tracing.interpreter import Interpreter  # It imports JAX.
+    from jaxcut._formats.tracing import recording  # It imports JAX.
 
     registry, size = _AsWritten(x.dtype), x.shape[1]
-    variables, interpreter = registry.leaves((size,)), Interpreter(registry, registry.as_parameters)
-    values = interpreter.call(lambda x: f(x, *args), variables, x.dtype, "f")
+    variables = registry.leaves((size,))
+
+    def unrolled(function: Callable[..., Any], label: str) -> np.ndarray:
+        trace = recording.traced(lambda x: function(x, *args), size, x.dtype, label)
+        own = recording.array_function([{label: trace}], size, "parameters")
+        (found,) = scalars.expressions(own, variables, label, registry.as_parameters)
+        return found.reshape(trace.out_avals[0].shape)
+
+    values = unrolled(f, "f")
     outputs = [value.subexpr() for value in values.flat]
     if not outputs:
         raise ModelError("f returns an empty array")
@@ -95,7 +103,7 @@ def traced(
 
     def expression(inner: Callable[..., Any]) -> tuple[Expression, str]:
         label = f"the inner function {getattr(inner, '__name__', inner)}"
-        value = interpreter.call(lambda x: inner(x, *args), variables, x.dtype, label)
+        value = unrolled(inner, label)
         if value.size != 1:
             raise ModelError(f"{label} has shape {value.shape}, and must be one number")
         return value.item(), label

@@ -2,13 +2,32 @@
 
 import dataclasses
 import enum
-from typing import Literal
+import math
+import sys
+from typing import Any, Literal
 
 import numpy as np
 
+from jaxcut._backend.choice import is_tracer
+from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Float
 from jaxcut._model.model import Sense
 from jaxcut._search.cut_pool import Contribution
+
+# No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
+SMALL_OBJECTIVE = 0.01
+
+
+def gap_of(objective: float, bound: float) -> float:
+    size = max(abs(objective), SMALL_OBJECTIVE)
+    return (objective - bound) / size if objective < math.inf else math.inf
+
+
+def cutoff_of(objective: Any, gap: Any) -> Any:
+    """A shade inside the gap, so that rounding leaves it closed. It takes numbers or tracers."""
+    library = xp if is_tracer(objective) else np
+    size = library.clip(abs(objective), SMALL_OBJECTIVE, sys.float_info.max)
+    return objective - 0.999 * gap * size
 
 
 class Status(enum.StrEnum):

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from flint import arb, ctx, fmpq
 
-from jaxcut._operators.table import CODES, OPERATORS
+from jaxcut._operators.array_table import ARRAY_OPERATORS
 
 # An `fmpq`, which is exact, or an `arb`, whose comparisons are true only where they are certain.
 Number: TypeAlias = Any
@@ -76,8 +76,8 @@ def power(x: Number, p: float) -> Number:
 class _Arb:
     """Arb's functions, as a library in which an operator can be stated."""
 
-    def __getattr__(self, name: str) -> Callable[[Number], Number]:
-        return lambda x: getattr(arb(x), name)()
+    def __getattr__(self, name: str) -> Callable[..., Number]:
+        return lambda x, *rest: getattr(arb(x), name)(*rest)
 
     @staticmethod
     def log10(x: Number) -> Number:
@@ -86,4 +86,4 @@ class _Arb:
 
 def function(name: str, x: Number) -> Number:
     """An operator of the table, other than the power. It is NaN outside its domain."""
-    return OPERATORS[CODES[name]].exactly(_Arb(), x)
+    return ARRAY_OPERATORS[name].exactly(_Arb(), x)

@@ -1,5 +1,6 @@
 """A model from functions written in `jax.numpy`."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -9,8 +10,10 @@ import numpy as np
 from jaxcut._backend.imports import jax
 from jaxcut._backend.types import Array, ArrayLike
 from jaxcut._formats.builder import ModelBuilder
+from jaxcut._formats.tracing import scalars
+from jaxcut._model.array_program import ArrayFunction
 from jaxcut._model.errors import ModelError
-from jaxcut._model.model import Model, Sense
+from jaxcut._model.model import Model, Sense, with_arrays
 
 Function = Callable[[Array], Any]
 
@@ -43,7 +46,7 @@ def trace(
     Raises:
         ModelError: A function uses an unsupported primitive, or a shape does not fit.
     """
-    from jaxcut._formats.tracing.interpreter import Interpreter  # It imports JAX.
+    from jaxcut._formats.tracing import recording  # It imports JAX.
 
     if sense not in ("min", "max"):
         raise ModelError(f"sense must be 'min' or 'max', not {sense!r}")
@@ -52,32 +55,56 @@ def trace(
     _check_mask(np.asarray(given["integer"]), integer.size)
     if np.ndim(lower) != 1:
         raise ModelError(f"the bounds have shape {np.shape(lower)}, and must be vectors")
-    builder = ModelBuilder()
-    x = np.empty(len(labels), object)
+    builder, size = ModelBuilder(), len(labels)
     for i, name in enumerate(labels):
-        x[i] = builder.variable(name, lower[i], upper[i], integer=integer[i])
-    if not len(x):
+        builder.variable(name, lower[i], upper[i], integer=integer[i])
+    if not size:
         raise ModelError("the model has no variables")
-    interpreter = Interpreter(x[0].registry)
+    (builder.minimize if sense == "min" else builder.maximize)(0)
 
-    def call(function: Any, label: str) -> np.ndarray:
+    def shape_of(function: Any, label: str, traces: dict[str, Any]) -> tuple[int, ...]:
         if not callable(function):
             raise ModelError(f"{label} must be a function, not {type(function).__name__}")
-        with jax.enable_x64(True):
-            return interpreter.call(function, x, np.dtype(float), label)
+        try:
+            traces[label] = recording.traced(function, size, np.float64, label)
+        except TypeError:
+            # A convolution or a loop refuses to mix float64 with the user's float32.
+            traces[label] = recording.traced(function, size, np.float32, label)
+        return traces[label].out_avals[0].shape
 
-    if objective is not None:
-        if (value := call(objective, "the objective")).size != 1:
-            raise ModelError(f"the objective has shape {value.shape}, and must be one number")
-        (builder.minimize if sense == "min" else builder.maximize)(value.item())
-    for index, each in enumerate([constraints] if callable(constraints) else constraints):
-        label = f"constraint {index}"
-        if isinstance(each, tuple | list) and len(each) != 3:
-            raise ModelError(f"{label} must be a function, or (function, lower, upper)")
-        g, least, most = each if isinstance(each, tuple | list) else (each, -math.inf, 0)
-        rows = _together({label: call(g, label), "its lower": least, "its upper": most})
-        for body, least, most in zip(*(side.flat for side in rows), strict=True):
-            builder.constrain(body, least, most)
+    first: dict[str, Any] = {}
+    rows: dict[str, Any] = {}
+    with jax.enable_x64(True):
+        objective = (lambda _: 0.0) if objective is None else objective
+        if math.prod(shape := shape_of(objective, "the objective", first)) != 1:
+            raise ModelError(f"the objective has shape {shape}, and must be one number")
+        for index, each in enumerate([constraints] if callable(constraints) else constraints):
+            label = f"constraint {index}"
+            if isinstance(each, tuple | list) and len(each) != 3:
+                raise ModelError(f"{label} must be a function, or (function, lower, upper)")
+            g, least, most = each if isinstance(each, tuple | list) else (each, -math.inf, 0)
+            body = np.zeros(shape_of(g, label, rows))
+            _, *sides = _together({label: body, "its lower": least, "its upper": most})
+            if (shape := sides[0].shape) != body.shape:
+                shape_of(lambda x, g=g, to=shape: jax.numpy.broadcast_to(g(x), to), label, rows)
+            for ends in zip(*(side.flat for side in sides), strict=True):
+                builder.constrain(0, *ends)
+        arrays = recording.array_function([first, rows], size, "arrays", sense == "max")
+        if not all(isinstance(x, np.ndarray) for x in arrays.data):
+            raise ModelError("a model's constants must be concrete, and some are being traced")
+        written = recording.array_function([first, rows], size, "scalars")
+    return with_arrays(builder.build(), arrays, functools.partial(_unrolled, written))
+
+
+def _unrolled(function: ArrayFunction, outline: Model) -> Model:
+    """The model with a graph of scalars."""
+    builder, x = ModelBuilder(), np.empty(len(outline.names), object)
+    for i, name in enumerate(outline.names):
+        x[i] = builder.variable(name, outline.lower[i], outline.upper[i], integer=outline.integer[i])
+    objective, rows = scalars.expressions(function, x, "the model")
+    (builder.minimize if outline.sense == "min" else builder.maximize)(objective.item())
+    for row in zip(rows, outline.row_lower, outline.row_upper, strict=True):
+        builder.constrain(*row)
     return builder.build()
 
 

@@ -21,7 +21,7 @@ from jaxcut._search.budget import Budget
 from jaxcut._search.objective_steps import ObjectiveSteps
 from jaxcut._search.points.incumbents import Incumbents
 from jaxcut._search.region import Region, plain_root
-from jaxcut._search.results import Progress, SolveResult, Status
+from jaxcut._search.results import Progress, SolveResult, Status, cutoff_of, gap_of
 from jaxcut._search.root.cut_loop import CutLoop
 from jaxcut._search.root.passes import Passes
 from jaxcut._search.time_limit import SearchThread
@@ -37,8 +37,6 @@ from jaxcut._search.tree.node_selection import OpenNodes
 MAX_DEVICE_VARIABLES = 20
 # After this many nodes, over the number of variables, HiGHS takes over if its first is tighter.
 TRIAL = 2**17
-# No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
-SMALL_OBJECTIVE = 0.01
 BATCHES = {"highs": LANES, "device": 1024}
 # The effort of `bound` at the first node, and the starts of a multistart that are polished.
 EFFORT, POLISHED = 1.0, 2
@@ -250,11 +248,9 @@ class _TreeSearch:
         return root
 
     def _cutoff_of(self, objective: float) -> float:
-        """A shade inside the gap, so that rounding leaves it closed."""
         if objective == math.inf:
             return objective
-        allowed = 0.999 * self._gap * max(abs(objective), SMALL_OBJECTIVE)
-        return min(objective - allowed, self._steps.cutoff(objective))
+        return min(float(cutoff_of(objective, self._gap)), self._steps.cutoff(objective))
 
     @property
     def _objective(self) -> float:
@@ -279,13 +275,12 @@ class _TreeSearch:
     def _progress(self) -> Progress:
         sign = sign_of(self._model.sense)
         objective, bound = self._objective, self._bound
-        gap = (objective - bound) / max(abs(objective), SMALL_OBJECTIVE)
         return Progress(
             nodes=max(self._nodes, int(bool(self._rounds or self._trees))),
             open_nodes=0 if self._is_closed else len(self._trees[-1]) if self._trees else 1,
             bound=sign * bound,
             objective=sign * objective if objective < math.inf else None,
-            gap=gap if objective < math.inf else math.inf,
+            gap=gap_of(objective, bound),
             seconds=self._budget.seconds,
         )
 

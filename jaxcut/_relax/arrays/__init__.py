@@ -1,0 +1,1 @@
+"""Bounds on an array program, in a batch of boxes, without unrolling its arrays."""

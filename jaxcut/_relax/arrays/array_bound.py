@@ -1,0 +1,142 @@
+"""The least value of an array program's objective in a batch of boxes, subject to its rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcut._backend import nan_safe
+from jaxcut._backend.arithmetic import epsilon, larger, magnitude, smaller
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array, Float
+from jaxcut._model.array_program import ArrayFunction
+from jaxcut._model.array_values import ArrayValues
+from jaxcut._relax.arrays import forms
+from jaxcut._relax.arrays.box_quadratic import Bowl
+from jaxcut._relax.arrays.form_sweep import FormSweep, backward_roundings
+from jaxcut._relax.arrays.forms import Form, Settled, least_size
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant, total
+from jaxcut._relax.box_bounds import dual_simplex
+from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
+
+import os
+ROUNDS = int(os.environ.get("R", 2))
+
+
+class BoxSweep:
+    """A program's forms in a batch of boxes, and quadratics under sums of its outputs.
+
+    With `touch`, a point of each box, convex operators get their tangents there.
+    """
+
+    def __init__(self, function: ArrayFunction, lower: Ends, upper: Ends, touch: Ends | None = None) -> None:
+        n, dtype = len(lower), lower.dtype
+        self.centre = lower / 2 + upper / 2
+        self.radius = xp.maximum(upper - self.centre, self.centre - lower) * (1 + 2 * epsilon(lower))
+        slopes = np.eye(n, dtype=dtype)[..., None] * self.radius
+        box = forms.of_interval(lower, upper, n)
+        x = box._replace(centre=self.centre, slopes=slopes, rest=xp.zeros_like(lower))
+        self._program, self._size = function.program, x.size
+        values = None if touch is None else self._program.run(ArrayValues(), function.inputs(touch, dtype))
+        self._sweep = FormSweep(self._program, function.inputs(x, dtype), n, values)
+        self.outputs = [
+            Settled(*(xp.broadcast_to(y, y.shape[:-2] + (len(x.centre), lower.shape[1])) for y in x))
+            for x in self._sweep.outputs
+        ]
+
+    def bowl(
+        self, seeds: list[Adjoint | None], offset: Any, point: Ends | None, is_blamed: bool
+    ) -> tuple[Bowl, Ends]:
+        """One under the weighted outputs less `offset`, and each variable's blame for its gap."""
+        minorant = Minorant.zero(self.centre, point, is_blamed)
+        for y, output, own in zip(seeds, self.outputs, offset, strict=True):
+            if y is not None:
+                minorant.add_constant(y.weight, output.centre - own, xp.abs(output.centre) + xp.abs(own))
+        if (x := self._sweep.backward(minorant, seeds)[0]) is not None:
+            minorant.add(linear=x.weight * self.radius, size=total(xp.abs(x.weight) * self._size))
+        sums = minorant.sums
+        margin = backward_roundings(self._program) * epsilon(sums.size) * sums.size
+        bowl = Bowl.of(sums.constant - xp.stop_gradient(margin), sums.linear, sums.quadratic)
+        return bowl, sums.blame + bowl.d * larger(1 - bowl.point**2, 0)
+
+    def at(self, t: Ends) -> Ends:
+        return self.centre + self.radius * t
+
+
+class ArrayBound(NamedTuple):
+    """`sides` are the rows' lower and upper ones. The evidence is each variable's blame."""
+
+    function: ArrayFunction
+    sides: Float[Array, "2 rows 1"]
+
+    def bounded(self, lower: Ends, upper: Ends, cutoff: Array, touch: Ends | None = None) -> Bounded:
+        sweep = BoxSweep(self.function, lower, upper, touch)
+        objective, rows, undefined = sweep.outputs
+        one, prices = xp.ones_like(objective.centre), xp.zeros_like(rows.centre)
+        seeds: list[Any] = [Adjoint(one, 0 * one), None, None]
+        bound, point, offsets = objective.lower[0], None, [0, 0, 0]
+        first, last = -xp.ones_like(lower), xp.ones_like(lower)
+        is_empty = undefined.lower[0] > 0.5
+        for is_last in [False] * (ROUNDS - 1) + [True]:
+            if is_last and len(prices):
+                point, prices, stakes = self._priced(objective, rows, point)
+                seeds[1], offsets[1] = Adjoint(prices, stakes), xp.where(prices > 0, self.sides[1], xp.where(prices < 0, self.sides[0], 0))
+                first, last = (f(*pair) for f, pair in zip((larger, smaller), zip(self._narrowed(rows), (first, last), strict=True), strict=True))
+                is_empty = is_empty | ((rows.lower > self.sides[1]) | (rows.upper < self.sides[0])).any(0)
+            bowl, blame = sweep.bowl(seeds, offsets, point, is_last)
+            ends = xp.stop_gradient(bowl).narrowed(cutoff)
+            first, last = larger(ends[0], first), smaller(ends[1], last)
+            if not (is_last and len(prices)):
+                point = xp.clip(bowl.point, -1, 1)
+            bound = larger(bowl.least, bound)
+        error = 4 * epsilon(lower) * magnitude(lower, upper) + least_size(lower)
+        return Bounded(
+            xp.where(is_empty, xp.inf, xp.where((first > last).any(0), larger(bound, cutoff), bound)),
+            xp.clip(sweep.at(point), lower, upper),
+            -prices,
+            xp.clip(sweep.at(first) - error, lower, upper),
+            xp.clip(sweep.at(last) + error, lower, upper),
+            blame,
+        )
+
+    def _planes(self, rows: Settled) -> tuple[Float[Array, "n sides batch"], Array, Array]:
+        """`A @ t + b <= 0` for the upper and then the lower sides, and the sum of |A|."""
+        limits = xp.concatenate([self.sides[1], -self.sides[0]])
+        centre, rest, reach = (xp.concatenate([x, s * x]) for s, x in ((-1, rows.centre), (1, rows.rest), (1, rows.reach)))
+        margin = (len(rows.slopes) + 4) * epsilon(rest) * (xp.abs(centre) + xp.abs(limits) + rest + reach)
+        b = centre - limits - rest - margin
+        is_sound = barrier(xp.isfinite(b + reach))
+        A = xp.concatenate([rows.slopes, -rows.slopes], 1)
+        return xp.where(is_sound, A, 0), xp.where(is_sound, b, -1), xp.where(is_sound, reach, 0)
+
+    def _narrowed(self, rows: Settled) -> tuple[Ends, Ends]:
+        """The range of each t that each plane leaves by itself."""
+        A, b, reach = xp.stop_gradient(self._planes(rows))
+        steps = (reach - b) / xp.abs(A) * (1 + 8 * epsilon(b)) + 2 * epsilon(b)
+        first, last = (xp.where(is_own, steps, xp.inf).min(1) for is_own in (A < 0, A > 0))
+        return 1 - first, last - 1
+
+    def _priced(self, objective: Settled, rows: Settled, free: Ends) -> tuple[Ends, Array, Array]:
+        """A point, multipliers and stakes for the rows, from the LP of the affine forms.
+
+        If the rows allow the point that is best without them, they need no multipliers.
+        """
+        A, b, reach = xp.stop_gradient(self._planes(rows))
+        slopes, zero = xp.stop_gradient(nan_safe.or_zero(objective.slopes[:, 0])), 0 * b[:1]
+        unit, scale = xp.abs(slopes).sum(0) + least_size(b), reach + xp.abs(b) + least_size(b)
+        # The LP's variables are z = (t + 1) / 2, and then the objective.
+        cost = xp.concatenate([2 * slopes / unit, zero - 1])[None]
+        own = xp.concatenate([2 * A / scale, 0 * b[None]]).swapaxes(0, 1)
+        box = dual_simplex.box_rows(len(A), b[0])
+        lp = xp.concatenate([box[0], cost, own]), xp.concatenate([box[1], zero, (b - A.sum(0)) / scale])
+        vertex = dual_simplex.optimum(*lp, dual_simplex.corner(cost[0, :-1], zero[0]))
+        is_own = vertex.basis[:, None] == (2 * len(A) + 1 + xp.arange(len(b)))[:, None]
+        duals = xp.where(is_own, larger(vertex.edges[:, -1], 0)[:, None], 0).sum(0) * unit / scale
+        is_free = barrier(((A * free[:, None]).sum(0) + b <= 0).all(0))
+        point = xp.where(is_free, free, 2 * nan_safe.unit(vertex.y[:-1]) - 1)
+        duals, count = xp.where(is_free, 0, nan_safe.or_zero(duals)), len(rows.centre)
+        # A row that may fail at the point needs branching even without a multiplier.
+        value, most = rows.at(point), rows.reach + rows.rest + least_size(b)
+        is_open = ~((value + rows.rest <= self.sides[1]) & (value - rows.rest >= self.sides[0]))
+        stakes = xp.where(is_open, (unit + objective.rest) / most, 0)
+        return barrier(xp.stop_gradient((point, duals[:count] - duals[count:], stakes)))

@@ -1,0 +1,56 @@
+"""What the bounds on an array program cost, counted from its sizes, and the batches that suit it."""
+
+import math
+import os
+
+import numpy as np
+
+from jaxcut._backend import meshes
+from jaxcut._backend.imports import jax
+from jaxcut._backend.types import Mesh
+from jaxcut._model.array_program import ArrayFunction, ArrayProgram, ArrayStep
+
+# The numbers in the largest array of a batch, on a CPU and on an accelerator.
+WIDEST = {False: int(os.environ.get("W", 2**15)), True: 2**22}
+MOST_BOXES = {False: 1024, True: 2**15}
+# The numbers that all of a batch's arrays may have.
+FLOATS = 2**26
+_FREE = ("input", "item", "reshape", "repeat")
+_LINEAR = ("negative", "add", "join", "take", "scatter", "sum", "cumsum", "matmul")
+
+
+def has_accelerator() -> bool:
+    device = jax.default_device.value
+    return (device if isinstance(device, str) else getattr(device, "platform", jax.default_backend())) != "cpu"
+
+
+def _weight(step: ArrayStep) -> float:
+    return 0 if step.name in _FREE else 1 if step.name in _LINEAR else 3 if step.name == "multiply" else 12
+
+
+def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None) -> int:
+    """A power of two for each device, whose arrays stay in a CPU's cache or fill an accelerator."""
+    program, is_large = function.program, has_accelerator()
+    steps = [*program.steps, *(y for x in program.steps if x.name == "repeat" for y in x.detail.body.steps)]
+    widest = max([variables**2, *(x.size for x in steps if x.name not in _FREE)])
+    kept = (variables + 16) * sum(x.size for x in steps if x.name != "input") + variables**3
+    most = min(WIDEST[is_large] / widest, FLOATS / kept, MOST_BOXES[is_large])
+    least = min(16, FLOATS / kept)
+    return 2 ** int(math.log2(max(most, least, 1))) * meshes.devices(mesh)
+
+
+def seconds(program: ArrayProgram, variables: int, boxes: int) -> float:
+    """Those that NumPy takes for one batch."""
+    calls = program.total(_weight) + 10 * variables
+    work = program.total(lambda step: _weight(step) * step.size) + 4 * variables**2
+    return 4e-5 * calls + 2.5e-9 * (variables + 10) * work * boxes
+
+
+def loss(program: ArrayProgram, variables: int, boxes: int, batch: int) -> float:
+    """The seconds that NumPy loses to compiled code on so many boxes."""
+    batches = int(np.ceil(boxes / batch))
+    return 0.6 * batches * seconds(program, variables, boxes // max(batches, 1))
+
+
+def compiling(program: ArrayProgram) -> float:
+    return 2 + 0.06 * program.total(_weight, is_run=False)

@@ -1,0 +1,214 @@
+"""An array program on forms: forward for enclosures, and backward for a quadratic minorant.
+
+The forward sweep is of first order, and costs n numbers for each element. The backward one weighs
+each operator's curvature by its effect on the output, as CROWN weighs its planes. So errors cancel
+across layers and across data, and what is left shrinks with the cube of the box's width.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcut._backend.arithmetic import epsilon
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.types import Array
+from jaxcut._model.array_program import ArrayProgram, ArrayStep
+from jaxcut._model.array_values import ArrayValues
+from jaxcut._relax.arrays import forms, kinked_steps, linear_steps, smooth_steps
+from jaxcut._relax.arrays.forms import Form, Settled, summed_to
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant, Sums
+
+# The roundings of one step, apart from those of its sums.
+ROUNDINGS = 12
+# A loop that carries up to this many numbers treats their rests as variables for one step. Else a
+# rest would grow in y - h * y as it does in y + h * y.
+MAX_TRACKED = 12
+
+_VALUES = ArrayValues()
+
+
+def backward_roundings(program: ArrayProgram) -> float:
+    """A bound on those in any number of a backward sweep, each of whose sums is over one array."""
+    return 2 * program.total(lambda step: step.size + ROUNDINGS)
+
+
+class FormSweep:
+    """A forward sweep, with what its backward sweeps need. A result that is no form is a constant.
+
+    `values` are the results at one point of each box. With them, the backward sweep takes tangents.
+    """
+
+    def __init__(
+        self, program: ArrayProgram, inputs: Sequence[Any], variables: int, values: Any = None
+    ) -> None:
+        self._program, self._variables, self._values = program, variables, values
+        self._roundings, self._results = float(ROUNDINGS), list(inputs)
+        self._backs: dict[int, Callable] = {}
+        self._settled: dict[int, Settled] = {}
+        self._batch = max(x.centre.shape[-1] for x in inputs if isinstance(x, Form))
+        for place, step in enumerate(program.steps[len(inputs) :], len(inputs)):
+            operands = [self._results[i] for i in step.operands]
+            if step.name == "item":
+                result = operands[0][step.detail]
+            elif not any(isinstance(x, Form) for x in operands):
+                result = _VALUES(step, *operands)
+            else:
+                result, self._backs[place] = self._passed(step, operands)
+            if isinstance(result, Form):
+                centre = xp.broadcast_to(result.centre, (*step.shape, self._batch))
+                result = result._replace(centre=centre)
+            self._results.append(result)
+        self.outputs = [self._settle(place) for place in program.outputs]
+
+    def backward(self, minorant: Minorant, seeds: Sequence[Adjoint | None]) -> list[Adjoint | None]:
+        """Pass all steps, from these adjoints of the outputs to those of the inputs."""
+        adjoints: dict[Any, Adjoint] = {}
+
+        def give(place: int, y: Adjoint | None) -> None:
+            step, result = self._program.steps[place], self._results[place]
+            if y is not None and isinstance(result, Form):
+                shape = result.centre.shape
+                y = Adjoint(*(xp.broadcast_to(summed_to(x, shape), shape) for x in y))
+                key = (*step.operands, step.detail) if step.name == "item" else place
+                old = adjoints.get(key)
+                adjoints[key] = y if old is None else Adjoint(old.weight + y.weight, old.stake + y.stake)
+
+        for place, output, y in zip(self._program.outputs, self.outputs, seeds, strict=True):
+            if y is not None:
+                minorant.add_constant(y.weight, xp.zeros_like(y.weight), output.size)
+                give(place, y)
+        for place in sorted(self._backs, reverse=True):
+            step, own = self._program.steps[place], adjoints.pop(place, None)
+            if step.name == "repeat":
+                every: Any = [adjoints.pop((place, k), None) for k in range(len(self._results[place]))]
+                own = every if any(every) else None
+            if own is not None:
+                for operand, y in zip(step.operands, self._backs[place](minorant, own), strict=True):
+                    give(operand, y)
+        return [adjoints.get(i) for i, x in enumerate(self._program.steps) if x.name == "input"]
+
+    def _form(self, place: int) -> Form:
+        x = self._results[place]
+        return x if isinstance(x, Form) else forms.of_constant(x, self._variables)
+
+    def _settle(self, place: int) -> Settled:
+        if place not in self._settled:
+            self._settled[place] = forms.settled(self._form(place), self._roundings)
+        return self._settled[place]
+
+    def _passed(self, step: ArrayStep, operands: list[Any]) -> tuple[Any, Callable]:
+        name, places = step.name, step.operands
+        is_constant = [not isinstance(x, Form) for x in operands]
+        if name in ("sum", "cumsum", "scatter", "matmul"):
+            self._roundings += self._terms(step)
+        self._roundings += 2
+        if name == "multiply" and any(is_constant):
+            way = -1 if is_constant[0] else 1
+            form, back = linear_steps.scaled(*operands[::way])
+            return form, lambda _, y: [back(y), None][::way]
+        if name == "select" and is_constant[0]:
+            return linear_steps.chosen(operands[0], *map(self._form, places[1:]))
+        if name in ("take", "scatter", "matmul"):
+            return getattr(linear_steps, name)(step, *operands)
+        if name in ("negative", "add", "reshape", "join", "sum", "cumsum"):
+            return getattr(linear_steps, name)(step, *map(self._form, places))
+        if name == "share":
+            return smooth_steps.share(step, operands[0], self._settle(places[1]))
+        if name == "repeat":
+            return self._repeat(step, is_constant)
+        own, at = [*map(self._settle, places)], self._values and [self._values[i] for i in places]
+        if name == "curve":
+            rule = _CURVES.get(step.detail, smooth_steps.curve)
+            return rule(step, *own, at and at[0])
+        if name == "maximum":
+            return kinked_steps.maximum(step, *own, at and at[0] - at[1])  # type: ignore[call-arg]
+        return (smooth_steps.product if name == "multiply" else getattr(kinked_steps, name))(step, *own)
+
+    def _terms(self, step: ArrayStep) -> int:
+        """The most that one element of a linear step adds up."""
+        shape = self._program.steps[step.operands[0]].shape
+        axes = {"matmul": [2], "scatter": [0], "cumsum": [step.detail]}.get(step.name, step.detail)
+        return math.prod(shape[axis] for axis in axes)
+
+    def _repeat(self, step: ArrayStep, is_constant: list[bool]) -> tuple[list[Form], Callable]:
+        loop, n = step.detail, self._variables
+        operands = [
+            self._results[place]
+            if is_constant[k] and k >= loop.carried
+            else self._settle(place).form.whole((*self._program.steps[place].shape, self._batch))
+            for k, place in enumerate(step.operands)
+        ]
+        carried, stacked, fixed = loop.parts(operands)
+        entries = np.arange(loop.length), [_turned(x) for x in stacked]
+
+        def outputs(sweep: FormSweep) -> list[Form]:
+            return [_untracked(x, n, self._batch) for x in sweep.outputs]
+
+        def forward(carried: list[Form], entry: tuple) -> tuple[list[Form], Any]:
+            results = outputs(FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n)))
+            return results[: loop.carried], (carried, results)
+
+        last, (visited, results) = xp.scan(forward, carried, entries, reverse=loop.reverse)
+
+        def back(minorant: Minorant, seeds: list[Adjoint | None]) -> list[Adjoint | None]:
+            def or_zero(y: Adjoint | None, x: Any) -> Adjoint | None:
+                return y or (Adjoint(*[xp.zeros_like(x.centre)] * 2) if isinstance(x, Form) else None)
+
+            def one(state: tuple[Sums, list, list], entry: tuple) -> tuple[tuple, list]:
+                (sums, on_carried, on_fixed), (_, own, carried, centres, on_stacks) = state, entry
+                inputs, inner = [*carried, *own, *fixed], Minorant(sums, minorant.point, minorant.is_blamed)
+                sweep, given = FormSweep(loop.body, inputs, n), [*on_carried, *on_stacks]
+                for y, x, centre in zip(given, sweep.outputs, centres, strict=True):
+                    if y is not None:
+                        inner.add_constant(y.weight, x.centre - centre, xp.abs(centre))
+                found = loop.parts([*map(or_zero, sweep.backward(inner, given), inputs)])
+                return (inner.sums, found[0], xp.tree_map(xp.add, on_fixed, found[2])), found[1]
+
+            on_last = [*map(or_zero, seeds, last)]
+            start = minorant.sums, on_last, [or_zero(None, x) for x in fixed]
+            every = *entries, visited, [x.centre for x in results], seeds[loop.carried :]
+            (minorant.sums, on_first, on_fixed), on_stacks = xp.scan(one, start, every, reverse=not loop.reverse)
+            found = [*on_first, *on_stacks, *on_fixed]
+            for y, place in zip(found, step.operands, strict=True):
+                if y is not None:
+                    minorant.add_constant(y.weight, xp.zeros_like(y.weight), self._form(place).size)
+            return found
+
+        return [*last, *(_turned(x) for x in results[loop.carried :])], back
+
+
+_CURVES: dict[tuple, Callable] = {("power", 2): smooth_steps.square, ("abs", 0): kinked_steps.absolute}
+
+
+def _turned(x: Any) -> Any:
+    """A stack with its steps on the first axis of every field, or back as a form has them."""
+    if not isinstance(x, Form):
+        return x
+    return x._replace(slopes=x.slopes.swapaxes(0, 1), floors=x.floors.swapaxes(0, 1))
+
+
+def _tracked(carried: list[Form], others: list[Any], n: int) -> tuple[list[Any], int]:
+    """A step's inputs and its number of variables, with one more for each carried rest."""
+    sizes = [math.prod(x.centre.shape[:-1]) for x in carried]
+    if not 0 < (count := sum(sizes)) <= MAX_TRACKED:
+        return [*carried, *others], n
+
+    def own(x: Form, first: int, size: int) -> Form:
+        is_own = np.eye(count, size, -first, bool).reshape(count, *x.centre.shape[:-1], 1)
+        is_finite = xp.isfinite(x.rest)
+        slopes = xp.concatenate([x.slopes, xp.where(is_own & is_finite, x.rest, 0)])
+        return x._replace(slopes=slopes, rest=xp.where(is_finite, 0, x.rest))
+
+    def longer(x: Any) -> Any:
+        return x._replace(slopes=xp.extended(x.slopes, 0, 0, 0, count)) if isinstance(x, Form) else x
+
+    firsts = np.cumsum([0, *sizes]).tolist()
+    return [*map(own, carried, firsts, sizes), *map(longer, others)], n + count
+
+
+def _untracked(x: Settled, n: int, batch: int) -> Form:
+    more: Array = xp.abs(x.slopes[n:]).sum(0) * (1 + (MAX_TRACKED + 2) * epsilon(x.rest))
+    form = x.form._replace(slopes=x.slopes[:n], rest=x.rest + more)
+    return form.whole((*x.centre.shape[:-1], batch))

@@ -1,0 +1,132 @@
+"""Operators and products on forms. On the way back, their curvature joins the quadratic."""
+
+from jaxcut._backend import nan_safe
+from jaxcut._backend.arithmetic import epsilon, larger
+from jaxcut._backend.namespace import xp
+from jaxcut._backend.stages import barrier
+from jaxcut._backend.types import Array
+from jaxcut._model.array_program import ArrayStep
+from jaxcut._model.array_values import from_end
+from jaxcut._operators.array_table import ARRAY_OPERATORS
+from jaxcut._operators.parabolas import parabola, value_error
+from jaxcut._relax.arrays.bands import Band, Enclosed
+from jaxcut._relax.arrays.forms import Elements, Form, Settled, lowered, weighed
+from jaxcut._relax.arrays.linear_steps import Passed
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant
+
+# How far an affine form usually is from its centre, as a share of its reach.
+USUAL = 0.6
+
+
+def curve(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
+    """Where the weighted operator is convex, it gets its tangent at `touch`, if that is given."""
+    operator, exponent = ARRAY_OPERATORS[step.detail[0]], step.detail[1]
+    fit = parabola(operator, exponent, x.lower, x.upper)
+    floors = xp.stack([fit.least, -fit.most])
+    chord = Band.through(fit.value, fit.below, fit.above, (fit.chord, x, fit.middle), size=fit.size)
+    result = Enclosed.of(chord, lowered(floors, floors >= 0, 0), x)
+
+    def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
+        usual, bend = USUAL * x.reach, weighed(y.weight, fit.bend)
+        is_close = 4 * fit.error < xp.minimum(1.5 * (fit.above - fit.below), 2 * (fit.most - fit.least))
+        is_curved = is_close & (fit.size < xp.inf) & ((bend > 0) | (usual + x.rest < fit.radius))
+        curved = Band.through(fit.value, -fit.error, fit.error, (fit.slope, x, fit.middle), size=fit.size)
+        if touch is not None:
+            point = xp.clip(touch, x.lower, x.upper)
+            value, slope = operator.value(point, exponent), operator.derivative(point, exponent)
+            error = value_error(operator, exponent, value)
+            error = error + 2 * fit.radius * value_error(operator, exponent, slope)
+            is_convex = (y.weight * fit.curvature > 0) & xp.isfinite(error + fit.above - fit.below)
+            is_curved = is_curved & ~is_convex
+        is_curved = barrier(is_curved)
+        band = result.or_flat(chord).unless(is_curved, curved)
+        if touch is not None:
+            band = band.unless(is_convex, Band.through(value, -error, error, (slope, x, point)))
+        loss = minorant.add_square(xp.where(is_curved, bend, 0), x, fit.middle, usual)
+        return result.passed(minorant, y, band, loss)
+
+    return result.form, back
+
+
+def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
+    """x² = a² + 2 a (x - a) + (x - a)², for any a.
+
+    A residual's a is its value at the minorant's point, less twice its rest. The squares of a sum
+    are then bounded together, as a least-squares problem in their affine forms, and none of them
+    counts below zero there.
+    """
+    middle, radius = _middle(x)
+    least = larger(xp.maximum(x.lower, -x.upper), 0)
+    most = xp.maximum(-x.lower, x.upper)
+    floors = xp.stack([least * least, -nan_safe.product(most, most)])
+    floors = lowered(floors, xp.stack([least >= 0, most == 0]))
+    chord = Band.through(middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle))
+    result = Enclosed.of(chord, floors, x)
+
+    def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
+        is_convex, usual = y.weight > 0, USUAL * x.reach
+        is_curved = is_convex | (usual + x.rest < radius)
+        point, is_flat = middle, ~(radius + chord.size < xp.inf)
+        if touch is not None:
+            point, usual = xp.where(is_convex, touch, middle), xp.where(is_convex, 0, usual)
+        elif minorant.point is not None:
+            guess = xp.stop_gradient(x.at(minorant.point))
+            excess = xp.clip(guess, -2 * x.rest, 2 * x.rest)
+            point = xp.where(is_convex, guess - excess, middle)
+            usual = xp.where(is_convex, xp.abs(excess), usual)
+            is_flat = is_flat | (is_convex & (least > 0) & (xp.abs(guess) - x.rest < least / 2))
+        point, is_curved, is_flat = barrier((xp.stop_gradient(point), is_curved & ~is_flat, is_flat))
+        tangent = Band.through(point * point, 0, 0, (2 * point, x, point))
+        flat = Band.flat(floors, 1)
+        flat = flat._replace(size=xp.where(is_convex, flat.low, flat.size))
+        band = chord.unless(is_curved, tangent).unless(is_flat, flat)
+        minorant.add_square(xp.where(is_curved, y.weight, 0), x, point, usual)
+        loss = weighed(xp.abs(y.weight), x.rest * (usual + x.rest))
+        return result.passed(minorant, y, band, loss)
+
+    return result.form, back
+
+
+def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
+    """p q = a b + b (p - a) + a (q - b) + (p - a)(q - b), for the middles a and b."""
+    (a, across), (b, along) = _middle(p), _middle(q)
+    spread = nan_safe.product(across, along)
+    plane = Band.through(a * b, -spread, spread, (b, p, a), (a, q, b))
+    # NaN is zero times infinity, and another corner is then zero or infinite.
+    corners = [nan_safe.product(x, y) for x in (p.lower, p.upper) for y in (q.lower, q.upper)]
+    low = xp.fmin(xp.fmin(*corners[:2]), xp.fmin(*corners[2:]))
+    high = xp.fmax(xp.fmax(*corners[:2]), xp.fmax(*corners[2:]))
+    signs = p.floors >= 0, q.floors >= 0
+    has_sign = xp.stack([(signs[0] & signs[1]).any(0), (signs[0] & signs[1][::-1]).any(0)])
+    result = Enclosed.of(plane, lowered(xp.stack([low, -high]), has_sign), p, q)
+
+    def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
+        mixed = nan_safe.product(xp.abs(p.centre - a) + p.reach, q.rest) + nan_safe.product(p.rest, along)
+        is_curved = barrier((mixed < 0.75 * spread) & (plane.size < xp.inf))
+        curved = Band.through(a * b, -mixed, mixed, (b, p, a), (a, q, b))
+        minorant.add_product(xp.where(is_curved, y.weight, 0), p, q, a, b)
+        return result.passed(minorant, y, result.or_flat(plane).unless(is_curved, curved))
+
+    return result.form, back
+
+
+def share(step: ArrayStep, quotient: Form, x: Settled) -> Passed:
+    """A share of a sum of nonnegative parts is least if its part is least and the others most."""
+
+    def added(y: Array) -> Array:
+        return y.sum(from_end(step), keepdims=True)
+
+    margin = (x.centre.size // x.centre.shape[-1] + 4) * epsilon(x.lower)
+    least = x.lower / (x.lower + (added(x.upper) * (1 + margin) - x.upper))
+    most = x.upper / (x.upper + larger(added(x.lower) * (1 - margin) - x.lower, 0))
+    least, most = (lowered(xp.stop_gradient(y), xp.zeros((), bool)) for y in (least, -most))
+    floors = xp.stack([larger(least, 0), larger(most, -1)])
+    is_sound = added(x.lower < 0) == 0
+    floors = xp.where(is_sound, xp.maximum(floors, quotient.floors), quotient.floors)
+    return quotient._replace(floors=floors), lambda _, y: [y, None]
+
+
+def _middle(x: Settled) -> tuple[Elements, Elements]:
+    """A point, and the greatest distance from it."""
+    middle = nan_safe.or_zero(x.lower / 2 + x.upper / 2)
+    return middle, xp.maximum(x.upper - middle, middle - x.lower)

@@ -1,0 +1,1 @@
+"""Branch and bound on a traced function that keeps its arrays."""
