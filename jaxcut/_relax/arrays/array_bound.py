@@ -19,9 +19,6 @@ from jaxcut._relax.arrays.minorant import Adjoint, Minorant, total
 from jaxcut._relax.box_bounds import dual_simplex
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 
-import os
-ROUNDS = int(os.environ.get("R", 2))
-
 
 class BoxSweep:
     """A program's forms in a batch of boxes, and quadratics under sums of its outputs.
@@ -39,21 +36,25 @@ class BoxSweep:
         self._program, self._size = function.program, x.size
         values = None if touch is None else self._program.run(ArrayValues(), function.inputs(touch, dtype))
         self._sweep = FormSweep(self._program, function.inputs(x, dtype), n, values)
+        self.wants_point = self._sweep.wants_point
         self.outputs = [
             Settled(*(xp.broadcast_to(y, y.shape[:-2] + (len(x.centre), lower.shape[1])) for y in x))
             for x in self._sweep.outputs
         ]
 
     def bowl(
-        self, seeds: list[Adjoint | None], offset: Any, point: Ends | None, is_blamed: bool
+        self, seeds: list[tuple[Adjoint, Any] | None], point: Ends | None, is_blamed: bool
     ) -> tuple[Bowl, Ends]:
-        """One under the weighted outputs less `offset`, and each variable's blame for its gap."""
+        """One under a sum of `weight * (output - offset)`, and each variable's blame for its gap.
+
+        An output's seed is its adjoint and its offset.
+        """
         minorant = Minorant.zero(self.centre, point, is_blamed)
-        for y, output, own in zip(seeds, self.outputs, offset, strict=True):
-            if y is not None:
-                minorant.add_constant(y.weight, output.centre - own, xp.abs(output.centre) + xp.abs(own))
-        if (x := self._sweep.backward(minorant, seeds)[0]) is not None:
-            minorant.add(linear=x.weight * self.radius, size=total(xp.abs(x.weight) * self._size))
+        for seed, x in zip(seeds, self.outputs, strict=True):
+            if seed is not None:
+                minorant.add_constant(seed[0].weight, x.centre - seed[1], xp.abs(x.centre) + abs(seed[1]))
+        if y := self._sweep.backward(minorant, [seed and seed[0] for seed in seeds])[0]:
+            minorant.add(linear=y.weight * self.radius, size=total(xp.abs(y.weight) * self._size))
         sums = minorant.sums
         margin = backward_roundings(self._program) * epsilon(sums.size) * sums.size
         bowl = Bowl.of(sums.constant - xp.stop_gradient(margin), sums.linear, sums.quadratic)
@@ -70,28 +71,38 @@ class ArrayBound(NamedTuple):
     sides: Float[Array, "2 rows 1"]
 
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, touch: Ends | None = None) -> Bounded:
+        """The best of the objective's interval, a quadratic for the whole box, and one that is
+        tightest where that has its minimum. The last also has the rows, with multipliers.
+        """
         sweep = BoxSweep(self.function, lower, upper, touch)
         objective, rows, undefined = sweep.outputs
         one, prices = xp.ones_like(objective.centre), xp.zeros_like(rows.centre)
-        seeds: list[Any] = [Adjoint(one, 0 * one), None, None]
-        bound, point, offsets = objective.lower[0], None, [0, 0, 0]
-        first, last = -xp.ones_like(lower), xp.ones_like(lower)
-        is_empty = undefined.lower[0] > 0.5
-        for is_last in [False] * (ROUNDS - 1) + [True]:
-            if is_last and len(prices):
-                point, prices, stakes = self._priced(objective, rows, point)
-                seeds[1], offsets[1] = Adjoint(prices, stakes), xp.where(prices > 0, self.sides[1], xp.where(prices < 0, self.sides[0], 0))
-                first, last = (f(*pair) for f, pair in zip((larger, smaller), zip(self._narrowed(rows), (first, last), strict=True), strict=True))
-                is_empty = is_empty | ((rows.lower > self.sides[1]) | (rows.upper < self.sides[0])).any(0)
-            bowl, blame = sweep.bowl(seeds, offsets, point, is_last)
-            ends = xp.stop_gradient(bowl).narrowed(cutoff)
-            first, last = larger(ends[0], first), smaller(ends[1], last)
-            if not (is_last and len(prices)):
-                point = xp.clip(bowl.point, -1, 1)
+        seeds: list[Any] = [(Adjoint(one, 0 * one), 0), None, None]
+        is_repeated = sweep.wants_point or len(prices) > 0
+        bowl, blame = sweep.bowl(seeds, None, not is_repeated)
+        bowls, point = [bowl], xp.clip(bowl.point, -1, 1)
+        ranges, is_empty = [], undefined.lower[0] > 0.5
+        if len(prices):
+            least, most = self.sides
+            point, prices, stakes = self._priced(objective, rows, point)
+            seeds[1] = Adjoint(prices, stakes), xp.where(prices > 0, most, xp.where(prices < 0, least, 0))
+            ranges.append(self._narrowed(rows))
+            is_empty = is_empty | ((rows.lower > most) | (rows.upper < least)).any(0)
+        if is_repeated:
+            bowl, blame = sweep.bowl(seeds, point, True)
+            point = xp.where((prices != 0).any(0), point, xp.clip(bowl.point, -1, 1))
+            bowls.append(bowl)
+
+        bound, first, last = objective.lower[0], -one, one
+        for bowl in bowls:
             bound = larger(bowl.least, bound)
+            ranges.append(xp.stop_gradient(bowl).narrowed(cutoff))
+        for ends in ranges:
+            first, last = larger(ends[0], first), smaller(ends[1], last)
+        bound = xp.where((first > last).any(0), larger(bound, cutoff), bound)
         error = 4 * epsilon(lower) * magnitude(lower, upper) + least_size(lower)
         return Bounded(
-            xp.where(is_empty, xp.inf, xp.where((first > last).any(0), larger(bound, cutoff), bound)),
+            xp.where(is_empty, xp.inf, bound),
             xp.clip(sweep.at(point), lower, upper),
             -prices,
             xp.clip(sweep.at(first) - error, lower, upper),

@@ -38,15 +38,20 @@ class FormSweep:
     """A forward sweep, with what its backward sweeps need. A result that is no form is a constant.
 
     `values` are the results at one point of each box. With them, the backward sweep takes tangents.
+
+    Attributes:
+        wants_point: Whether a backward sweep is tighter for knowing where the minimum is.
     """
 
     def __init__(
-        self, program: ArrayProgram, inputs: Sequence[Any], variables: int, values: Any = None
+        self, program: ArrayProgram, inputs: Sequence[Any], variables: int, values: Any = None, is_inner: bool = False
     ) -> None:
         self._program, self._variables, self._values = program, variables, values
         self._roundings, self._results = float(ROUNDINGS), list(inputs)
         self._backs: dict[int, Callable] = {}
         self._settled: dict[int, Settled] = {}
+        self._curved: set[int] = {*range(len(inputs))} if is_inner else set()
+        self.wants_point = False
         self._batch = max(x.centre.shape[-1] for x in inputs if isinstance(x, Form))
         for place, step in enumerate(program.steps[len(inputs) :], len(inputs)):
             operands = [self._results[i] for i in step.operands]
@@ -56,6 +61,8 @@ class FormSweep:
                 result = _VALUES(step, *operands)
             else:
                 result, self._backs[place] = self._passed(step, operands)
+            if self._curved & {*step.operands} or not _is_linear(step, operands):
+                self._curved.add(place)
             if isinstance(result, Form):
                 centre = xp.broadcast_to(result.centre, (*step.shape, self._batch))
                 result = result._replace(centre=centre)
@@ -100,25 +107,21 @@ class FormSweep:
 
     def _passed(self, step: ArrayStep, operands: list[Any]) -> tuple[Any, Callable]:
         name, places = step.name, step.operands
-        is_constant = [not isinstance(x, Form) for x in operands]
         if name in ("sum", "cumsum", "scatter", "matmul"):
             self._roundings += self._terms(step)
         self._roundings += 2
-        if name == "multiply" and any(is_constant):
-            way = -1 if is_constant[0] else 1
-            form, back = linear_steps.scaled(*operands[::way])
-            return form, lambda _, y: [back(y), None][::way]
-        if name == "select" and is_constant[0]:
-            return linear_steps.chosen(operands[0], *map(self._form, places[1:]))
-        if name in ("take", "scatter", "matmul"):
-            return getattr(linear_steps, name)(step, *operands)
-        if name in ("negative", "add", "reshape", "join", "sum", "cumsum"):
-            return getattr(linear_steps, name)(step, *map(self._form, places))
+        if _is_linear(step, operands):
+            is_kept = {"take": 1, "scatter": 1, "matmul": 0, "select": 0}.get(name)
+            given = (x if k == is_kept or name == "multiply" else self._form(places[k]) for k, x in enumerate(operands))
+            return getattr(linear_steps, name)(step, *given)
         if name == "share":
             return smooth_steps.share(step, operands[0], self._settle(places[1]))
         if name == "repeat":
-            return self._repeat(step, is_constant)
+            return self._repeat(step)
         own, at = [*map(self._settle, places)], self._values and [self._values[i] for i in places]
+        if step.detail == ("power", 2) and places[0] not in self._curved:
+            return smooth_steps.affine_square(step, *own)
+        self.wants_point |= name == "maximum" or step.detail in _CURVES
         if name == "curve":
             rule = _CURVES.get(step.detail, smooth_steps.curve)
             return rule(step, *own, at and at[0])
@@ -132,11 +135,11 @@ class FormSweep:
         axes = {"matmul": [2], "scatter": [0], "cumsum": [step.detail]}.get(step.name, step.detail)
         return math.prod(shape[axis] for axis in axes)
 
-    def _repeat(self, step: ArrayStep, is_constant: list[bool]) -> tuple[list[Form], Callable]:
+    def _repeat(self, step: ArrayStep) -> tuple[list[Form], Callable]:
         loop, n = step.detail, self._variables
         operands = [
             self._results[place]
-            if is_constant[k] and k >= loop.carried
+            if k >= loop.carried and not isinstance(self._results[place], Form)
             else self._settle(place).form.whole((*self._program.steps[place].shape, self._batch))
             for k, place in enumerate(step.operands)
         ]
@@ -147,7 +150,7 @@ class FormSweep:
             return [_untracked(x, n, self._batch) for x in sweep.outputs]
 
         def forward(carried: list[Form], entry: tuple) -> tuple[list[Form], Any]:
-            results = outputs(FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n)))
+            results = outputs(FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n), is_inner=True))
             return results[: loop.carried], (carried, results)
 
         last, (visited, results) = xp.scan(forward, carried, entries, reverse=loop.reverse)
@@ -159,7 +162,7 @@ class FormSweep:
             def one(state: tuple[Sums, list, list], entry: tuple) -> tuple[tuple, list]:
                 (sums, on_carried, on_fixed), (_, own, carried, centres, on_stacks) = state, entry
                 inputs, inner = [*carried, *own, *fixed], Minorant(sums, minorant.point, minorant.is_blamed)
-                sweep, given = FormSweep(loop.body, inputs, n), [*on_carried, *on_stacks]
+                sweep, given = FormSweep(loop.body, inputs, n, is_inner=True), [*on_carried, *on_stacks]
                 for y, x, centre in zip(given, sweep.outputs, centres, strict=True):
                     if y is not None:
                         inner.add_constant(y.weight, x.centre - centre, xp.abs(centre))
@@ -180,6 +183,13 @@ class FormSweep:
 
 
 _CURVES: dict[tuple, Callable] = {("power", 2): smooth_steps.square, ("abs", 0): kinked_steps.absolute}
+
+
+def _is_linear(step: ArrayStep, operands: list[Any]) -> bool:
+    is_form = [isinstance(x, Form) for x in operands]
+    if step.name in ("multiply", "select"):
+        return not (all(is_form) if step.name == "multiply" else is_form[0])
+    return step.name in linear_steps.NAMES or (step.name != "item" and not any(is_form))
 
 
 def _turned(x: Any) -> Any:

@@ -4,6 +4,7 @@ The box is `centre + radius * t` for t in [-1, 1]. Linear steps do no work on th
 They only carry `size`, and a step that is not linear `settles` the error that this bounds.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -118,7 +119,17 @@ def added(p: Form, q: Form) -> Form:
 
 def weighed(weight: Array, x: Array) -> Array:
     """A product that is zero, with a zero derivative, where the weight is, whatever x is."""
-    return xp.where(weight == 0, 0, nan_safe.product(weight, x))
+    product = nan_safe.product(weight, x)
+    if xp.is_numpy and not np.isnan(np.min(product, initial=0)):
+        return product
+    return xp.where(weight == 0, 0, product)
+
+
+def picked(is_first: Bool[Array, "..."], first: Any, second: Any) -> Any:
+    """`where` for each leaf of two trees. The choice is made once."""
+    if xp.is_numpy and (is_first.all() or not is_first.any()):
+        return first if is_first.all() else second
+    return xp.tree_map(functools.partial(xp.where, barrier(is_first)), first, second)
 
 
 def summed_to(x: Array, shape: tuple[int, ...]) -> Array:

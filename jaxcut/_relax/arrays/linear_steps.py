@@ -21,6 +21,7 @@ from jaxcut._relax.arrays.minorant import Adjoint, Minorant
 Back = Callable[[Minorant, Adjoint], Sequence[Adjoint | None]]
 Passed = tuple[Form, Back]
 
+NAMES = ("negative", "add", "reshape", "join", "take", "scatter", "sum", "cumsum", "matmul")
 _VALUES = ArrayValues()
 
 
@@ -36,8 +37,10 @@ def add(step: ArrayStep, p: Form, q: Form) -> Passed:
     return forms.added(p, q), lambda _, y: [y, y]
 
 
-def scaled(x: Form, factor: Array) -> tuple[Form, Callable[[Adjoint], Adjoint]]:
-    """A product with a constant."""
+def multiply(step: ArrayStep, p: Any, q: Any) -> Passed:
+    """One factor is a constant."""
+    way = 1 if isinstance(p, Form) else -1
+    x, factor = (p, q)[::way]
     factor = xp.where(xp.isnan(factor), 0, factor)
     size, floors = xp.abs(factor), xp.where(factor < 0, x.floors[::-1], x.floors)
     form = Form(
@@ -47,10 +50,10 @@ def scaled(x: Form, factor: Array) -> tuple[Form, Callable[[Adjoint], Adjoint]]:
         weighed(size, x.size) + least_size(size),
         lowered(weighed(size, floors), (floors >= 0) | (factor == 0)),
     )
-    return form, lambda y: Adjoint(factor * y.weight, size * y.stake)
+    return form, lambda _, y: [Adjoint(factor * y.weight, size * y.stake), None][::way]
 
 
-def chosen(test: Array, yes: Form, no: Form) -> Passed:
+def select(step: ArrayStep, test: Array, yes: Form, no: Form) -> Passed:
     """A choice on a constant."""
     is_yes = test > 0.5
     form = Form(*(xp.where(is_yes, p, q) for p, q in zip(yes, no, strict=True)))

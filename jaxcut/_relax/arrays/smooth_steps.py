@@ -10,7 +10,7 @@ from jaxcut._model.array_values import from_end
 from jaxcut._operators.array_table import ARRAY_OPERATORS
 from jaxcut._operators.parabolas import parabola, value_error
 from jaxcut._relax.arrays.bands import Band, Enclosed
-from jaxcut._relax.arrays.forms import Elements, Form, Settled, lowered, weighed
+from jaxcut._relax.arrays.forms import Elements, Floors, Form, Settled, least_size, lowered, weighed
 from jaxcut._relax.arrays.linear_steps import Passed
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant
 
@@ -56,10 +56,7 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
     counts below zero there.
     """
     middle, radius = _middle(x)
-    least = larger(xp.maximum(x.lower, -x.upper), 0)
-    most = xp.maximum(-x.lower, x.upper)
-    floors = xp.stack([least * least, -nan_safe.product(most, most)])
-    floors = lowered(floors, xp.stack([least >= 0, most == 0]))
+    least, floors = _squared(x)
     chord = Band.through(middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle))
     result = Enclosed.of(chord, floors, x)
 
@@ -81,10 +78,35 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
         flat = flat._replace(size=xp.where(is_convex, flat.low, flat.size))
         band = chord.unless(is_curved, tangent).unless(is_flat, flat)
         minorant.add_square(xp.where(is_curved, y.weight, 0), x, point, usual)
-        loss = weighed(xp.abs(y.weight), x.rest * (usual + x.rest))
-        return result.passed(minorant, y, band, loss)
+        # A convex square loses only by its operand's rest.
+        (found,) = result.passed(minorant, y, band._replace(high=xp.where(is_convex, band.low, band.high)))
+        return [found._replace(stake=found.stake + weighed(xp.abs(y.weight), usual + x.rest))]
 
     return result.form, back
+
+
+def affine_square(step: ArrayStep, x: Settled) -> Passed:
+    """The same where the operand's rest is only rounding. The quadratic then gets all of it."""
+    far, own = xp.abs(x.centre) + x.reach, x.reach * x.reach / 2
+    error, centre = xp.stop_gradient(x.rest * (2 * far + x.rest)), x.centre * x.centre + own
+    size = xp.stop_gradient(far * far + error + least_size(far))
+    form = Form(centre, 2 * x.centre * x.slopes, own + error, size, _squared(x)[1])
+
+    def back(minorant: Minorant, y: Adjoint) -> list[None]:
+        zero = xp.zeros((), centre.dtype)
+        minorant.add_product(y.weight, x, x, zero, zero)
+        minorant.add_constant(y.weight, -centre - xp.sign(y.weight) * error, size)
+        minorant.blamed(y.stake * own, x)
+        return [None]
+
+    return form, back
+
+
+def _squared(x: Settled) -> tuple[Elements, Floors]:
+    """The operand's least size, and the square's floors."""
+    least, most = larger(xp.maximum(x.lower, -x.upper), 0), xp.maximum(-x.lower, x.upper)
+    floors = xp.stack([least * least, -nan_safe.product(most, most)])
+    return least, lowered(floors, xp.stack([least >= 0, most == 0]))
 
 
 def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
@@ -105,7 +127,10 @@ def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
         is_curved = barrier((mixed < 0.75 * spread) & (plane.size < xp.inf))
         curved = Band.through(a * b, -mixed, mixed, (b, p, a), (a, q, b))
         minorant.add_product(xp.where(is_curved, y.weight, 0), p, q, a, b)
-        return result.passed(minorant, y, result.or_flat(plane).unless(is_curved, curved))
+        # The plane's error is as much of one width as of the other, and the interval's is not.
+        swings = xp.abs(b) * across + spread / 2, xp.abs(a) * along + spread / 2
+        parts = [xp.where(result.is_kept, 1, nan_safe.share(x, swings[0] + swings[1])) for x in swings]
+        return result.passed(minorant, y, result.or_flat(plane).unless(is_curved, curved), parts=parts)
 
     return result.form, back
 
