@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxcut._relax.box_bounds.node_bound import NodeBound, node_bound
     from jaxcut._relax.relax import relax
     from jaxcut._relax.tangents import Relaxation
+    from jaxcut._search.minimize import MinimizeResult, minimize
     from jaxcut._search.other_solvers.export import export
     from jaxcut._search.other_solvers.strengthen import strengthen
     from jaxcut._search.points.best_point import LocalPoint, local_search
@@ -44,6 +45,7 @@ __all__ = [
     "LinearProgram",
     "LinearPrograms",
     "LocalPoint",
+    "MinimizeResult",
     "Model",
     "ModelBuilder",
     "ModelError",
@@ -65,6 +67,7 @@ __all__ = [
     "from_pyomo",
     "learning",
     "local_search",
+    "minimize",
     "node_bound",
     "plot",
     "read",
@@ -88,6 +91,7 @@ _HOMES = {
     "_relax.box_bounds.node_bound": ("NodeBound", "node_bound"),
     "_relax.tangents": ("Relaxation",),
     "_search.other_solvers.export": ("export",),
+    "_search.minimize": ("MinimizeResult", "minimize"),
     "_search.root.bound": ("bound",),
     "_search.results": (
         "BoundResult",

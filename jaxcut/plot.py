@@ -1,4 +1,4 @@
-"""Pictures of relaxations in one or two variables. They need matplotlib: install `jaxcut[plot]`."""
+"""Pictures of relaxations and of near-optimal boxes. They need matplotlib: install `jaxcut[plot]`."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,12 +12,20 @@ from jaxcut._relax.relax import Method, relax
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
-__all__ = ["gap", "relaxations"]
+    from jaxcut._search.minimize import MinimizeResult
+
+__all__ = ["boxes", "gap", "relaxations"]
 
 METHODS: tuple[Method, ...] = ("mccormick", "composite")
 # Points on each axis, in one variable and in two.
 RESOLUTION = {1: 401, 2: 61}
-COLOURS = {"mccormick": "tab:orange", "composite": "tab:blue", "transport": "tab:green"}
+COLOURS = {
+    "mccormick": "tab:orange",
+    "composite": "tab:blue",
+    "transport": "tab:green",
+    "arrays": "tab:purple",
+    "auto": "tab:blue",
+}
 
 
 def relaxations(
@@ -83,6 +91,47 @@ def gap(
     return figure
 
 
+def boxes(
+    result: "MinimizeResult",
+    names: Sequence[str] | None = None,
+    *,
+    figure: "FigureBase | None" = None,
+) -> "Figure | FigureBase":
+    """Draw the boxes of `minimize(..., within=...)` for each pair of variables, and the best point.
+
+    `names` chooses among `result.names`. `figure` and the result are as for `relaxations`.
+    """
+    if result.boxes is None or result.x is None:
+        raise ValueError(
+            "there is nothing to draw: minimize needs within=..., and a feasible point"
+        )
+    if unknown := [name for name in names or () if name not in result.names]:
+        raise ValueError(f"there is no variable {unknown[0]!r}: choose from {result.names}")
+    chosen = [*map(result.names.index, names or result.names)]
+    point = np.concatenate([np.ravel(x) for x in jax.tree.leaves(result.x)])
+    count = max(len(chosen) - 1, 1)
+    figure = figure or _new_figure(max(count / 1.9, 1), max(count / 1.9, 1))
+    from matplotlib.collections import PolyCollection
+
+    panels = figure.subplots(count, count, squeeze=False, sharex="col", sharey="row")
+    for (row, column), panel in np.ndenumerate(panels):
+        if column > row:
+            panel.remove()
+            continue
+        across, up = chosen[column], chosen[row + 1] if len(chosen) > 1 else None
+        x = result.boxes[:, across, [0, 1, 1, 0]]
+        y = 0 * x + [-1, -1, 1, 1] if up is None else result.boxes[:, up, [0, 0, 1, 1]]
+        panel.add_collection(
+            PolyCollection([*np.stack([x, y], -1)], color="tab:blue", alpha=0.3, lw=0.5)
+        )
+        panel.plot(point[across], 0 if up is None else point[up], "+", color="black")
+        panel.set(xlabel=result.names[across], ylabel="" if up is None else result.names[up])
+        panel.yaxis.set_visible(up is not None)
+        panel.locator_params(nbins=4)
+        panel.label_outer()
+    return figure
+
+
 def _sampled(
     f: Callable[..., Any],
     lower: ArrayLike,
@@ -116,9 +165,9 @@ def _labels(free: Sequence[int]) -> dict[str, str]:
     return {"xlabel": f"x[{free[0]}]", "ylabel": f"x[{free[1]}]"}
 
 
-def _new_figure(panels: float) -> "Figure":
+def _new_figure(panels: float, rows: float = 1) -> "Figure":
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("jaxcut.plot needs matplotlib: pip install 'jaxcut[plot]'") from None
-    return pyplot.figure(figsize=(4.5 * panels, 4), layout="constrained")
+    return pyplot.figure(figsize=(4.5 * panels, 4 * rows), layout="constrained")

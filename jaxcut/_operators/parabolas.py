@@ -69,7 +69,10 @@ def parabola(operator: Operator, exponent: float, lower: Array, upper: Array) ->
         upper = xp.where(lower < 0, upper, xp.abs(upper))
     middle = lower / 2 + upper / 2
     first, value, last = barrier(
-        [nan_safe.apply(lambda x, _: operator.value(x, exponent), x, x) for x in (lower, middle, upper)]
+        [
+            nan_safe.apply(lambda x, _: operator.value(x, exponent), x, x)
+            for x in (lower, middle, upper)
+        ]
     )
     least, most, has_pole = _image(operator, exponent, lower, upper, first, last)
     is_smooth = is_smooth & ~has_pole
@@ -101,7 +104,19 @@ def parabola(operator: Operator, exponent: float, lower: Array, upper: Array) ->
         least, most = larger(value + below - spread, least), smaller(value + above + spread, most)
     slope = rise + bend * before
     return Parabola(
-        least, most, middle, radius, value, slope, bend, error, 8 * size, chord, below, above, curvature
+        least,
+        most,
+        middle,
+        radius,
+        value,
+        slope,
+        bend,
+        error,
+        8 * size,
+        chord,
+        below,
+        above,
+        curvature,
     )
 
 
@@ -125,7 +140,9 @@ def _image(
     def holds(point: float) -> Array:
         if not shape.period:
             return (lower <= point) & (point <= upper)
-        return univariate.meets(xp.stack([lower, upper]), *map(lower.dtype.type, (point, shape.period)))
+        return univariate.meets(
+            xp.stack([lower, upper]), *map(lower.dtype.type, (point, shape.period))
+        )
 
     if shape.pole:
         has_pole = holds(shape.period / 2) if shape.period else (lower < 0) & (upper > 0)

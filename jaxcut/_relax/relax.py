@@ -26,17 +26,24 @@ from jaxcut._backend.imports import jax
 from jaxcut._backend.namespace import on_jax, xp
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, ArrayLike, Mesh
+from jaxcut._formats.tracing.scalars import NoGraph
 from jaxcut._relax import function_plan
+from jaxcut._relax.arrays import array_costs
+from jaxcut._relax.arrays.array_sides import ArraySides
 from jaxcut._relax.derivatives import sweep
 from jaxcut._relax.function_plan import Traced
 from jaxcut._relax.tangents import Leaves, Relaxation
 
-Method = Literal["mccormick", "composite", "transport"]
+Method = Literal["auto", "mccormick", "composite", "transport", "arrays"]
 Function = Callable[..., Any]
+Planned = Traced | ArraySides
 
 # Steps in each value's interval. Beyond four the gap falls slowly, and the time grows like n².
 ESTIMATORS: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_ESTIMATORS = 64
+METHODS = "auto", *ESTIMATORS, "arrays"
+# "auto" keeps the arrays of a function whose graph would have more terms than this.
+MAX_TERMS = 2048
 # The seconds that NumPy loses on a call, and on each pair of rows of one operation at one point.
 CALL_LOSS, ROW_LOSS = 4e-3, 4e-7
 # The seconds of compiling McCormick's rules and the others.
@@ -45,7 +52,7 @@ COMPILING = 0.7, 3.0
 
 def relax(
     f: Function,
-    method: Method = "composite",
+    method: Method = "auto",
     *,
     nodes: int | None = None,
     estimators: Mapping[Function, Function] | None = None,
@@ -67,7 +74,9 @@ def relax(
     Args:
         f: A `jax.numpy` function of one vector, which returns a number or an array.
         method: "composite" gives each intermediate value estimators, and is never weaker than
-            "mccormick". "transport" has more of them, and approaches their limit.
+            "mccormick". "transport" has more of them, and approaches their limit. "arrays"
+            keeps f's arrays whole, as `minimize` does. "auto" takes that if f has thousands of
+            terms or no graph of scalars, and else "composite".
         nodes: For "transport", the number of estimators on each side, from 1 to 64. The default
             is 16. Every number gives a valid relaxation.
         estimators: For some inner functions `g(x, *args)` that f computes, a function
@@ -86,18 +95,21 @@ def relax(
     """
     if not callable(f):
         raise TypeError(f"f must be a function, not {type(f).__name__}")
-    if method not in ESTIMATORS:
-        raise ValueError(f"there is no method {method!r}: choose from {', '.join(ESTIMATORS)}")
+    if method not in METHODS:
+        raise ValueError(f"there is no method {method!r}: choose from {', '.join(METHODS)}")
     if nodes is not None and method != "transport":
         raise ValueError(f"nodes is a setting of the method 'transport', not of {method!r}")
-    n = ESTIMATORS[method] if nodes is None else nodes
+    n = ESTIMATORS.get(method, ESTIMATORS["composite"]) if nodes is None else nodes
     check_number("nodes", n, 1, MAX_ESTIMATORS, is_whole=True)
     if not isinstance(estimators, Mapping | None):
         raise TypeError("estimators must be a dict from inner functions to their estimators")
     if not isinstance(bounds, Mapping | None):
         raise TypeError("bounds must be a dict from inner products to their bounds")
+    if method == "arrays" and (estimators or bounds):
+        raise ValueError("the method 'arrays' takes no estimators and no bounds")
+    method = "composite" if method == "auto" and (estimators or bounds) else method
     own = _RelaxedFunction(
-        f, int(n), dict(estimators or {}), dict(bounds or {}), meshes.checked(mesh)
+        f, method, int(n), dict(estimators or {}), dict(bounds or {}), meshes.checked(mesh)
     )
 
     def relaxed(x: ArrayLike, lower: ArrayLike, upper: ArrayLike, *args: Any) -> Relaxation:
@@ -110,8 +122,9 @@ class _RelaxedFunction:
     """One function's kernels, and the count of its work."""
 
     def __init__(
-        self, f: Function, n: int, estimators: dict, bounds: dict, mesh: Mesh | None
+        self, f: Function, method: str, n: int, estimators: dict, bounds: dict, mesh: Mesh | None
     ) -> None:
+        self._method = method
         self._known, self._n, self._mesh = (f, estimators, bounds), n, mesh
         self._needs_jax, self._meter = bool(estimators), Meter()
         jitted = compiled(0, is_tuned=False)
@@ -136,19 +149,33 @@ class _RelaxedFunction:
         with xp.settings():
             return _relaxed(functools.partial(traced, fixed, moving), self._n, self._mesh, *box)
 
-    def _traced(self, fixed: "_Fixed", moving: list, x: Any, lower: Any, upper: Any) -> Traced:
-        return function_plan.traced(*self._known, x, lower, upper, fixed.joined(moving))
+    def _traced(self, fixed: "_Fixed", moving: list, x: Any, lower: Any, upper: Any) -> Planned:
+        args = fixed.joined(moving)
+        if self._method in ESTIMATORS:
+            return function_plan.traced(*self._known, x, lower, upper, args)
+        sides = ArraySides.of(lambda x: self._known[0](x, *args), x.shape[1], x.dtype)
+        if self._method == "auto" and array_costs.curved(sides.function.program) <= MAX_TERMS:
+            with contextlib.suppress(NoGraph):
+                return function_plan.traced(*self._known, x, lower, upper, args)
+        return sides
 
-    def _for_numpy(self, shape: tuple, fixed: "_Fixed", moving: list, *box: Array) -> Traced:
+    def _for_numpy(self, shape: tuple, fixed: "_Fixed", moving: list, *box: Array) -> Planned:
         """JAX still traces f, and computes all that does not depend on x."""
         is_wide, point = xp.precision() == np.float64, np.zeros((1, shape[-1]), box[0].dtype)
         with on_jax(is_eager=False), xp.settings(float64=is_wide):
             found = self._tracer(fixed, moving, point, point, point)
-        work = len(found.plan.operations) * self._n**2 * (1 + len(found.plan.outputs) / 8)
-        loss = CALL_LOSS + ROW_LOSS * work * len(box[0])
-        pays = self._meter.pays(shape, loss, COMPILING[self._n > 1]) and backend() == "auto"
+        if isinstance(found, ArraySides):
+            program, boxes = found.function.program, len(box[1])
+            costs = (
+                array_costs.loss(program, shape[-1], boxes, boxes),
+                array_costs.compiling(program),
+            )
+        else:
+            work = len(found.plan.operations) * self._n**2 * (1 + len(found.plan.outputs) / 8)
+            costs = CALL_LOSS + ROW_LOSS * work * len(box[0]), COMPILING[self._n > 1]
+        pays = self._meter.pays(shape, *costs) and backend() == "auto"
         # A parameter is a tracer if f has closed over a value that is being differentiated.
-        if pays or is_tracer(found.parameters):
+        if pays or any(map(is_tracer, jax.tree.leaves(found))):
             raise NeedsJax
         return on_host(found)
 
@@ -186,7 +213,7 @@ class _Fixed(NamedTuple):
 
 
 def _relaxed(
-    planned: Callable[..., Traced], n: int, mesh: Mesh | None, *given: Array
+    planned: Callable[..., Planned], n: int, mesh: Mesh | None, *given: Array
 ) -> Relaxation:
     x, lower, upper = given
     dtype = xp.promote_types(x.dtype if xp.issubdtype(x.dtype, xp.floating) else float, "f4")
@@ -209,27 +236,31 @@ def _relaxed(
 
 
 def _relaxed_rows(
-    planned: Callable[..., Traced], n: int, x: Array, lower: Array, upper: Array
+    planned: Callable[..., Planned], n: int, x: Array, lower: Array, upper: Array
 ) -> Relaxation:
     batch, size = x.shape
     traced = planned(x, lower, upper)
     leaves = Leaves(x, lower, upper)
-    if traced.estimates is not None:
-        u, a, _ = traced.estimates
-        leaves = Leaves(*map(xp.hstack, zip(leaves, (u, a, a), strict=True)))
-    result = sweep(traced.plan, n, traced.parameters, leaves)
-
-    def in_variables(slopes: Array) -> Array:
-        if traced.estimates is None:
-            return slopes
-        weights, gradients = slopes[..., size:, None], traced.estimates.gradients[:, None]
-        return slopes[..., :size] + xp.where(weights == 0, 0, weights * gradients).sum(-2)
-
+    result = traced(leaves) if isinstance(traced, ArraySides) else _by_plan(traced, n, leaves)
     shape = (batch, *traced.shape)
     return Relaxation(
         *(side.reshape(shape) for side in result[:2]),
-        *(in_variables(slopes).reshape(*shape, size) for slopes in result[2:]),
+        *(slopes.reshape(*shape, size) for slopes in result[2:]),
     )
+
+
+def _by_plan(traced: Traced, n: int, leaves: Leaves) -> Relaxation:
+    if traced.estimates is None:
+        return sweep(traced.plan, n, traced.parameters, leaves)
+    (u, a, gradients), size = traced.estimates, leaves.x.shape[1]
+    leaves = Leaves(*map(xp.hstack, zip(leaves, (u, a, a), strict=True)))
+    result = sweep(traced.plan, n, traced.parameters, leaves)
+
+    def in_variables(slopes: Array) -> Array:
+        weights = slopes[..., size:, None]
+        return slopes[..., :size] + xp.where(weights == 0, 0, weights * gradients[:, None]).sum(-2)
+
+    return Relaxation(*result[:2], *map(in_variables, result[2:]))
 
 
 def _shape(x: Array, lower: Array, upper: Array) -> tuple[int, ...]:

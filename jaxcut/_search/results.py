@@ -133,7 +133,7 @@ class SolveResult:
         gap: From the bound to the objective, over the objective's size or 0.01, if that is more.
         nodes: The boxes that were bounded, the first included.
         rounds: The rounds of cuts before branching, and then the steps of the tree.
-        bounding: "highs" or "device".
+        bounding: "highs", "device" or "arrays".
     """
 
     status: Status

@@ -59,14 +59,20 @@ def triangular_solve(a: Symbol, b: Symbol, left_side: bool, **parameters: Any) -
         raise ModelError("its matrix is singular, or has a NaN")
     p, q = Symbol.of(a.tape, inverse), b
     shared, last = tuple(range(a.ndim - 2)), a.ndim - 1
-    return contracted(*((p, q) if left_side else (q, p)), (((last,), (last - 1,)), (shared, shared)))
+    return contracted(
+        *((p, q) if left_side else (q, p)), (((last,), (last - 1,)), (shared, shared))
+    )
 
 
 def convolved(x: Symbol, kernel: Symbol, dimension_numbers: Any, **given: Any) -> Symbol:
     if given["batch_group_count"] != 1:
         raise ModelError("groups of the batch are not supported: convolve each group alone")
     own, kernels, result = dimension_numbers
-    x, kernel, groups = _transposed(x, *own), _transposed(kernel, *kernels), given["feature_group_count"]
+    x, kernel, groups = (
+        _transposed(x, *own),
+        _transposed(kernel, *kernels),
+        given["feature_group_count"],
+    )
     patches = windows(
         x,
         0.0,

@@ -72,7 +72,9 @@ def rearranged(tape: Tape, equation: Any, operands: list[Any]) -> list[Symbol]:
         parameters |= {"fill_value": 0} if "fill_value" in parameters else {}
         places = computed(equation.primitive.bind, *numbered, **parameters)
     is_filled = name == "gather" and (
-        not places[0].all() if isinstance(places[0], np.ndarray) else "FILL" in str(parameters["mode"])
+        not places[0].all()
+        if isinstance(places[0], np.ndarray)
+        else "FILL" in str(parameters["mode"])
     )
     whole = joined(tape, pool[not is_filled :])
     return [whole.moved(lambda x, own=own: _at(x, own - (not is_filled))) for own in places]  # type: ignore[misc]
@@ -113,7 +115,9 @@ def windows(
     places, is_inside, rank = np.zeros((), int), np.ones((), bool), x.ndim
     for axis, n in enumerate(x.shape):
         (before, after), last = padding[axis], (n - 1) * spread[axis]
-        starts = np.arange(-before, last + after - (sizes[axis] - 1) * gaps[axis] + 1, strides[axis])
+        starts = np.arange(
+            -before, last + after - (sizes[axis] - 1) * gaps[axis] + 1, strides[axis]
+        )
         own = starts[:, None] + gaps[axis] * np.arange(sizes[axis])
         own = np.expand_dims(own, [i for i in range(2 * rank) if i % rank != axis])
         is_inside = is_inside & (own >= 0) & (own <= last) & (own % spread[axis] == 0)
@@ -135,11 +139,17 @@ def on_the_host(value: Any) -> Any:
 
 
 def _at(numbers: np.ndarray, places: Any) -> Any:
-    return numbers[places] if isinstance(places, np.ndarray | np.generic) else jax.numpy.asarray(numbers)[places]
+    return (
+        numbers[places]
+        if isinstance(places, np.ndarray | np.generic)
+        else jax.numpy.asarray(numbers)[places]
+    )
 
 
 def _indices(tape: Tape, value: Any) -> Any:
-    if isinstance(value, Symbol) or (tape.purpose == "parameters" and not isinstance(value, np.ndarray)):
+    if isinstance(value, Symbol) or (
+        tape.purpose == "parameters" and not isinstance(value, np.ndarray)
+    ):
         raise ModelError("its indices must be constants: choose with where, sort or interp")
     return value
 

@@ -83,7 +83,9 @@ class _Interpreter:
             reason = f"only its values are supported: {WAYS_AROUND['argmax argmin']}"
         except ModelError as error:
             results, reason = [], str(error)
-        failures = [ModelError(f"the primitive {name} at {place}: {reason}")] * (count - len(results))
+        failures = [ModelError(f"the primitive {name} at {place}: {reason}")] * (
+            count - len(results)
+        )
         return [*map(_plain, results, equation.outvars), *failures]
 
     def _apply(self, equation: Equation, operands: list[Any]) -> list[Any]:
@@ -92,7 +94,9 @@ class _Interpreter:
             return self._call(equation, operands)
         if name == "scan":
             jaxpr, line = parameters["jaxpr"], self._line
-            return scanned(tape, equation, operands, lambda own, x: _Interpreter(own, line).run(jaxpr, x))
+            return scanned(
+                tape, equation, operands, lambda own, x: _Interpreter(own, line).run(jaxpr, x)
+            )
         if name in ("cond", "while", "custom_linear_solve"):
             return getattr(self, f"_{name}")(operands, **parameters)
         if name in indexing.IN_NUMPY or name in indexing.BY_NUMBER:
@@ -113,7 +117,9 @@ class _Interpreter:
                 return x
             if wanted.kind == "b":
                 return choices.negated(choices.equal(x, 0.0))
-            raise ModelError(f"there is no conversion to {wanted}: {WAYS_AROUND['floor ceil round rem']}")
+            raise ModelError(
+                f"there is no conversion to {wanted}: {WAYS_AROUND['floor ceil round rem']}"
+            )
         if name == "integer_pow":
             return x ** parameters["y"]
         if name == "reduce_max" and _is_shift(equation):
@@ -149,22 +155,30 @@ class _Interpreter:
     def _interp(self, equation: Equation, given: dict[str, Any]) -> Symbol:
         x, knots, values = given["x"], given["xp"], given["fp"]
         if not isinstance(knots, np.ndarray) or len(knots) < 2 or "period" in given:
-            raise ModelError("interp needs two or more constant knots and no period: shift x instead")
+            raise ModelError(
+                "interp needs two or more constant knots and no period: shift x instead"
+            )
 
         def end(side: str, knot: float, way: int) -> Any:
             """Whether it extrapolates is no operand, so a rising table is asked."""
             if side in given:
                 return given[side]
             own = {"x": np.full(x.shape, knot + way * np.ptp(knots)), "fp": np.arange(len(knots))}
-            arrays = (own.get(key, np.zeros(y.shape)) if key != "xp" else y for key, y in given.items())
-            typed = [y.astype(atom.aval.dtype) for y, atom in zip(arrays, equation.invars, strict=True)]
+            arrays = (
+                own.get(key, np.zeros(y.shape)) if key != "xp" else y for key, y in given.items()
+            )
+            typed = [
+                y.astype(atom.aval.dtype) for y, atom in zip(arrays, equation.invars, strict=True)
+            ]
             (found,) = _evaluated(equation, typed)
             return None if ((found >= 0) & (found <= len(knots) - 1)).all() else "extrapolate"
 
         ends = end("left", knots[0], -1), end("right", knots[-1], 1)
         return primitives.interpolated(x, knots.astype(float), Symbol.of(x.tape, values), *ends)
 
-    def _custom_linear_solve(self, operands: list[Any], const_lengths: Any, jaxprs: Any) -> list[Any]:
+    def _custom_linear_solve(
+        self, operands: list[Any], const_lengths: Any, jaxprs: Any
+    ) -> list[Any]:
         first = const_lengths.matvec + const_lengths.vecmat
         own = operands[first : first + const_lengths.solve]
         inner = _Interpreter(self._tape, self._tape.place)
@@ -199,7 +213,11 @@ class _Interpreter:
 
 def _picked(index: Symbol, first: Any, *others: Any) -> Symbol:
     """The case at a whole index. One between two cases is its own test."""
-    tests = [index] if len(others) == 1 else [choices.greater(index, k + 0.5) for k in range(len(others))]
+    tests = (
+        [index]
+        if len(others) == 1
+        else [choices.greater(index, k + 0.5) for k in range(len(others))]
+    )
     cases = zip(tests, others, strict=True)
     return functools.reduce(lambda rest, case: choices.select(*case, rest), cases, first)
 

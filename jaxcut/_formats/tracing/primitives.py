@@ -45,7 +45,9 @@ def power(base: Any, exponent: Any) -> Symbol:
     size = (y * abs(select(is_zero, 1.0, x)).apply("log").bare).apply("exp")
     if x.is_constant:
         size = select(is_zero, at_least(0.0, y).failing(greater(0.0, y)), size)
-    signed = (size * (math.pi * y).apply("cos")).failing(greater(abs((math.pi * y).apply("sin")), 1e-12))
+    signed = (size * (math.pi * y).apply("cos")).failing(
+        greater(abs((math.pi * y).apply("sin")), 1e-12)
+    )
     return select(greater(0.0, x), signed, size).failing(x.undefined, y.undefined)
 
 
@@ -71,7 +73,7 @@ def _lgamma(x: Symbol) -> Symbol:
 def _times_log(p: Symbol, q: Symbol) -> Symbol:
     if p.is_same(q):
         return p.apply("xlogx")
-    if not p.is_constant or p.tape.purpose == "parameters" and p.known is None:
+    if not p.is_constant or (p.tape.purpose == "parameters" and p.known is None):
         return p * q.apply("log")
     return p * select(equal(p, 0.0), 1.0, q).apply("log")
 

@@ -87,7 +87,9 @@ class _Expressions(ObjectValues):
         try:
             return self.each(functools.partial(as_expression, self._registry), x)
         except ModelError as error:
-            raise NoGraph(f"{self._label} has no graph of scalars: {error}. {ONLY_ARRAYS}") from None
+            raise NoGraph(
+                f"{self._label} has no graph of scalars: {error}. {ONLY_ARRAYS}"
+            ) from None
 
     def _on_expressions(self, rule: Callable[..., Operand], *arrays: Any) -> Any:
         return self.each(lambda *x: rule(*(as_expression(self._registry, y) for y in x)), *arrays)

@@ -125,7 +125,12 @@ class _Scan:
         for given, counts, constants, cut in (
             (self._carry, self._counts, carry, 0),
             (self._stacks, [*map(_count, self._stacks)], entries, 1),
-            (self._fixed, [*map(_count, self._fixed)], [x for x in self._fixed if not _count(x)], 0),
+            (
+                self._fixed,
+                [*map(_count, self._fixed)],
+                [x for x in self._fixed if not _count(x)],
+                0,
+            ),
         ):
             pairs = zip(given, counts, strict=True)
             inputs.append([tape.input(x.shape[cut:]) for x, n in pairs for _ in range(n)])

@@ -46,7 +46,9 @@ class Tape:
     def known(self, slot: int) -> np.ndarray | None:
         return array if isinstance(array := self.data.get(slot), np.ndarray) else None
 
-    def step(self, name: str, operands: Sequence[int], shape: Dimensions, detail: Any = None) -> int:
+    def step(
+        self, name: str, operands: Sequence[int], shape: Dimensions, detail: Any = None
+    ) -> int:
         step = ArrayStep(name, tuple(operands), tuple(shape), detail, self.place)
         arrays: list[Any] = [self.known(slot) for slot in operands]
         if hasattr(ArrayValues, name) and name != "repeat" and all(x is not None for x in arrays):
@@ -99,7 +101,9 @@ class Tape:
             dataclasses.replace(step, operands=tuple(moved[i] for i in step.operands))
             for step in (self.steps[slot] for slot in order)
         )
-        return ArrayProgram(steps, tuple(moved[i] for i in outputs)), [self.data[i] for i in constants]
+        return ArrayProgram(steps, tuple(moved[i] for i in outputs)), [
+            self.data[i] for i in constants
+        ]
 
     def is_same(self, first: int, second: int) -> bool:
         return self._key(first) == self._key(second)

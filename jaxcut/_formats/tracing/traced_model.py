@@ -100,7 +100,9 @@ def _unrolled(function: ArrayFunction, outline: Model) -> Model:
     """The model with a graph of scalars."""
     builder, x = ModelBuilder(), np.empty(len(outline.names), object)
     for i, name in enumerate(outline.names):
-        x[i] = builder.variable(name, outline.lower[i], outline.upper[i], integer=outline.integer[i])
+        x[i] = builder.variable(
+            name, outline.lower[i], outline.upper[i], integer=outline.integer[i]
+        )
     objective, rows = scalars.expressions(function, x, "the model")
     (builder.minimize if outline.sense == "min" else builder.maximize)(objective.item())
     for row in zip(rows, outline.row_lower, outline.row_upper, strict=True):

@@ -14,7 +14,7 @@ from jaxcut._model.array_values import ArrayValues
 from jaxcut._relax.arrays import forms
 from jaxcut._relax.arrays.box_quadratic import Bowl
 from jaxcut._relax.arrays.form_sweep import FormSweep, backward_roundings
-from jaxcut._relax.arrays.forms import Form, Settled, least_size
+from jaxcut._relax.arrays.forms import Settled, least_size
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant, total
 from jaxcut._relax.box_bounds import dual_simplex
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
@@ -26,19 +26,29 @@ class BoxSweep:
     With `touch`, a point of each box, convex operators get their tangents there.
     """
 
-    def __init__(self, function: ArrayFunction, lower: Ends, upper: Ends, touch: Ends | None = None) -> None:
+    def __init__(
+        self, function: ArrayFunction, lower: Ends, upper: Ends, touch: Ends | None = None
+    ) -> None:
         n, dtype = len(lower), lower.dtype
         self.centre = lower / 2 + upper / 2
-        self.radius = xp.maximum(upper - self.centre, self.centre - lower) * (1 + 2 * epsilon(lower))
+        self.radius = xp.maximum(upper - self.centre, self.centre - lower) * (
+            1 + 2 * epsilon(lower)
+        )
         slopes = np.eye(n, dtype=dtype)[..., None] * self.radius
         box = forms.of_interval(lower, upper, n)
         x = box._replace(centre=self.centre, slopes=slopes, rest=xp.zeros_like(lower))
         self._program, self._size = function.program, x.size
-        values = None if touch is None else self._program.run(ArrayValues(), function.inputs(touch, dtype))
+        values = (
+            None
+            if touch is None
+            else self._program.run(ArrayValues(), function.inputs(touch, dtype))
+        )
         self._sweep = FormSweep(self._program, function.inputs(x, dtype), n, values)
         self.wants_point = self._sweep.wants_point
         self.outputs = [
-            Settled(*(xp.broadcast_to(y, y.shape[:-2] + (len(x.centre), lower.shape[1])) for y in x))
+            Settled(
+                *(xp.broadcast_to(y, y.shape[:-2] + (len(x.centre), lower.shape[1])) for y in x)
+            )
             for x in self._sweep.outputs
         ]
 
@@ -52,7 +62,9 @@ class BoxSweep:
         minorant = Minorant.zero(self.centre, point, is_blamed)
         for seed, x in zip(seeds, self.outputs, strict=True):
             if seed is not None:
-                minorant.add_constant(seed[0].weight, x.centre - seed[1], xp.abs(x.centre) + abs(seed[1]))
+                minorant.add_constant(
+                    seed[0].weight, x.centre - seed[1], xp.abs(x.centre) + abs(seed[1])
+                )
         if y := self._sweep.backward(minorant, [seed and seed[0] for seed in seeds])[0]:
             minorant.add(linear=y.weight * self.radius, size=total(xp.abs(y.weight) * self._size))
         sums = minorant.sums
@@ -70,7 +82,9 @@ class ArrayBound(NamedTuple):
     function: ArrayFunction
     sides: Float[Array, "2 rows 1"]
 
-    def bounded(self, lower: Ends, upper: Ends, cutoff: Array, touch: Ends | None = None) -> Bounded:
+    def bounded(
+        self, lower: Ends, upper: Ends, cutoff: Array, touch: Ends | None = None
+    ) -> Bounded:
         """The best of the objective's interval, a quadratic for the whole box, and one that is
         tightest where that has its minimum. The last also has the rows, with multipliers.
         """
@@ -85,7 +99,10 @@ class ArrayBound(NamedTuple):
         if len(prices):
             least, most = self.sides
             point, prices, stakes = self._priced(objective, rows, point)
-            seeds[1] = Adjoint(prices, stakes), xp.where(prices > 0, most, xp.where(prices < 0, least, 0))
+            seeds[1] = (
+                Adjoint(prices, stakes),
+                xp.where(prices > 0, most, xp.where(prices < 0, least, 0)),
+            )
             ranges.append(self._narrowed(rows))
             is_empty = is_empty | ((rows.lower > most) | (rows.upper < least)).any(0)
         if is_repeated:
@@ -113,8 +130,15 @@ class ArrayBound(NamedTuple):
     def _planes(self, rows: Settled) -> tuple[Float[Array, "n sides batch"], Array, Array]:
         """`A @ t + b <= 0` for the upper and then the lower sides, and the sum of |A|."""
         limits = xp.concatenate([self.sides[1], -self.sides[0]])
-        centre, rest, reach = (xp.concatenate([x, s * x]) for s, x in ((-1, rows.centre), (1, rows.rest), (1, rows.reach)))
-        margin = (len(rows.slopes) + 4) * epsilon(rest) * (xp.abs(centre) + xp.abs(limits) + rest + reach)
+        centre, rest, reach = (
+            xp.concatenate([x, s * x])
+            for s, x in ((-1, rows.centre), (1, rows.rest), (1, rows.reach))
+        )
+        margin = (
+            (len(rows.slopes) + 4)
+            * epsilon(rest)
+            * (xp.abs(centre) + xp.abs(limits) + rest + reach)
+        )
         b = centre - limits - rest - margin
         is_sound = barrier(xp.isfinite(b + reach))
         A = xp.concatenate([rows.slopes, -rows.slopes], 1)
@@ -139,7 +163,10 @@ class ArrayBound(NamedTuple):
         cost = xp.concatenate([2 * slopes / unit, zero - 1])[None]
         own = xp.concatenate([2 * A / scale, 0 * b[None]]).swapaxes(0, 1)
         box = dual_simplex.box_rows(len(A), b[0])
-        lp = xp.concatenate([box[0], cost, own]), xp.concatenate([box[1], zero, (b - A.sum(0)) / scale])
+        lp = (
+            xp.concatenate([box[0], cost, own]),
+            xp.concatenate([box[1], zero, (b - A.sum(0)) / scale]),
+        )
         vertex = dual_simplex.optimum(*lp, dual_simplex.corner(cost[0, :-1], zero[0]))
         is_own = vertex.basis[:, None] == (2 * len(A) + 1 + xp.arange(len(b)))[:, None]
         duals = xp.where(is_own, larger(vertex.edges[:, -1], 0)[:, None], 0).sum(0) * unit / scale

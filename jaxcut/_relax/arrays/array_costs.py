@@ -1,17 +1,22 @@
-"""What the bounds on an array program cost, counted from its sizes, and the batches that suit it."""
+"""When a model's arrays are used, what their bounds cost, and in what batches they run."""
 
 import math
-import os
+from typing import Any
 
 import numpy as np
 
 from jaxcut._backend import meshes
 from jaxcut._backend.imports import jax
 from jaxcut._backend.types import Mesh
+from jaxcut._formats.tracing.scalars import NoGraph
 from jaxcut._model.array_program import ArrayFunction, ArrayProgram, ArrayStep
+from jaxcut._model.errors import ModelError
+from jaxcut._model.model import Model, arrays_of
 
+# Arrays suit a model with up to this many variables, and this many curved elements for each.
+MAX_VARIABLES, LARGE = 16, 12
 # The numbers in the largest array of a batch, on a CPU and on an accelerator.
-WIDEST = {False: int(os.environ.get("W", 2**15)), True: 2**22}
+WIDEST = {False: 2**15, True: 2**22}
 MOST_BOXES = {False: 1024, True: 2**15}
 # The numbers that all of a batch's arrays may have.
 FLOATS = 2**26
@@ -19,19 +24,61 @@ _FREE = ("input", "item", "reshape", "repeat")
 _LINEAR = ("negative", "add", "join", "take", "scatter", "sum", "cumsum", "matmul")
 
 
+def curved(program: ArrayProgram) -> float:
+    """About how many terms its graph of scalars would have."""
+    names = "curve", "maximum", "largest", "sort"
+    return program.total(lambda step: step.size * (step.name in names))
+
+
+def suits(model: Any, is_any_size: bool = False, needs_box: bool = True) -> bool:
+    """Whether a model is better bounded by its arrays than by its graph, or has no graph."""
+    if (function := arrays_of(model)) is None:
+        return False
+    n, is_boxed = len(model.names), np.isfinite([model.lower, model.upper]).all() or not needs_box
+    if (
+        n <= MAX_VARIABLES
+        and is_boxed
+        and (is_any_size or curved(function.program) >= LARGE * max(n, 3))
+    ):
+        return True
+    try:
+        return model.graph is None
+    except NoGraph:
+        return True
+
+
+def required(model: Model) -> ArrayFunction:
+    if (function := arrays_of(model)) is None:
+        raise ModelError("only a model as jaxcut.trace returns it has arrays, and no copy of one")
+    return function
+
+
 def has_accelerator() -> bool:
     device = jax.default_device.value
-    return (device if isinstance(device, str) else getattr(device, "platform", jax.default_backend())) != "cpu"
+    return (
+        device if isinstance(device, str) else getattr(device, "platform", jax.default_backend())
+    ) != "cpu"
 
 
 def _weight(step: ArrayStep) -> float:
-    return 0 if step.name in _FREE else 1 if step.name in _LINEAR else 3 if step.name == "multiply" else 12
+    return (
+        0
+        if step.name in _FREE
+        else 1
+        if step.name in _LINEAR
+        else 3
+        if step.name == "multiply"
+        else 12
+    )
 
 
 def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None) -> int:
     """A power of two for each device, whose arrays stay in a CPU's cache or fill an accelerator."""
     program, is_large = function.program, has_accelerator()
-    steps = [*program.steps, *(y for x in program.steps if x.name == "repeat" for y in x.detail.body.steps)]
+    steps = [
+        *program.steps,
+        *(y for x in program.steps if x.name == "repeat" for y in x.detail.body.steps),
+    ]
     widest = max([variables**2, *(x.size for x in steps if x.name not in _FREE)])
     kept = (variables + 16) * sum(x.size for x in steps if x.name != "input") + variables**3
     most = min(WIDEST[is_large] / widest, FLOATS / kept, MOST_BOXES[is_large])

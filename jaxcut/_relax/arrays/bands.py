@@ -62,9 +62,14 @@ class Enclosed(NamedTuple):
     def of(cls, band: Band, floors: Floors, *operands: Settled) -> "Enclosed":
         """Where the band would leave more unexplained than the interval does, that serves."""
         own = (band.high - band.low) / 2
-        rest = own + sum(weighed(xp.abs(s), x.rest) for s, x in zip(band.slopes, operands, strict=True))
+        rest = own + sum(
+            weighed(xp.abs(s), x.rest) for s, x in zip(band.slopes, operands, strict=True)
+        )
         is_kept = (2 * rest <= -floors[0] - floors[1]) & (rest + band.size < xp.inf)
-        flat, zeros = forms.of_interval(floors[0], -floors[1], 1), [xp.zeros_like(floors[0])] * len(operands)
+        flat, zeros = (
+            forms.of_interval(floors[0], -floors[1], 1),
+            [xp.zeros_like(floors[0])] * len(operands),
+        )
         kept = [band.low / 2 + band.high / 2, own, rest, band.size + least_size(own), *band.slopes]
         lost = [flat.centre, flat.rest, flat.rest, flat.size, *zeros]
         centre, own, rest, size, *slopes = barrier(picked(is_kept, kept, lost))
@@ -73,7 +78,12 @@ class Enclosed(NamedTuple):
         return cls(form, own, tuple(slopes), operands, is_kept)
 
     def passed(
-        self, minorant: Minorant, y: Adjoint, band: Band, loss: Elements | float = 0, parts: Any = None
+        self,
+        minorant: Minorant,
+        y: Adjoint,
+        band: Band,
+        loss: Elements | float = 0,
+        parts: Any = None,
     ) -> list[Adjoint]:
         """Replace the result by a side of any band of it. `loss` is what else was given up.
 
@@ -85,8 +95,13 @@ class Enclosed(NamedTuple):
         stakes = [y.stake] * len(self.operands)
         if minorant.is_blamed:
             loss = loss + weighed(xp.abs(y.weight), (band.high - band.low) / 2)
-            loss, widths = loss + weighed(y.stake, self.own), [x.upper - x.lower for x in self.operands]
-            parts = parts or ([1] if len(widths) == 1 else [nan_safe.share(x, sum(widths)) for x in widths])
+            loss, widths = (
+                loss + weighed(y.stake, self.own),
+                [x.upper - x.lower for x in self.operands],
+            )
+            parts = parts or (
+                [1] if len(widths) == 1 else [nan_safe.share(x, sum(widths)) for x in widths]
+            )
             stakes = [
                 weighed(xp.abs(slope), y.stake) + minorant.blamed(weighed(part, loss), x)
                 for slope, part, x in zip(self.slopes, parts, self.operands, strict=True)

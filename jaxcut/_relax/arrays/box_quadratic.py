@@ -25,7 +25,9 @@ BARRIERS = (1e-2, 1e-3, 1e-5, 1e-9)
 class Bowl(NamedTuple):
     """The quadratic is at least `least + |factor.T @ (t - point)|² + sum(d * (1 - t²))` in the box.
 
-    `inverse` is about that of `factor`, and proves nothing by itself.
+    `inverse` is about that of `factor`, and proves nothing by itself. `convexified` is the constant,
+    the vector and the matrix of the quadratic less its last term. That matrix is convex but for
+    entries whose sizes add up to `flaw`.
     """
 
     least: Float[Array, " batch"]
@@ -33,6 +35,8 @@ class Bowl(NamedTuple):
     factor: Matrix
     inverse: Matrix
     d: Vector
+    convexified: tuple[Array, Vector, Matrix]
+    flaw: Float[Array, " batch"]
 
     @classmethod
     def of(cls, constant: Array, linear: Vector, quadratic: Matrix) -> "Bowl":
@@ -53,12 +57,23 @@ class Bowl(NamedTuple):
         value = constant + ((linear + pull) * point).sum(0) - d.sum(0)
         far = 1 + xp.abs(point)
         spread = far[:, None] * far
-        misses = (xp.abs(linear + 2 * pull) * far).sum(0) + (xp.abs(A - squares) * spread).sum((0, 1))
-        sizes = ((xp.abs(A) + xp.abs(quadratic) + (xp.abs(L)[:, None] * xp.abs(L)).sum(2)) * spread).sum((0, 1))
-        sizes = sizes + xp.abs(constant) + (xp.abs(linear) * far).sum(0) + d.sum(0)
+        misses = (xp.abs(linear + 2 * pull) * far).sum(0) + (xp.abs(A - squares) * spread).sum(
+            (0, 1)
+        )
+        bulk = xp.abs(A) + xp.abs(quadratic) + (xp.abs(L)[:, None] * xp.abs(L)).sum(2)
+        sizes = (bulk * spread).sum((0, 1)) + xp.abs(constant) + (xp.abs(linear) * far + d).sum(0)
         margin = misses + (n * n + 4 * n + 8) * eps * (sizes + misses) + least_size(linear)
         least = xp.where(is_finite, or_least(value - xp.stop_gradient(margin)), -xp.inf)
-        return cls(least, point, L, U / xp.sqrt(size), d)
+        flaw = xp.abs(A - squares) + (n * n + 4 * n + 8) * eps * bulk
+        flaw = xp.where(is_finite, flaw.sum((0, 1)), xp.inf)
+        return cls(least, point, L, U / xp.sqrt(size), d, (constant - d.sum(0), linear, A), flaw)
+
+    def tangent(self, t: Vector) -> tuple[Array, Vector]:
+        """The value at t and the slopes of a plane under the quadratic, in the box."""
+        (constant, linear, A), far = self.convexified, 1 + xp.abs(t).max(0)
+        pull, size = _applied(A, t), xp.abs(constant) + self.d.sum(0) + far * xp.abs(linear).sum(0)
+        margin = 4 * self.flaw * far * far + (2 * len(t) + 8) * epsilon(t) * size
+        return constant + ((linear + pull) * t).sum(0) - xp.stop_gradient(margin), linear + 2 * pull
 
     def narrowed(self, cutoff: Array) -> tuple[Vector, Vector]:
         """The range of each t in which the quadratic can be at most the cutoff.
@@ -73,14 +88,19 @@ class Bowl(NamedTuple):
         far = 1 + xp.abs(point)
         miss, steep = (misses * far[:, None]).sum(0), (1 - (n + 8) * eps) / (U * U).sum(0)
         room = cutoff - self.least + 2 * eps * (xp.abs(cutoff) + xp.abs(self.least))
-        room = room + 2 * steep * far * miss + 16 * eps * (steep * far * far + self.d + xp.abs(room))
+        room = (
+            room + 2 * steep * far * miss + 16 * eps * (steep * far * far + self.d + xp.abs(room))
+        )
         # It is a t² - 2 b t + c <= 0. If a is negative, the chord serves.
         a, b = steep - self.d, steep * point
         a, c = larger(a, 0), b * point + self.d - room + smaller(a, 0)
         root = xp.sqrt(b * b - a * c + 4 * eps * (b * b + xp.abs(a * c)))
         whole = xp.abs(b) + root
         inner, outer, side = c / whole, whole / a, xp.where(b < 0, -1, xp.ones_like(b))
-        inner, outer = larger(inner - 8 * eps * (1 + xp.abs(inner)), -1), smaller(outer * (1 + 8 * eps), 1)
+        inner, outer = (
+            larger(inner - 8 * eps * (1 + xp.abs(inner)), -1),
+            smaller(outer * (1 + 8 * eps), 1),
+        )
         is_known = barrier((whole > least_size(b) ** 0.5) & (whole < xp.inf))
         inner, outer = xp.where(is_known, inner, -1), xp.where(is_known, outer, 1)
         return xp.where(side > 0, inner, -outer), xp.where(side > 0, outer, -inner)

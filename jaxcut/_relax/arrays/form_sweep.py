@@ -44,7 +44,12 @@ class FormSweep:
     """
 
     def __init__(
-        self, program: ArrayProgram, inputs: Sequence[Any], variables: int, values: Any = None, is_inner: bool = False
+        self,
+        program: ArrayProgram,
+        inputs: Sequence[Any],
+        variables: int,
+        values: Any = None,
+        is_inner: bool = False,
     ) -> None:
         self._program, self._variables, self._values = program, variables, values
         self._roundings, self._results = float(ROUNDINGS), list(inputs)
@@ -80,7 +85,9 @@ class FormSweep:
                 y = Adjoint(*(xp.broadcast_to(summed_to(x, shape), shape) for x in y))
                 key = (*step.operands, step.detail) if step.name == "item" else place
                 old = adjoints.get(key)
-                adjoints[key] = y if old is None else Adjoint(old.weight + y.weight, old.stake + y.stake)
+                adjoints[key] = (
+                    y if old is None else Adjoint(old.weight + y.weight, old.stake + y.stake)
+                )
 
         for place, output, y in zip(self._program.outputs, self.outputs, seeds, strict=True):
             if y is not None:
@@ -89,10 +96,14 @@ class FormSweep:
         for place in sorted(self._backs, reverse=True):
             step, own = self._program.steps[place], adjoints.pop(place, None)
             if step.name == "repeat":
-                every: Any = [adjoints.pop((place, k), None) for k in range(len(self._results[place]))]
+                every: Any = [
+                    adjoints.pop((place, k), None) for k in range(len(self._results[place]))
+                ]
                 own = every if any(every) else None
             if own is not None:
-                for operand, y in zip(step.operands, self._backs[place](minorant, own), strict=True):
+                for operand, y in zip(
+                    step.operands, self._backs[place](minorant, own), strict=True
+                ):
                     give(operand, y)
         return [adjoints.get(i) for i, x in enumerate(self._program.steps) if x.name == "input"]
 
@@ -112,7 +123,10 @@ class FormSweep:
         self._roundings += 2
         if _is_linear(step, operands):
             is_kept = {"take": 1, "scatter": 1, "matmul": 0, "select": 0}.get(name)
-            given = (x if k == is_kept or name == "multiply" else self._form(places[k]) for k, x in enumerate(operands))
+            given = (
+                x if k == is_kept or name == "multiply" else self._form(places[k])
+                for k, x in enumerate(operands)
+            )
             return getattr(linear_steps, name)(step, *given)
         if name == "share":
             return smooth_steps.share(step, operands[0], self._settle(places[1]))
@@ -127,7 +141,9 @@ class FormSweep:
             return rule(step, *own, at and at[0])
         if name == "maximum":
             return kinked_steps.maximum(step, *own, at and at[0] - at[1])  # type: ignore[call-arg]
-        return (smooth_steps.product if name == "multiply" else getattr(kinked_steps, name))(step, *own)
+        return (smooth_steps.product if name == "multiply" else getattr(kinked_steps, name))(
+            step, *own
+        )
 
     def _terms(self, step: ArrayStep) -> int:
         """The most that one element of a linear step adds up."""
@@ -150,19 +166,29 @@ class FormSweep:
             return [_untracked(x, n, self._batch) for x in sweep.outputs]
 
         def forward(carried: list[Form], entry: tuple) -> tuple[list[Form], Any]:
-            results = outputs(FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n), is_inner=True))
+            results = outputs(
+                FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n), is_inner=True)
+            )
             return results[: loop.carried], (carried, results)
 
         last, (visited, results) = xp.scan(forward, carried, entries, reverse=loop.reverse)
 
         def back(minorant: Minorant, seeds: list[Adjoint | None]) -> list[Adjoint | None]:
             def or_zero(y: Adjoint | None, x: Any) -> Adjoint | None:
-                return y or (Adjoint(*[xp.zeros_like(x.centre)] * 2) if isinstance(x, Form) else None)
+                return y or (
+                    Adjoint(*[xp.zeros_like(x.centre)] * 2) if isinstance(x, Form) else None
+                )
 
             def one(state: tuple[Sums, list, list], entry: tuple) -> tuple[tuple, list]:
                 (sums, on_carried, on_fixed), (_, own, carried, centres, on_stacks) = state, entry
-                inputs, inner = [*carried, *own, *fixed], Minorant(sums, minorant.point, minorant.is_blamed)
-                sweep, given = FormSweep(loop.body, inputs, n, is_inner=True), [*on_carried, *on_stacks]
+                inputs, inner = (
+                    [*carried, *own, *fixed],
+                    Minorant(sums, minorant.point, minorant.is_blamed),
+                )
+                sweep, given = (
+                    FormSweep(loop.body, inputs, n, is_inner=True),
+                    [*on_carried, *on_stacks],
+                )
                 for y, x, centre in zip(given, sweep.outputs, centres, strict=True):
                     if y is not None:
                         inner.add_constant(y.weight, x.centre - centre, xp.abs(centre))
@@ -172,7 +198,9 @@ class FormSweep:
             on_last = [*map(or_zero, seeds, last)]
             start = minorant.sums, on_last, [or_zero(None, x) for x in fixed]
             every = *entries, visited, [x.centre for x in results], seeds[loop.carried :]
-            (minorant.sums, on_first, on_fixed), on_stacks = xp.scan(one, start, every, reverse=not loop.reverse)
+            (minorant.sums, on_first, on_fixed), on_stacks = xp.scan(
+                one, start, every, reverse=not loop.reverse
+            )
             found = [*on_first, *on_stacks, *on_fixed]
             for y, place in zip(found, step.operands, strict=True):
                 if y is not None:
@@ -182,7 +210,10 @@ class FormSweep:
         return [*last, *(_turned(x) for x in results[loop.carried :])], back
 
 
-_CURVES: dict[tuple, Callable] = {("power", 2): smooth_steps.square, ("abs", 0): kinked_steps.absolute}
+_CURVES: dict[tuple, Callable] = {
+    ("power", 2): smooth_steps.square,
+    ("abs", 0): kinked_steps.absolute,
+}
 
 
 def _is_linear(step: ArrayStep, operands: list[Any]) -> bool:
@@ -212,7 +243,9 @@ def _tracked(carried: list[Form], others: list[Any], n: int) -> tuple[list[Any],
         return x._replace(slopes=slopes, rest=xp.where(is_finite, 0, x.rest))
 
     def longer(x: Any) -> Any:
-        return x._replace(slopes=xp.extended(x.slopes, 0, 0, 0, count)) if isinstance(x, Form) else x
+        return (
+            x._replace(slopes=xp.extended(x.slopes, 0, 0, 0, count)) if isinstance(x, Form) else x
+        )
 
     firsts = np.cumsum([0, *sizes]).tolist()
     return [*map(own, carried, firsts, sizes), *map(longer, others)], n + count

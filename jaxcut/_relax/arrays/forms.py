@@ -37,7 +37,9 @@ class Form(NamedTuple):
 
     def whole(self, shape: tuple[int, ...] | None = None) -> "Form":
         shape, leading = shape or self.centre.shape, ((), self.slopes.shape[:1], (), (), (2,))
-        return Form(*(xp.broadcast_to(x, own + shape) for x, own in zip(self, leading, strict=True)))
+        return Form(
+            *(xp.broadcast_to(x, own + shape) for x, own in zip(self, leading, strict=True))
+        )
 
 
 class Settled(NamedTuple):
@@ -77,9 +79,14 @@ def settled(form: Form, roundings: float) -> Settled:
     reach = sum(xp.abs(x) for x in form.slopes)
     rest = form.rest + xp.stop_gradient((roundings + len(form.slopes)) * epsilon(reach) * form.size)
     radius = reach + rest
-    lower, upper = larger(form.centre - radius, form.floors[0]), -larger(-form.centre - radius, form.floors[1])
+    lower, upper = (
+        larger(form.centre - radius, form.floors[0]),
+        -larger(-form.centre - radius, form.floors[1]),
+    )
     most = math.sqrt(huge(lower))
-    rest, reach, lower, upper = barrier((rest, reach, xp.minimum(lower, most), xp.maximum(upper, -most)))
+    rest, reach, lower, upper = barrier(
+        (rest, reach, xp.minimum(lower, most), xp.maximum(upper, -most))
+    )
     return Settled(form.centre, form.slopes, rest, form.size, reach, lower, upper)
 
 

@@ -11,7 +11,7 @@ from jaxcut._model.array_program import ArrayStep
 from jaxcut._model.array_values import from_end
 from jaxcut._relax.arrays import forms
 from jaxcut._relax.arrays.bands import Band, Enclosed
-from jaxcut._relax.arrays.forms import Elements, Form, Settled, least_size, weighed
+from jaxcut._relax.arrays.forms import Elements, Settled, least_size, weighed
 from jaxcut._relax.arrays.linear_steps import Passed
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant
 
@@ -110,7 +110,10 @@ def select(step: ArrayStep, test: Settled, yes: Settled, no: Settled) -> Passed:
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         stake = weighed(xp.abs(y.weight) + y.stake, 2 * result.own)
         loss = xp.where(is_yes | is_no, 0, stake)
-        return [Adjoint(xp.zeros_like(loss), loss), *result.passed(minorant, y, result.or_flat(band))]
+        return [
+            Adjoint(xp.zeros_like(loss), loss),
+            *result.passed(minorant, y, result.or_flat(band)),
+        ]
 
     return result.form, back
 
@@ -132,7 +135,9 @@ def _picked(x: Settled, places: Array, axis: int) -> Settled:
     return Settled(*map(pick, x))
 
 
-def _following(x: Settled, below: Elements, above: Elements, floors: Array) -> tuple[Enclosed, Band]:
+def _following(
+    x: Settled, below: Elements, above: Elements, floors: Array
+) -> tuple[Enclosed, Band]:
     zero = xp.zeros_like(x.centre)
     band = Band.through(zero, below, above, (zero + 1, x, zero))
     return Enclosed.of(band, floors, x), band
@@ -146,7 +151,9 @@ def sort(step: ArrayStep, x: Settled) -> Passed:
     before = xp.extended(xp.cummax(own.upper, axis), -xp.inf, axis, 1, -1)
     after = xp.extended(xp.cummin(own.lower, axis, reverse=True), xp.inf, axis, -1, 1)
     floors = xp.stack([xp.sort(x.lower, axis), -xp.sort(x.upper, axis)])
-    result, band = _following(own, smaller(after - own.upper, 0), larger(before - own.lower, 0), floors)
+    result, band = _following(
+        own, smaller(after - own.upper, 0), larger(before - own.lower, 0), floors
+    )
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         (found,), places = result.passed(minorant, y, result.or_flat(band)), xp.argsort(order, axis)

@@ -57,7 +57,10 @@ def select(step: ArrayStep, test: Array, yes: Form, no: Form) -> Passed:
     """A choice on a constant."""
     is_yes = test > 0.5
     form = Form(*(xp.where(is_yes, p, q) for p, q in zip(yes, no, strict=True)))
-    return form, lambda _, y: [None, *(_each(lambda x, own=own: xp.where(own, x, 0), y) for own in (is_yes, ~is_yes))]  # type: ignore[misc]
+    return form, lambda _, y: [
+        None,
+        *(_each(lambda x, own=own: xp.where(own, x, 0), y) for own in (is_yes, ~is_yes)),
+    ]  # type: ignore[misc]
 
 
 def reshape(step: ArrayStep, x: Form) -> Passed:
@@ -67,7 +70,9 @@ def reshape(step: ArrayStep, x: Form) -> Passed:
 
 
 def join(step: ArrayStep, *parts: Form) -> Passed:
-    form = Form(*(_VALUES.join(step, *own) for own in zip(*(x.whole() for x in parts), strict=True)))
+    form = Form(
+        *(_VALUES.join(step, *own) for own in zip(*(x.whole() for x in parts), strict=True))
+    )
     ends = np.cumsum([len(x.centre) for x in parts]).tolist()
     spans = [*map(slice, [0, *ends], ends)]
     return form, lambda _, y: [Adjoint(y.weight[own], y.stake[own]) for own in spans]

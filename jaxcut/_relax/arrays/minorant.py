@@ -61,20 +61,24 @@ class Minorant:
             size=total(xp.stop_gradient(weighed(xp.abs(weight), size))),
         )
 
-    def add_product(self, weight: Elements, p: Settled, q: Settled, a: Elements, b: Elements) -> None:
+    def add_product(
+        self, weight: Elements, p: Settled, q: Settled, a: Elements, b: Elements
+    ) -> None:
         """`weight * (p - a) * (q - b)`, but for the two rests."""
         a, b = p.centre - a, q.centre - b
         self.add_constant(weight, a * b, (xp.abs(a) + p.reach) * (xp.abs(b) + q.reach))
         if p is q:
             linear = 2 * _contracted(weighed(weight, a), p.slopes)
         else:
-            linear = _contracted(weighed(weight, a), q.slopes) + _contracted(weighed(weight, b), p.slopes)
+            linear = _contracted(weighed(weight, a), q.slopes) + _contracted(
+                weighed(weight, b), p.slopes
+            )
         shape = np.broadcast_shapes(p.slopes.shape, q.slopes.shape)[:-1] + weight.shape[-1:]
         first, second = (
             xp.broadcast_to(x, shape).reshape(len(x), -1, shape[-1])
             for x in (summed_to(weight, shape[1:]) * p.slopes, q.slopes)
         )
-        self.add(linear=linear, quadratic=xp.einsum("ikb,jkb->ijb", first, second))
+        self.add(linear=linear, quadratic=_inner(first[:, None], second))
 
     def add_square(self, weight: Elements, x: Settled, a: Elements, usual: Elements) -> Elements:
         """`weight * (x - a)²`, and about what is lost. It is tightest where |x - a| is `usual`.
@@ -87,7 +91,11 @@ class Minorant:
         size, square = xp.abs(weight), nan_safe.product(x.rest, x.rest)
         self.add_product(weight - size * share, x, x, a, a)
         far = xp.abs(x.centre - a) + x.reach
-        self.add_constant(size, nan_safe.product(square, xp.sign(weight) - 1 / share), far * far + square * (1 + 1 / share))
+        self.add_constant(
+            size,
+            nan_safe.product(square, xp.sign(weight) - 1 / share),
+            far * far + square * (1 + 1 / share),
+        )
         return weighed(size, x.rest * (usual + x.rest))
 
     def blamed(self, loss: Elements, x: Settled) -> Elements:
@@ -107,4 +115,9 @@ def _contracted(weight: Elements, slopes: Array) -> PerVariable:
     weight = summed_to(weight, slopes.shape[1:])
     slopes = xp.broadcast_to(slopes, (len(slopes), *weight.shape))
     batch = weight.shape[-1]
-    return xp.einsum("kb,ikb->ib", weight.reshape(-1, batch), slopes.reshape(len(slopes), -1, batch))
+    return _inner(weight.reshape(-1, batch), slopes.reshape(len(slopes), -1, batch))
+
+
+def _inner(p: Array, q: Array) -> Array:
+    """Over the axis before the batch. XLA would transpose both for an `einsum`."""
+    return np.einsum("...kb,...kb->...b", p, q) if xp.is_numpy else (p * q).sum(-2)

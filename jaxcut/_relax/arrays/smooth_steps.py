@@ -28,9 +28,13 @@ def curve(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         usual, bend = USUAL * x.reach, weighed(y.weight, fit.bend)
-        is_close = 4 * fit.error < xp.minimum(1.5 * (fit.above - fit.below), 2 * (fit.most - fit.least))
+        is_close = 4 * fit.error < xp.minimum(
+            1.5 * (fit.above - fit.below), 2 * (fit.most - fit.least)
+        )
         is_curved = is_close & (fit.size < xp.inf) & ((bend > 0) | (usual + x.rest < fit.radius))
-        curved = Band.through(fit.value, -fit.error, fit.error, (fit.slope, x, fit.middle), size=fit.size)
+        curved = Band.through(
+            fit.value, -fit.error, fit.error, (fit.slope, x, fit.middle), size=fit.size
+        )
         if touch is not None:
             point = xp.clip(touch, x.lower, x.upper)
             value, slope = operator.value(point, exponent), operator.derivative(point, exponent)
@@ -57,7 +61,9 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
     """
     middle, radius = _middle(x)
     least, floors = _squared(x)
-    chord = Band.through(middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle))
+    chord = Band.through(
+        middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle)
+    )
     result = Enclosed.of(chord, floors, x)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
@@ -72,14 +78,18 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
             point = xp.where(is_convex, guess - excess, middle)
             usual = xp.where(is_convex, xp.abs(excess), usual)
             is_flat = is_flat | (is_convex & (least > 0) & (xp.abs(guess) - x.rest < least / 2))
-        point, is_curved, is_flat = barrier((xp.stop_gradient(point), is_curved & ~is_flat, is_flat))
+        point, is_curved, is_flat = barrier(
+            (xp.stop_gradient(point), is_curved & ~is_flat, is_flat)
+        )
         tangent = Band.through(point * point, 0, 0, (2 * point, x, point))
         flat = Band.flat(floors, 1)
         flat = flat._replace(size=xp.where(is_convex, flat.low, flat.size))
         band = chord.unless(is_curved, tangent).unless(is_flat, flat)
         minorant.add_square(xp.where(is_curved, y.weight, 0), x, point, usual)
         # A convex square loses only by its operand's rest.
-        (found,) = result.passed(minorant, y, band._replace(high=xp.where(is_convex, band.low, band.high)))
+        (found,) = result.passed(
+            minorant, y, band._replace(high=xp.where(is_convex, band.low, band.high))
+        )
         return [found._replace(stake=found.stake + weighed(xp.abs(y.weight), usual + x.rest))]
 
     return result.form, back
@@ -123,14 +133,20 @@ def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
     result = Enclosed.of(plane, lowered(xp.stack([low, -high]), has_sign), p, q)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
-        mixed = nan_safe.product(xp.abs(p.centre - a) + p.reach, q.rest) + nan_safe.product(p.rest, along)
+        mixed = nan_safe.product(xp.abs(p.centre - a) + p.reach, q.rest) + nan_safe.product(
+            p.rest, along
+        )
         is_curved = barrier((mixed < 0.75 * spread) & (plane.size < xp.inf))
         curved = Band.through(a * b, -mixed, mixed, (b, p, a), (a, q, b))
         minorant.add_product(xp.where(is_curved, y.weight, 0), p, q, a, b)
         # The plane's error is as much of one width as of the other, and the interval's is not.
         swings = xp.abs(b) * across + spread / 2, xp.abs(a) * along + spread / 2
-        parts = [xp.where(result.is_kept, 1, nan_safe.share(x, swings[0] + swings[1])) for x in swings]
-        return result.passed(minorant, y, result.or_flat(plane).unless(is_curved, curved), parts=parts)
+        parts = [
+            xp.where(result.is_kept, 1, nan_safe.share(x, swings[0] + swings[1])) for x in swings
+        ]
+        return result.passed(
+            minorant, y, result.or_flat(plane).unless(is_curved, curved), parts=parts
+        )
 
     return result.form, back
 

@@ -1,5 +1,7 @@
 """`node_bound`, as users call it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,8 +12,11 @@ from jaxcut._backend.arithmetic import unflushed
 from jaxcut._backend.choice import Meter, in_dtype_of, in_force, is_tracer
 from jaxcut._backend.compiling import compiled
 from jaxcut._backend.namespace import xp
+from jaxcut._backend.outward import Interval, rounded
 from jaxcut._backend.types import Array, ArrayLike, Float
 from jaxcut._model.model import Model, check_model, sign_of
+from jaxcut._relax.arrays import array_costs
+from jaxcut._relax.arrays.array_bound import ArrayBound
 from jaxcut._relax.box_bounds.grid_bound import GridBound
 from jaxcut._relax.box_bounds.kelley_bound import KelleyBound
 from jaxcut._relax.box_bounds.unit_box import Ends
@@ -46,7 +51,7 @@ def node_bound(
     lower: ArrayLike,
     upper: ArrayLike,
     *,
-    method: Literal["auto", "planes", "grid"] = "auto",
+    method: Literal["auto", "planes", "grid", "arrays"] = "auto",
     rounds: int = 8,
 ) -> NodeBound:
     """Bound a model in boxes of shape (..., variables), without an LP solver. Integers are relaxed.
@@ -61,36 +66,66 @@ def node_bound(
     Args:
         method: "planes" bounds any model by McCormick's planes in its variables. "grid" is much
             tighter, and needs a model without rows whose objective is a sum of terms f(x) g(y).
-            "auto" takes it where it can.
+            "arrays" bounds a model from `trace` as `minimize` does. "auto" takes that for one with
+            large arrays, and else the grid where it can.
         rounds: The work, which tightens the bound. Any number gives a valid one.
 
     Raises:
         ValueError: A shape is wrong, or a bound is NaN. Under `jit` that box gets no finite bound.
     """
+    check_number("rounds", rounds, 1, MAX_ROUNDS, is_whole=True)
+    if method == "arrays" or (method == "auto" and array_costs.suits(model, needs_box=False)):
+        return _by_arrays(model, lower, upper)
     check_model(model)
     if np.ndim(model.lower) != 1:
         raise ValueError("the model is a stack of models: map over it with jax.vmap")
-    check_number("rounds", rounds, 1, MAX_ROUNDS, is_whole=True)
-    kind, sign = method_of(model, method), sign_of(model.sense)
+    kind, boxes = method_of(model, method), _count(model, lower, upper)
+    task = model.graph.structure, kind, boxes, rounds
+    pays = _METER.pays(hash(task), loss_of(model, kind, boxes, rounds), COMPILING)
+    made, most = functools.partial(kind.of, model), chunk_size(model, kind)
+    return in_dtype_of(
+        lower, _call(model, lower, upper, made, most, int(rounds)), upper, model, pays=pays
+    )
+
+
+def _by_arrays(model: Model, lower: ArrayLike, upper: ArrayLike) -> NodeBound:
+    function, n, boxes = array_costs.required(model), len(model.names), _count(model, lower, upper)
+
+    def made(_: int, dtype: Any) -> ArrayBound:
+        sides = rounded(Interval(model.row_lower, model.row_upper), dtype)  # type: ignore[arg-type]
+        return ArrayBound(function, xp.asarray(sides)[..., None])
+
+    program, most = function.program, array_costs.batch_size(function, n)
+    loss, compiling = array_costs.loss(program, n, boxes, most), array_costs.compiling(program)
+    pays = _METER.pays((program, boxes), loss, compiling)
+    return in_dtype_of(lower, _call(model, lower, upper, made, most, None), upper, pays=pays)
+
+
+def _count(model: Model, *ends: Any) -> int:
+    return max(getattr(end, "size", 0) for end in ends) // len(model.names)
+
+
+def _call(
+    model: Model, lower: ArrayLike, upper: ArrayLike, made: Callable, most: int, rounds: int | None
+) -> Callable[[], NodeBound]:
+    """`made(batch, dtype)` gives the method, for chunks of at `most` so many boxes."""
+    sign = sign_of(model.sense)
 
     def call() -> NodeBound:
         ends = checked_box(model, lower, upper)
         *batch, n = ends[0].shape
         low, high = (end.reshape(-1, n).T for end in ends)
-        size = min(max(low.shape[1], 1), chunk_size(model, kind))
-        bound, *rest = _bounds(kind.of(model, size, low.dtype), low, high, int(rounds), size)
+        size = min(max(low.shape[1], 1), most)
+        bound, *rest = _bounds(made(size, low.dtype), low, high, rounds, size)
         point, multipliers = (x.T.reshape(*batch, len(x)) for x in rest)
         return NodeBound(sign * bound.reshape(batch), point, sign * multipliers)
 
-    boxes = max(getattr(end, "size", 0) for end in (lower, upper)) // len(model.names)
-    task = model.graph.structure, kind, boxes, rounds
-    pays = _METER.pays(hash(task), loss_of(model, kind, boxes, rounds), COMPILING)
-    return in_dtype_of(lower, call, upper, model, pays=pays)
+    return call
 
 
 def method_of(model: Model, method: str = "auto") -> type[Method]:
     if method not in ("auto", "planes", "grid"):
-        raise ValueError(f"method must be 'auto', 'planes' or 'grid', not {method!r}")
+        raise ValueError(f"method must be 'auto', 'planes', 'grid' or 'arrays', not {method!r}")
     if method != "planes" and GridBound.suits(model):
         return GridBound
     if method == "grid":
@@ -135,14 +170,18 @@ def checked_box(model: Model, lower: ArrayLike, upper: ArrayLike) -> list[Any]:
 
 
 @compiled(3, 4)
-def _bounds(method: Any, lower: Ends, upper: Ends, rounds: int, size: int) -> tuple[Array, ...]:
+def _bounds(
+    method: Any, lower: Ends, upper: Ends, rounds: int | None, size: int
+) -> tuple[Array, ...]:
+    options = [] if rounds is None else [rounds]
+
     def one_chunk(box: Array) -> tuple[Array, ...]:
         lower, upper = box
         is_empty = ((lower > upper) | (lower == xp.inf) | (upper == -xp.inf)).any(0)
         is_finite = xp.isfinite(upper - lower).all(0) & ~is_empty
         near = xp.nan_to_num(xp.clip(0, lower, upper), posinf=0, neginf=0)
         ends = (xp.where(is_finite, end, near) for end in box)
-        bound, point, prices, *_ = method.bounded(*ends, xp.array(xp.inf, box.dtype), rounds)
+        bound, point, prices, *_ = method.bounded(*ends, xp.array(xp.inf, box.dtype), *options)
         bound = xp.where(is_finite, bound, xp.where(is_empty, xp.inf, -xp.inf))
         return bound, point, xp.where(xp.isfinite(bound), prices, 0)
 

@@ -22,16 +22,13 @@ Point = Float[np.ndarray, " variables"]
 
 
 class ArrayPoints:
-    """The best feasible point so far.
-
-    Attributes:
-        sweeps: How often the program has been run for local searches.
-    """
+    """The best feasible point so far, and its objective."""
 
     def __init__(self, task: ArrayTask, box: Float[np.ndarray, "2 variables"]) -> None:
-        self._task, self._box, self.sweeps = task, box, 0
+        self._task, self._box = task, box
         self._chunk = max(CHUNK_FLOATS // max(task.function.program.elements, 1), 1)
-        self.value, self.x = math.inf, None
+        self.value = math.inf
+        self.x: Point | None = None
 
     def keep(self, value: float, x: Point) -> None:
         if value < self.value:
@@ -41,7 +38,9 @@ class ArrayPoints:
     def offer(self, points: Float[np.ndarray, "batch variables"]) -> Float[np.ndarray, " batch"]:
         """Keep the best that is feasible, and return a merit for each, which is least if best."""
         points = np.where(self._task.integer.T, np.round(points), points).clip(*self._box)
-        value, miss = chunks.in_chunks(self._task.tried, [points.T], self._chunk, axis=-1, fills=False)
+        value, miss = chunks.in_chunks(
+            self._task.tried, [points.T], self._chunk, axis=-1, fills=False
+        )
         best = np.where(miss == 0, value, np.inf).argmin()
         self.keep(value[best] if miss[best] == 0 else math.inf, points[best])
         return value + miss
@@ -69,8 +68,9 @@ class ArrayPoints:
         def linearised(key: bytes) -> np.ndarray:
             """For the objective and each row, its value and then its slopes."""
             stopping.check()
-            self.sweeps += 1
-            z = (np.frombuffer(key) + STEP * np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)]).clip(0, 1)
+            z = (np.frombuffer(key) + STEP * np.r_[np.zeros((1, n)), np.eye(n), -np.eye(n)]).clip(
+                0, 1
+            )
             y = chunks.in_chunks(sweep, [points(z).T], self._chunk, axis=-1, fills=False)
             # Beside the edge of a domain, one side has to do.
             is_known, here = np.isfinite(y[:, 1:]), np.tile(z[0], 2)
@@ -85,9 +85,13 @@ class ArrayPoints:
             return
         scale = np.maximum(np.abs(first).max(1), 1e-100)
 
-        def rows(z: np.ndarray, chosen: np.ndarray, sides: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        def rows(
+            z: np.ndarray, chosen: np.ndarray, sides: np.ndarray, signs: np.ndarray
+        ) -> np.ndarray:
             own = linearised(z.tobytes())[chosen]
-            own[:, 0] = np.nan_to_num(signs * (own[:, 0] - sides), nan=1e30 * (-1 if chosen.any() else 1))
+            own[:, 0] = np.nan_to_num(
+                signs * (own[:, 0] - sides), nan=1e30 * (-1 if chosen.any() else 1)
+            )
             own[:, 1:] *= signs[:, None]
             return own / scale[chosen, None]
 
@@ -105,7 +109,11 @@ class ArrayPoints:
         is_equal = least == most
         conditions = [
             condition("eq", (is_equal, least, 1)),
-            condition("ineq", (~is_equal & (least > -np.inf), least, 1), (~is_equal & (most < np.inf), most, -1)),
+            condition(
+                "ineq",
+                (~is_equal & (least > -np.inf), least, 1),
+                (~is_equal & (most < np.inf), most, -1),
+            ),
         ]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

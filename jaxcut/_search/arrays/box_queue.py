@@ -8,13 +8,13 @@ Waiting = tuple[Float[np.ndarray, "batch 2 variables"], Float[np.ndarray, " batc
 
 
 class BoxQueue:
-    """The least bounds go first. With more than `most` boxes the newest do, which is depth first,
+    """The least bounds go first. Past `memory` bytes the newest do, which is depth first,
     and adds only a few batches for each level of the tree.
     """
 
-    def __init__(self, box: Float[np.ndarray, "2 variables"], most: int) -> None:
+    def __init__(self, box: Float[np.ndarray, "2 variables"], memory: float) -> None:
         self._boxes, self._bounds = box[None].copy(), np.full(1, -np.inf)
-        self._count, self._most = 1, most
+        self._count, self._most = 1, int(memory / (1.5 * 8 * (box.size + 1)))
 
     def __len__(self) -> int:
         return self._count
@@ -26,7 +26,7 @@ class BoxQueue:
     def add(self, boxes: np.ndarray, bounds: np.ndarray) -> None:
         first, self._count = self._count, self._count + len(bounds)
         if self._count > len(self._bounds):
-            room = self._count + min(self._count, self._most) // 2
+            room = self._count + max(min(self._count, self._most) // 2, 4 * len(bounds))
             self._boxes = np.resize(self._boxes, (room, *boxes.shape[1:]))
             self._bounds = np.resize(self._bounds, room)
         self._boxes[first : self._count], self._bounds[first : self._count] = boxes, bounds

@@ -107,11 +107,13 @@ def halves(boxes: Boxes, scores: Array, integer: Array) -> Float[Array, "batch 2
     lower, upper, middle = boxes[:, 0], boxes[:, 1], barrier(boxes[:, 0] / 2 + boxes[:, 1] / 2)
     left = xp.where(is_split, xp.where(integer.T, xp.floor(middle), middle), upper)
     right = xp.where(is_split, xp.where(integer.T, xp.floor(middle) + 1, middle), lower)
-    return xp.stack([lower, left, right, upper], 1).reshape(len(boxes), 2, 2, -1)
+    return xp.stack([lower, left, right, upper], 1).reshape(len(boxes), 2, *boxes.shape[1:])
 
 
 @compiled(0, 1, is_tuned=False)
-def dived(mesh: Mesh | None, batch: int, task: ArrayTask, pile: Pile, gap: Array, most: Array) -> Pile:
+def dived(
+    mesh: Mesh | None, batch: int, task: ArrayTask, pile: Pile, gap: Array, most: Array
+) -> Pile:
     """Expand the top of the pile until it is empty, or for at most so many nodes and `STEPS`.
 
     The pile needs room for `STEPS + 1` more batches than it has.

@@ -1,6 +1,5 @@
 """`solve`: choose how to bound nodes, do the first node's work, and step the tree to a limit."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
@@ -14,9 +13,12 @@ from jaxcut._cuts import families
 from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.separator import Widened
 from jaxcut._model.errors import ModelError
-from jaxcut._model.feasibility import WIDENINGS, widening
+from jaxcut._model.feasibility import WIDENINGS
 from jaxcut._model.model import Model, check_model, sign_of
+from jaxcut._relax.arrays import array_costs
 from jaxcut._relax.box_bounds.grid_bound import GridBound
+from jaxcut._search.arrays.array_search import ArrayOptions, ArraySearch
+from jaxcut._search.attempts import searched
 from jaxcut._search.budget import Budget
 from jaxcut._search.objective_steps import ObjectiveSteps
 from jaxcut._search.points.incumbents import Incumbents
@@ -42,6 +44,7 @@ BATCHES = {"highs": LANES, "device": 1024}
 EFFORT, POLISHED = 1.0, 2
 # The other families seldom save a tree as much time as they take to compile and to run.
 CUTS = ("factorable", "monomial", "rlt", "quadratic")
+DEFAULT_RULE = branching_rules.RULES["pseudocost"]
 
 
 def solve(
@@ -51,7 +54,7 @@ def solve(
     time_limit: float | None = None,
     node_limit: int | None = None,
     branching: str | Rule = "pseudocost",
-    bounding: Literal["auto", "highs", "device"] = "auto",
+    bounding: Literal["auto", "highs", "device", "arrays"] = "auto",
     batch: int | None = None,
     cuts: Iterable[str] | None = None,
     on_progress: Callable[[Progress], None] | None = None,
@@ -70,7 +73,8 @@ def solve(
         node_limit: The most nodes to bound.
         branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
         bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
-            `node_bound`, and needs finite bounds. "auto" chooses from the model.
+            `node_bound`, and needs finite bounds. "arrays" is the tree of `minimize`, for a model from
+            `trace`. "auto" chooses from the model.
         batch: The nodes of one step. The default is 64 with "highs", and 1,024 with "device".
         cuts: The families to separate with HiGHS, which choosing them selects. Any but "grid".
         on_progress: Called after each step, and after each round of cuts before the first.
@@ -79,40 +83,31 @@ def solve(
     Raises:
         ModelError: `bounding` is "device", and a variable has no finite bounds.
     """
-    check_model(model)
     check_number("gap", gap, 0, 1)
     budget = Budget(time_limit)
     for name, count in (("node_limit", node_limit), ("batch", batch)):
         check_number(name, 1 if count is None else count, 1, is_whole=True)
-    if bounding not in ("auto", *BATCHES):
-        raise ValueError(f"bounding must be 'auto', 'highs' or 'device', not {bounding!r}")
+    if bounding not in ("auto", *BATCHES, "arrays"):
+        raise ValueError(
+            f"bounding must be 'auto', 'highs', 'device' or 'arrays', not {bounding!r}"
+        )
     if not callable(branching) and branching not in tuple(branching_rules.RULES):
         raise ValueError(
             f"there is no rule {branching!r}: choose from {', '.join(branching_rules.RULES)}"
         )
     rule = branching if callable(branching) else branching_rules.RULES[branching]
+    mesh, is_plain = meshes.checked(mesh, time_limit), cuts is None and rule is DEFAULT_RULE
+    if bounding == "arrays" and not is_plain:
+        raise ValueError("bounding='arrays' has its own branching rule, and no cuts")
+    if bounding == "arrays" or (bounding == "auto" and is_plain and array_costs.suits(model)):
+        options = ArrayOptions(gap, node_limit or math.inf, batch, mesh)
+        return ArraySearch(model, options, budget, on_progress).solve()
     if bounding == "auto" and (rule is branching_rules.volume or cuts is not None):
         bounding = "highs"
     usual = (*CUTS, "product") if rule is branching_rules.volume else CUTS
     names = tree_families(usual if cuts is None else cuts)
-
-    search = _TreeSearch(model, gap, budget, on_progress, meshes.checked(mesh, time_limit))
-    # Our own rules may compile, so they stay in the search's thread.
-    is_ours = str(getattr(rule, "__module__", "")).startswith("jaxcut.")
-    rule = rule if is_ours else search.thread.relayed(rule)
-
-    def attempt(share: float) -> Status:
-        search.start(share)
-        return search.run(rule, bounding, names, batch, node_limit or math.inf)
-
-    def run() -> SolveResult:
-        return search.result(widening(attempt, lambda status: status is Status.INFEASIBLE))
-
-    try:
-        result = search.thread.run(run)
-    except KeyboardInterrupt:
-        result = dataclasses.replace(search.thread.latest, status=Status.INTERRUPTED)
-    return dataclasses.replace(result, seconds=budget.seconds)
+    search = TreeSearch(model, gap, budget, on_progress, mesh)
+    return search.solve(rule, bounding, names, batch, node_limit)
 
 
 def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
@@ -121,8 +116,8 @@ def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
     return names
 
 
-class _TreeSearch:
-    """Can give its result at any moment."""
+class TreeSearch:
+    """Can give its result at any moment. It searches for points from the `starts` too."""
 
     def __init__(
         self,
@@ -131,7 +126,10 @@ class _TreeSearch:
         budget: Budget,
         on_progress: Callable[[Progress], None] | None,
         mesh: Mesh | None,
+        starts: Sequence[np.ndarray] = (),
     ) -> None:
+        check_model(model)
+        self._starts = starts
         self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
         self._missing: tuple[str, ...] = ()
         self._trees: list[Tree] = []
@@ -139,6 +137,24 @@ class _TreeSearch:
         self.start(0)
         self.thread = SearchThread(budget.deadline, self.result(Status.TIME_LIMIT))
         self._on_progress = self.thread.relayed(on_progress)
+
+    def solve(
+        self,
+        rule: Rule = DEFAULT_RULE,
+        bounding: str = "auto",
+        names: Sequence[str] = tree_families(CUTS),
+        batch: int | None = None,
+        node_limit: int | None = None,
+    ) -> SolveResult:
+        # Our own rules may compile, so they stay in the search's thread.
+        is_ours = str(getattr(rule, "__module__", "")).startswith("jaxcut.")
+        rule = rule if is_ours else self.thread.relayed(rule)
+
+        def attempt(share: float) -> Status:
+            self.start(share)
+            return self.run(rule, bounding, names, batch, node_limit or math.inf)
+
+        return searched(self.thread, self._budget, attempt, self.result)
 
     def start(self, share: float) -> None:
         """Begin anew, on the model as widened by this share of the tolerance."""
@@ -211,7 +227,7 @@ class _TreeSearch:
         if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
             return None
         self._incumbents = incumbents = Incumbents(root, self._budget)
-        incumbents.multistart(root.box[:, :size], POLISHED, math.inf)
+        self._multistart(incumbents, root, math.inf)
         self._publish()
         if not np.isfinite(root.box[:, :size]).all():
             root = root.narrowed(root.box, incumbents.objective + 1 + abs(incumbents.objective))
@@ -235,13 +251,19 @@ class _TreeSearch:
         self._incumbents = passes.incumbents
         if (status := rounds.run()) is not Status.INFEASIBLE and not budget.is_late:
             if earlier is None:
-                mark = budget.spent + ONE_SEARCH
-                passes.incumbents.multistart(root.box[:, : len(self._model.names)], POLISHED, mark)
+                self._multistart(passes.incumbents, root, budget.spent + ONE_SEARCH)
                 self._publish()
             passes.run(status, EFFORT)
         if self._is_closed or budget.is_late:
             return None
         return LpBounding(rounds.region, rounds.pool.tight(), budget)
+
+    def _multistart(self, incumbents: Incumbents, root: Region, mark: float) -> None:
+        box = root.box[:, : len(self._model.names)]
+        for start in self._starts:
+            incumbents.screen(start.clip(*box)[None])
+            incumbents.polish(start.clip(*box), mark)
+        incumbents.multistart(box, POLISHED, mark)
 
     def _begin(self, root: Region) -> Region:
         self._steps, self._missing = ObjectiveSteps.of(root), root.engine.missing_bounds()
