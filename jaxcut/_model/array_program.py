@@ -6,7 +6,8 @@ program runs, every array has one more axis at the end for the batch. A constant
 | name | operands | `detail` | result |
 |---|---|---|---|
 | input | | | The variables, or data. Inputs come first. |
-| negative, add, multiply, maximum | 1 or 2 | | By element, with broadcasting at one rank. |
+| negative, add, maximum | 1 or 2 | | By element, with broadcasting at one rank. |
+| multiply | p, q | whether one is data | The same. |
 | curve | x | name, exponent | An operator of `ARRAY_OPERATORS`. |
 | greater | p, q | | 1 where p > q, and else 0. |
 | select | test, yes, no | | The test is 1 or 0. |

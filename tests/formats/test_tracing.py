@@ -1,6 +1,8 @@
 """A traced function's graph has the values that JAX computes."""
 
+import dataclasses
 import inspect
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ from jax import lax, nn
 from reference import evaluate_subexprs
 
 import jaxcut
+from jaxcut._model.model import arrays_of
+from jaxcut._operators.table import CODES
 
 A = np.random.default_rng(0).normal(size=(3, 6))
 INDEX = np.array([4, 0, 0, -1])
@@ -74,6 +78,10 @@ FUNCTIONS = {
     "by name": lambda x: nn.elu(x=x, alpha=0.7) + nn.squareplus(x=x, b=3.0) + nn.squareplus(x, 2),
     "determinants": lambda x: jnp.linalg.det(jnp.stack([x[:4], x[2:]]).reshape(2, 2, 2)),
     "logit": lambda x: jax.scipy.special.logit(0.5 + x / 2),
+    "solves": lambda x: jnp.linalg.solve(A @ A.T, A @ x**2),
+    "orders": lambda x: jnp.sort(x) * jnp.median(x) + lax.top_k(x, 2)[0].sum(),
+    "pooling": lambda x: lax.reduce_window(x, -np.inf, lax.max, (3,), (2,), "SAME"),
+    "interp": lambda x: jnp.interp(x, np.sort(A[0]), A[1]) + jax.scipy.stats.norm.cdf(x),
     "exact gelu": lambda x: nn.gelu(x, approximate=False),
     "slopes": lambda x: nn.elu(x, 0.7) + nn.leaky_relu(x, 0.3) + jnp.logaddexp(x, x[0]),
 }
@@ -110,21 +118,21 @@ def test_constraints_are_rows_in_order():
 @pytest.mark.parametrize(
     ("function", "primitive"),
     [
-        (lambda x: jnp.sort(x)[0], "sort"),
-        (lambda x: jnp.sort(2 * x)[1], "sort"),
         (lambda x: jax.jit(lambda y: jnp.floor(y))(x).sum(), "floor"),
-        (lambda x: jnp.where(x > 0, x, 1.0).sum(), "select_n"),
-        (lambda x: ((x > 0) * x).sum(), "convert_element_type"),
         (lambda x: x[jnp.argmax(x)], "argmax"),
-        (lambda x: lax.cond(x[0] > 0, jnp.sum, jnp.prod, x), "convert_element_type|cond"),
+        (lambda x: x[x[0].astype(int)], "convert_element_type"),
+        (lambda x: x[jnp.argsort(x)[0]], "sort"),
+        (lambda x: jnp.linalg.solve(jnp.diag(x), x)[0], "lu"),
         (lambda x: lax.while_loop(lambda y: y < 9, jnp.exp, x[0]), "while"),
         (lambda x: lax.scan(lambda c, y: (c % y, None), 1.0, x)[0], "rem"),
         (lambda x: (x * np.inf).sum(), "mul"),
     ],
 )
-def test_an_unsupported_primitive_is_named_with_the_users_line(function, primitive):
+def test_an_unsupported_primitive_gets_the_users_line_and_a_way_around(function, primitive):
     line = inspect.getsourcelines(function)[1]
-    with pytest.raises(jaxcut.ModelError, match=rf"({primitive}) at .*test_tracing.py:{line}\b"):
+    with pytest.raises(
+        jaxcut.ModelError, match=rf"{primitive} at .*test_tracing.py:{line}\b.*: .+: .+"
+    ):
         jaxcut.trace(function, [0, 0], [1, 1])
 
 
@@ -146,6 +154,50 @@ def test_an_unsupported_primitive_is_named_with_the_users_line(function, primiti
 def test_bad_input(arguments, message):
     with pytest.raises(jaxcut.ModelError, match=message):
         jaxcut.trace(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("function", "name"),
+    [
+        (lambda x: jnp.where(x > 0, x, 1.0).sum(), "select"),
+        (lambda x: ((x > 0) * x).sum(), "multiply"),
+        (lambda x: jnp.sinc(x).sum(), "sinc"),
+        (lambda x: jnp.sort(jnp.tile(x, 20))[3], "sort"),
+    ],
+)
+def test_what_has_no_graph_is_refused_only_where_one_is_needed(function, name):
+    model, line = jaxcut.trace(function, [-1, -1], [1, 1]), inspect.getsourcelines(function)[1]
+    with pytest.raises(jaxcut.ModelError, match=rf"{name} at .*test_tracing.py:{line}\b.*minimize"):
+        jaxcut.bound(model)
+    assert jaxcut.solve(model, node_limit=9).bounding == "arrays"
+
+
+def test_a_nan_in_the_data_is_named_unless_it_is_masked():
+    y = np.array([1.0, np.nan])
+    with pytest.raises(jaxcut.ModelError, match="NaN in the data at .*test_tracing.py"):
+        jaxcut.trace(lambda x: jnp.sum(jnp.log(x) - y), [0, 0], 1)
+    model = jaxcut.trace(lambda x: jnp.where(np.isnan(y), 0, jnp.log(x) - y).sum(), [1, 1], 2)
+    assert jaxcut.solve(model, bounding="arrays").objective == pytest.approx(-1)
+
+
+def test_a_traced_model_is_pickled_with_its_arrays_and_a_copy_has_only_its_graph():
+    model = pickle.loads(pickle.dumps(jaxcut.trace(lambda x: jnp.sin(A @ x).sum(), [0] * 6, 1)))
+    assert "graph" not in vars(model) and arrays_of(model) is not None
+    copy = dataclasses.replace(model, upper=np.full(6, 2.0))
+    assert arrays_of(copy) is None and (copy.graph.kind == CODES["sin"]).sum() == 3
+
+
+def test_a_program_does_not_grow_with_its_data_nor_depend_on_their_values():
+    def program(t, scale):
+        def f(x):
+            path = lax.scan(lambda y, u: (y * x[0] + u, y), x[1], t)[1]
+            return jnp.sum((jnp.exp(-t * x[0] * scale) * 2.0 - jnp.cumsum(path)) ** 2)
+
+        return arrays_of(jaxcut.trace(f, [0, 0], 1)).program
+
+    small, large = program(np.linspace(0, 1, 10), 2.0), program(np.linspace(0, 1, 1000), 2.0)
+    assert small.total(lambda _: 1, is_run=False) == large.total(lambda _: 1, is_run=False)
+    assert small == program(np.ones(10), 1.0)
 
 
 def test_a_long_scan_does_not_recurse():

@@ -146,7 +146,7 @@ class _Expressions(ObjectValues):
 
 
 def _is_infinite(p: Operand, sign: int = 0) -> bool:
-    return isinstance(p, float) and math.isinf(p) and p * sign >= 0
+    return isinstance(p, float) and math.isinf(p) and not p * sign < 0
 
 
 def _where(test: "_Comparison | Operand", yes: Operand, no: Operand) -> Operand:

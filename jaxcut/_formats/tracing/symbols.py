@@ -171,7 +171,7 @@ class Symbol:
             for first, second in ((p, q), (q, p)):
                 if (found := _as_one_curve(first, second)) is not None:
                     return found.broadcast(p.shape).failing(p.undefined, q.undefined)
-        return by_element("multiply", p, q)
+        return by_element("multiply", p, q, detail=p.is_constant or q.is_constant)
 
     __radd__, __rmul__ = __add__, __mul__
 

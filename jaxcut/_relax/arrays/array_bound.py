@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, larger, magnitude, smaller
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, Float
 from jaxcut._model.array_program import ArrayFunction
 from jaxcut._model.array_values import ArrayValues
@@ -15,8 +13,8 @@ from jaxcut._relax.arrays import forms
 from jaxcut._relax.arrays.box_quadratic import Bowl
 from jaxcut._relax.arrays.form_sweep import FormSweep, backward_roundings
 from jaxcut._relax.arrays.forms import Settled, least_size
-from jaxcut._relax.arrays.minorant import Adjoint, Minorant, total
-from jaxcut._relax.box_bounds import dual_simplex
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant, capped, total
+from jaxcut._relax.arrays.row_prices import RowPlanes
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 
 
@@ -53,19 +51,19 @@ class BoxSweep:
         ]
 
     def bowl(
-        self, seeds: list[tuple[Adjoint, Any] | None], point: Ends | None, is_blamed: bool
+        self, seeds: list[tuple[Adjoint, Any] | None], point: Ends | None, is_brief: bool
     ) -> tuple[Bowl, Ends]:
         """One under a sum of `weight * (output - offset)`, and each variable's blame for its gap.
 
         An output's seed is its adjoint and its offset.
         """
-        minorant = Minorant.zero(self.centre, point, is_blamed)
+        minorant = Minorant.zero(self.centre, point, not is_brief)
         for seed, x in zip(seeds, self.outputs, strict=True):
             if seed is not None:
                 minorant.add_constant(
                     seed[0].weight, x.centre - seed[1], xp.abs(x.centre) + abs(seed[1])
                 )
-        if y := self._sweep.backward(minorant, [seed and seed[0] for seed in seeds])[0]:
+        if y := self._sweep.backward(minorant, [seed and seed[0] for seed in seeds], is_brief)[0]:
             minorant.add(linear=y.weight * self.radius, size=total(xp.abs(y.weight) * self._size))
         sums = minorant.sums
         margin = backward_roundings(self._program) * epsilon(sums.size) * sums.size
@@ -93,20 +91,22 @@ class ArrayBound(NamedTuple):
         one, prices = xp.ones_like(objective.centre), xp.zeros_like(rows.centre)
         seeds: list[Any] = [(Adjoint(one, 0 * one), 0), None, None]
         is_repeated = sweep.wants_point or len(prices) > 0
-        bowl, blame = sweep.bowl(seeds, None, not is_repeated)
+        bowl, blame = sweep.bowl(seeds, None, is_repeated)
         bowls, point = [bowl], xp.clip(bowl.point, -1, 1)
         ranges, is_empty = [], undefined.lower[0] > 0.5
         if len(prices):
             least, most = self.sides
-            point, prices, stakes = self._priced(objective, rows, point)
+            planes = RowPlanes.of(rows, self.sides)
+            point, prices = planes.priced(xp.stop_gradient(bowl))
+            stakes = self._stakes(objective, rows, point)
             seeds[1] = (
                 Adjoint(prices, stakes),
                 xp.where(prices > 0, most, xp.where(prices < 0, least, 0)),
             )
-            ranges.append(self._narrowed(rows))
+            ranges.append(planes.narrowed())
             is_empty = is_empty | ((rows.lower > most) | (rows.upper < least)).any(0)
         if is_repeated:
-            bowl, blame = sweep.bowl(seeds, point, True)
+            bowl, blame = sweep.bowl(seeds, point, False)
             point = xp.where((prices != 0).any(0), point, xp.clip(bowl.point, -1, 1))
             bowls.append(bowl)
 
@@ -127,54 +127,9 @@ class ArrayBound(NamedTuple):
             blame,
         )
 
-    def _planes(self, rows: Settled) -> tuple[Float[Array, "n sides batch"], Array, Array]:
-        """`A @ t + b <= 0` for the upper and then the lower sides, and the sum of |A|."""
-        limits = xp.concatenate([self.sides[1], -self.sides[0]])
-        centre, rest, reach = (
-            xp.concatenate([x, s * x])
-            for s, x in ((-1, rows.centre), (1, rows.rest), (1, rows.reach))
-        )
-        margin = (
-            (len(rows.slopes) + 4)
-            * epsilon(rest)
-            * (xp.abs(centre) + xp.abs(limits) + rest + reach)
-        )
-        b = centre - limits - rest - margin
-        is_sound = barrier(xp.isfinite(b + reach))
-        A = xp.concatenate([rows.slopes, -rows.slopes], 1)
-        return xp.where(is_sound, A, 0), xp.where(is_sound, b, -1), xp.where(is_sound, reach, 0)
-
-    def _narrowed(self, rows: Settled) -> tuple[Ends, Ends]:
-        """The range of each t that each plane leaves by itself."""
-        A, b, reach = xp.stop_gradient(self._planes(rows))
-        steps = (reach - b) / xp.abs(A) * (1 + 8 * epsilon(b)) + 2 * epsilon(b)
-        first, last = (xp.where(is_own, steps, xp.inf).min(1) for is_own in (A < 0, A > 0))
-        return 1 - first, last - 1
-
-    def _priced(self, objective: Settled, rows: Settled, free: Ends) -> tuple[Ends, Array, Array]:
-        """A point, multipliers and stakes for the rows, from the LP of the affine forms.
-
-        If the rows allow the point that is best without them, they need no multipliers.
-        """
-        A, b, reach = xp.stop_gradient(self._planes(rows))
-        slopes, zero = xp.stop_gradient(nan_safe.or_zero(objective.slopes[:, 0])), 0 * b[:1]
-        unit, scale = xp.abs(slopes).sum(0) + least_size(b), reach + xp.abs(b) + least_size(b)
-        # The LP's variables are z = (t + 1) / 2, and then the objective.
-        cost = xp.concatenate([2 * slopes / unit, zero - 1])[None]
-        own = xp.concatenate([2 * A / scale, 0 * b[None]]).swapaxes(0, 1)
-        box = dual_simplex.box_rows(len(A), b[0])
-        lp = (
-            xp.concatenate([box[0], cost, own]),
-            xp.concatenate([box[1], zero, (b - A.sum(0)) / scale]),
-        )
-        vertex = dual_simplex.optimum(*lp, dual_simplex.corner(cost[0, :-1], zero[0]))
-        is_own = vertex.basis[:, None] == (2 * len(A) + 1 + xp.arange(len(b)))[:, None]
-        duals = xp.where(is_own, larger(vertex.edges[:, -1], 0)[:, None], 0).sum(0) * unit / scale
-        is_free = barrier(((A * free[:, None]).sum(0) + b <= 0).all(0))
-        point = xp.where(is_free, free, 2 * nan_safe.unit(vertex.y[:-1]) - 1)
-        duals, count = xp.where(is_free, 0, nan_safe.or_zero(duals)), len(rows.centre)
-        # A row that may fail at the point needs branching even without a multiplier.
-        value, most = rows.at(point), rows.reach + rows.rest + least_size(b)
-        is_open = ~((value + rows.rest <= self.sides[1]) & (value - rows.rest >= self.sides[0]))
-        stakes = xp.where(is_open, (unit + objective.rest) / most, 0)
-        return barrier(xp.stop_gradient((point, duals[:count] - duals[count:], stakes)))
+    def _stakes(self, objective: Settled, rows: Settled, point: Ends) -> Array:
+        """A row that may fail at the point needs branching even without a multiplier."""
+        value, (least, most) = rows.at(point), self.sides
+        is_safe = (least <= value - rows.rest) & (value + rows.rest <= most)
+        sizes = (capped(x.reach + x.rest) + least_size(point) for x in (objective, rows))
+        return xp.stop_gradient(xp.where(is_safe, 0, xp.divide(*sizes)))

@@ -12,6 +12,7 @@ from jaxcut._formats.tracing.scalars import NoGraph
 from jaxcut._model.array_program import ArrayFunction, ArrayProgram, ArrayStep
 from jaxcut._model.errors import ModelError
 from jaxcut._model.model import Model, arrays_of
+from jaxcut._relax.arrays import linear_steps
 
 # Arrays suit a model with up to this many variables, and this many curved elements for each.
 MAX_VARIABLES, LARGE = 16, 12
@@ -21,13 +22,13 @@ MOST_BOXES = {False: 1024, True: 2**15}
 # The numbers that all of a batch's arrays may have.
 FLOATS = 2**26
 _FREE = ("input", "item", "reshape", "repeat")
-_LINEAR = ("negative", "add", "join", "take", "scatter", "sum", "cumsum", "matmul")
+# The cost of a step that is not linear, in linear ones.
+CURVED = 12
 
 
 def curved(program: ArrayProgram) -> float:
     """About how many terms its graph of scalars would have."""
-    names = "curve", "maximum", "largest", "sort"
-    return program.total(lambda step: step.size * (step.name in names))
+    return program.total(lambda step: step.size * (_weight(step) == CURVED))
 
 
 def suits(model: Any, is_any_size: bool = False, needs_box: bool = True) -> bool:
@@ -61,15 +62,9 @@ def has_accelerator() -> bool:
 
 
 def _weight(step: ArrayStep) -> float:
-    return (
-        0
-        if step.name in _FREE
-        else 1
-        if step.name in _LINEAR
-        else 3
-        if step.name == "multiply"
-        else 12
-    )
+    if step.name in _FREE:
+        return 0
+    return 1 if step.name in linear_steps.NAMES or step.detail is True else CURVED
 
 
 def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None) -> int:
@@ -86,18 +81,29 @@ def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None
     return 2 ** int(math.log2(max(most, least, 1))) * meshes.devices(mesh)
 
 
+def _seconds(program: ArrayProgram, variables: int) -> tuple[float, float]:
+    """Those that NumPy takes for a batch, and for each box in it. A loop is swept twice."""
+    calls = program.total(_weight) * (1.7 if program.uses("repeat") else 1) + 10 * variables
+    work = program.total(lambda step: _weight(step) * step.size) + 8 * variables**2
+    return 6e-5 * calls, 3e-9 * (variables + 10) * work
+
+
 def seconds(program: ArrayProgram, variables: int, boxes: int) -> float:
-    """Those that NumPy takes for one batch."""
-    calls = program.total(_weight) + 10 * variables
-    work = program.total(lambda step: _weight(step) * step.size) + 4 * variables**2
-    return 4e-5 * calls + 2.5e-9 * (variables + 10) * work * boxes
+    fixed, each = _seconds(program, variables)
+    return fixed + each * boxes
+
+
+def spare_boxes(program: ArrayProgram, variables: int) -> int:
+    """So many boxes take NumPy only half as long again as one."""
+    fixed, each = _seconds(program, variables)
+    return int(fixed / each / 2)
 
 
 def loss(program: ArrayProgram, variables: int, boxes: int, batch: int) -> float:
     """The seconds that NumPy loses to compiled code on so many boxes."""
     batches = int(np.ceil(boxes / batch))
-    return 0.6 * batches * seconds(program, variables, boxes // max(batches, 1))
+    return 0.7 * batches * seconds(program, variables, boxes // max(batches, 1))
 
 
 def compiling(program: ArrayProgram) -> float:
-    return 2 + 0.06 * program.total(_weight, is_run=False)
+    return 3.5 + 0.08 * program.total(_weight, is_run=False)

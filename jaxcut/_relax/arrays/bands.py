@@ -10,7 +10,7 @@ from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, Bool
 from jaxcut._relax.arrays import forms
 from jaxcut._relax.arrays.forms import Elements, Floors, Form, Settled, least_size, picked, weighed
-from jaxcut._relax.arrays.minorant import Adjoint, Minorant
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant, capped
 
 
 class Band(NamedTuple):
@@ -34,7 +34,7 @@ class Band(NamedTuple):
         size: Elements | float = 0,
     ) -> "Band":
         """The result is `value + sum(slope * (operand - point))`, plus from `below` to `above`."""
-        size = size + xp.abs(value) + magnitude(below, above)  # type: ignore[arg-type]
+        size = size + xp.abs(value) + abs(below) + abs(above)
         for slope, x, point in terms:
             value = value + weighed(slope, x.centre - point)
             size = size + weighed(xp.abs(slope), x.size + xp.abs(point))
@@ -96,14 +96,14 @@ class Enclosed(NamedTuple):
         if minorant.is_blamed:
             loss = loss + weighed(xp.abs(y.weight), (band.high - band.low) / 2)
             loss, widths = (
-                loss + weighed(y.stake, self.own),
+                loss + y.stake * capped(self.own),
                 [x.upper - x.lower for x in self.operands],
             )
             parts = parts or (
                 [1] if len(widths) == 1 else [nan_safe.share(x, sum(widths)) for x in widths]
             )
             stakes = [
-                weighed(xp.abs(slope), y.stake) + minorant.blamed(weighed(part, loss), x)
+                weighed(xp.abs(slope), y.stake) + minorant.blamed(part * capped(loss), x)
                 for slope, part, x in zip(self.slopes, parts, self.operands, strict=True)
             ]
         weights = barrier([weighed(y.weight, slope) for slope in band.slopes])

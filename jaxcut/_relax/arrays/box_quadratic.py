@@ -19,7 +19,7 @@ Vector = Float[Array, "n batch"]
 Matrix = Float[Array, "n n batch"]
 
 # The weights of the barrier in the sweeps over d, as shares of the quadratic's size.
-BARRIERS = (1e-2, 1e-3, 1e-5, 1e-9)
+BARRIERS = (1e-3, 1e-5, 1e-6, 1e-8, 1e-9, 1e-12)
 
 
 class Bowl(NamedTuple):

@@ -26,6 +26,8 @@ ROUNDINGS = 12
 # rest would grow in y - h * y as it does in y + h * y.
 MAX_TRACKED = 12
 
+SQUARE, ABS = ("power", 2), ("abs", 0)
+_CURVES: dict[tuple, Callable] = {SQUARE: smooth_steps.square, ABS: kinked_steps.absolute}
 _VALUES = ArrayValues()
 
 
@@ -38,9 +40,6 @@ class FormSweep:
     """A forward sweep, with what its backward sweeps need. A result that is no form is a constant.
 
     `values` are the results at one point of each box. With them, the backward sweep takes tangents.
-
-    Attributes:
-        wants_point: Whether a backward sweep is tighter for knowing where the minimum is.
     """
 
     def __init__(
@@ -56,7 +55,7 @@ class FormSweep:
         self._backs: dict[int, Callable] = {}
         self._settled: dict[int, Settled] = {}
         self._curved: set[int] = {*range(len(inputs))} if is_inner else set()
-        self.wants_point = False
+        self._after_choice: set[int] = set()
         self._batch = max(x.centre.shape[-1] for x in inputs if isinstance(x, Form))
         for place, step in enumerate(program.steps[len(inputs) :], len(inputs)):
             operands = [self._results[i] for i in step.operands]
@@ -66,23 +65,38 @@ class FormSweep:
                 result = _VALUES(step, *operands)
             else:
                 result, self._backs[place] = self._passed(step, operands)
+            if self._after_choice & {*step.operands} or self._has_choice(place):
+                self._after_choice.add(place)
             if self._curved & {*step.operands} or not _is_linear(step, operands):
                 self._curved.add(place)
             if isinstance(result, Form):
-                centre = xp.broadcast_to(result.centre, (*step.shape, self._batch))
+                centre = forms.spread(result.centre, (*step.shape, self._batch))
                 result = result._replace(centre=centre)
             self._results.append(result)
         self.outputs = [self._settle(place) for place in program.outputs]
 
-    def backward(self, minorant: Minorant, seeds: Sequence[Adjoint | None]) -> list[Adjoint | None]:
-        """Pass all steps, from these adjoints of the outputs to those of the inputs."""
+    @property
+    def wants_point(self) -> bool:
+        """Whether a backward sweep is tighter for knowing where the minimum is."""
+        return bool(self._after_choice)
+
+    def backward(
+        self, minorant: Minorant, seeds: Sequence[Adjoint | None], is_brief: bool = False
+    ) -> list[Adjoint | None]:
+        """Pass all steps, from these adjoints of the outputs to those of the inputs.
+
+        A brief sweep only passes the steps that want a point, and takes affine forms below them.
+        For a fit that is the Gauss-Newton model.
+        """
         adjoints: dict[Any, Adjoint] = {}
 
         def give(place: int, y: Adjoint | None) -> None:
             step, result = self._program.steps[place], self._results[place]
             if y is not None and isinstance(result, Form):
                 shape = result.centre.shape
-                y = Adjoint(*(xp.broadcast_to(summed_to(x, shape), shape) for x in y))
+                y = Adjoint(*(forms.spread(summed_to(x, shape), shape) for x in y))
+                if is_brief and place not in self._after_choice:
+                    return minorant.add_form(y.weight, self._settle(place))
                 key = (*step.operands, step.detail) if step.name == "item" else place
                 old = adjoints.get(key)
                 adjoints[key] = (
@@ -106,6 +120,12 @@ class FormSweep:
                 ):
                     give(operand, y)
         return [adjoints.get(i) for i, x in enumerate(self._program.steps) if x.name == "input"]
+
+    def _has_choice(self, place: int) -> bool:
+        """A kink has one, and so has the square of what is not affine."""
+        step = self._program.steps[place]
+        is_square = step.detail == SQUARE and step.operands[0] in self._curved
+        return place in self._backs and (is_square or step.detail == ABS or step.name == "maximum")
 
     def _form(self, place: int) -> Form:
         x = self._results[place]
@@ -133,14 +153,13 @@ class FormSweep:
         if name == "repeat":
             return self._repeat(step)
         own, at = [*map(self._settle, places)], self._values and [self._values[i] for i in places]
-        if step.detail == ("power", 2) and places[0] not in self._curved:
+        if step.detail == SQUARE and places[0] not in self._curved:
             return smooth_steps.affine_square(step, *own)
-        self.wants_point |= name == "maximum" or step.detail in _CURVES
         if name == "curve":
             rule = _CURVES.get(step.detail, smooth_steps.curve)
             return rule(step, *own, at and at[0])
         if name == "maximum":
-            return kinked_steps.maximum(step, *own, at and at[0] - at[1])  # type: ignore[call-arg]
+            return kinked_steps.maximum(step, own[0], own[1], at and at[0] - at[1])
         return (smooth_steps.product if name == "multiply" else getattr(kinked_steps, name))(
             step, *own
         )
@@ -208,12 +227,6 @@ class FormSweep:
             return found
 
         return [*last, *(_turned(x) for x in results[loop.carried :])], back
-
-
-_CURVES: dict[tuple, Callable] = {
-    ("power", 2): smooth_steps.square,
-    ("abs", 0): kinked_steps.absolute,
-}
 
 
 def _is_linear(step: ArrayStep, operands: list[Any]) -> bool:

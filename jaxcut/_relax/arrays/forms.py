@@ -37,9 +37,7 @@ class Form(NamedTuple):
 
     def whole(self, shape: tuple[int, ...] | None = None) -> "Form":
         shape, leading = shape or self.centre.shape, ((), self.slopes.shape[:1], (), (), (2,))
-        return Form(
-            *(xp.broadcast_to(x, own + shape) for x, own in zip(self, leading, strict=True))
-        )
+        return Form(*(spread(x, own + shape) for x, own in zip(self, leading, strict=True)))
 
 
 class Settled(NamedTuple):
@@ -68,6 +66,11 @@ class Settled(NamedTuple):
 
     def at(self, t: Float[Array, "variables batch"]) -> Elements:
         return self.centre + sum(x * y for x, y in zip(self.slopes, t, strict=True))
+
+
+def spread(x: Array, shape: tuple[int, ...]) -> Array:
+    """`broadcast_to`, which on NumPy takes longer than most steps on small arrays."""
+    return x if x.shape == shape else xp.broadcast_to(x, shape)
 
 
 def least_size(like: Array) -> float:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcut._backend import nan_safe
-from jaxcut._backend.arithmetic import larger, smaller
+from jaxcut._backend.arithmetic import huge, larger, smaller
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array, Float
-from jaxcut._relax.arrays.forms import Elements, Settled, least_size, summed_to, weighed
+from jaxcut._relax.arrays.forms import Elements, Settled, least_size, spread, summed_to, weighed
 
 PerVariable = Float[Array, "variables batch"]
 
@@ -61,6 +61,11 @@ class Minorant:
             size=total(xp.stop_gradient(weighed(xp.abs(weight), size))),
         )
 
+    def add_form(self, weight: Elements, x: Settled) -> None:
+        """`weight * (x - centre)`, by the affine form alone."""
+        self.add_constant(xp.abs(weight), -x.rest, x.size)
+        self.add(linear=_contracted(weight, x.slopes))
+
     def add_product(
         self, weight: Elements, p: Settled, q: Settled, a: Elements, b: Elements
     ) -> None:
@@ -75,7 +80,7 @@ class Minorant:
             )
         shape = np.broadcast_shapes(p.slopes.shape, q.slopes.shape)[:-1] + weight.shape[-1:]
         first, second = (
-            xp.broadcast_to(x, shape).reshape(len(x), -1, shape[-1])
+            spread(x, shape).reshape(len(x), -1, shape[-1])
             for x in (summed_to(weight, shape[1:]) * p.slopes, q.slopes)
         )
         self.add(linear=linear, quadratic=_inner(first[:, None], second))
@@ -102,9 +107,14 @@ class Minorant:
         """Share a loss between an operand's slopes and its rest, and return the stake in that."""
         if not self.is_blamed:
             return xp.zeros_like(loss)
-        stake = xp.stop_gradient(loss / (x.reach + x.rest + least_size(loss)))
+        stake = xp.stop_gradient(capped(loss) / (x.reach + capped(x.rest) + least_size(loss)))
         self.add(blame=_contracted(stake, xp.stop_gradient(xp.abs(x.slopes))))
         return stake
+
+
+def capped(x: Elements) -> Elements:
+    """An infinite loss counts as a large one, so that it is still traced to its variables."""
+    return smaller(x, huge(x) ** 0.25)
 
 
 def total(x: Elements) -> Float[Array, " batch"]:
@@ -113,7 +123,7 @@ def total(x: Elements) -> Float[Array, " batch"]:
 
 def _contracted(weight: Elements, slopes: Array) -> PerVariable:
     weight = summed_to(weight, slopes.shape[1:])
-    slopes = xp.broadcast_to(slopes, (len(slopes), *weight.shape))
+    slopes = spread(slopes, (len(slopes), *weight.shape))
     batch = weight.shape[-1]
     return _inner(weight.reshape(-1, batch), slopes.reshape(len(slopes), -1, batch))
 

@@ -12,7 +12,7 @@ from jaxcut._operators.parabolas import parabola, value_error
 from jaxcut._relax.arrays.bands import Band, Enclosed
 from jaxcut._relax.arrays.forms import Elements, Floors, Form, Settled, least_size, lowered, weighed
 from jaxcut._relax.arrays.linear_steps import Passed
-from jaxcut._relax.arrays.minorant import Adjoint, Minorant
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant, capped
 
 # How far an affine form usually is from its centre, as a share of its reach.
 USUAL = 0.6
@@ -90,7 +90,7 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
         (found,) = result.passed(
             minorant, y, band._replace(high=xp.where(is_convex, band.low, band.high))
         )
-        return [found._replace(stake=found.stake + weighed(xp.abs(y.weight), usual + x.rest))]
+        return [found._replace(stake=found.stake + xp.abs(y.weight) * capped(usual + x.rest))]
 
     return result.form, back
 

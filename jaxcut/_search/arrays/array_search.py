@@ -21,7 +21,7 @@ from jaxcut._relax.arrays import array_costs
 from jaxcut._relax.arrays.array_bound import ArrayBound
 from jaxcut._search.arrays import dives
 from jaxcut._search.arrays.array_points import ArrayPoints
-from jaxcut._search.arrays.box_queue import BoxQueue
+from jaxcut._search.arrays.box_queue import BoxQueue, Waiting
 from jaxcut._search.arrays.dives import ArrayTask, Expansion, Pile
 from jaxcut._search.attempts import searched
 from jaxcut._search.budget import Budget
@@ -126,7 +126,7 @@ class ArraySearch:
         self._start(share)
         self._multistart(np.r_[samples, [self.box.mean(0)]])
         polished, due = self._points.value, 2.0
-        while self.bound < self._cutoff and len(self._queue):
+        while self.bound < self._cutoff and len(self._queue) and self._closed > -math.inf:
             if self.budget.is_late and self.nodes:
                 return Status.TIME_LIMIT
             if self.nodes >= self.options.node_limit:
@@ -170,10 +170,13 @@ class ArraySearch:
             closed = min(self._closed, bounds[~is_open].min(initial=math.inf))
             if is_open.any() and self._dives & (self._dives - 1) == 0:
                 self.witnesses.append((boxes[is_open][-WITNESSES:], self._cutoff))
-            room, order = 2 * dives.STEPS * batch, np.argsort(~is_open, kind="stable")
-            stored = (np.resize(x[order], (room, *x.shape[1:])) for x in (boxes, bounds))
+            spare = array_costs.spare_boxes(self.task.function.program, n) if xp.is_numpy else batch
+            wanted = min(spare, batch, self.options.node_limit - self.nodes)
+            boxes, bounds = self._multiplied(boxes[is_open], bounds[is_open], wanted)
+            room = 2 * dives.STEPS * batch
+            stored = np.resize(np.r_[boxes, [self.box]], (room, 2, n)), np.resize(bounds, room)
             best = points.value, self.box[0] if points.x is None else points.x
-            given = *stored, is_open.sum(), 0, *best, math.inf, self.box[0], closed
+            given = *stored, len(bounds), 0, *best, math.inf, self.box[0], closed
             limits = (
                 float(self.options.gap),
                 int(min(steps * batch, self.options.node_limit - self.nodes)),
@@ -182,11 +185,22 @@ class ArraySearch:
             pile = on_host(
                 dives.dived(self.options.mesh, batch, self.task, pile, *map(np.asarray, limits))
             )
-        self._queue.add(pile.boxes[: pile.count], pile.bounds[: pile.count])
+        self._queue.add(pile.boxes[: pile.height], pile.bounds[: pile.height])
         self._last, self._closed = int(pile.nodes), float(pile.closed)
         self.nodes, self._dives = self.nodes + self._last, self._dives + 1
         points.keep(float(pile.value), pile.point)
         return pile
+
+    @on_numpy()
+    def _multiplied(self, boxes: np.ndarray, bounds: np.ndarray, wanted: float) -> Waiting:
+        """Split a few boxes at their widest sides, if a batch would else be mostly idle."""
+        while 0 < 2 * len(boxes) <= wanted:
+            shares = dives.splittable(self.task, *boxes.transpose(1, 2, 0)).T
+            if not shares.any(1).all():
+                break
+            boxes = dives.halves(boxes, shares, self.task.integer).reshape(-1, *self.box.shape)
+            bounds = bounds.repeat(2)
+        return boxes, bounds
 
     @on_numpy()
     def _tolerance(self, samples: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from jaxcut._backend import meshes
-from jaxcut._backend.arithmetic import larger, magnitude, smaller
+from jaxcut._backend.arithmetic import huge, larger, magnitude, smaller
 from jaxcut._backend.compiling import compiled
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
@@ -44,7 +44,8 @@ class ArrayTask(NamedTuple):
 class Expansion(NamedTuple):
     """For each box: a bound, the part of it that may be at most the cutoff, and a point in it.
 
-    `scores` are positive for the variables that can be split, and highest for the best.
+    `scores` are positive for the variables that can be split, and highest for the best. A box
+    `is_final` if it was too narrow to split even before it was narrowed.
     """
 
     bound: Float[Array, " batch"]
@@ -53,6 +54,7 @@ class Expansion(NamedTuple):
     value: Float[Array, " batch"]
     miss: Float[Array, " batch"]
     scores: Float[Array, "batch variables"]
+    is_final: Bool[Array, " batch"]
 
 
 class Pile(NamedTuple):
@@ -66,7 +68,7 @@ class Pile(NamedTuple):
 
     boxes: Boxes
     bounds: Float[Array, " batch"]
-    count: Int[Array, ""]
+    height: Int[Array, ""]
     nodes: Int[Array, ""]
     value: Float[Array, ""]
     point: Float[Array, " variables"]
@@ -83,27 +85,36 @@ def expanded(mesh: Mesh | None, task: ArrayTask, boxes: Boxes, cutoff: Array) ->
 
 def _expanded(task: ArrayTask, cutoff: Array, boxes: Boxes) -> Expansion:
     given = barrier(boxes.transpose(1, 2, 0).copy())
-    found = ArrayBound(task.function, task.sides).bounded(*given, cutoff)
+    found = ArrayBound(task.function, task.sides).bounded(given[0], given[1], cutoff)
     lower = xp.where(task.integer, xp.ceil(found.lower), found.lower)
     upper = xp.where(task.integer, xp.floor(found.upper), found.upper)
     bound = xp.where((lower > upper).any(0), larger(found.bound, cutoff), found.bound)
     point = barrier(xp.where(task.integer, xp.round(found.point), found.point))
 
-    width = upper - lower
-    is_wide = width > NARROWEST * xp.maximum(magnitude(lower, upper), task.widths)
-    shares = xp.where(is_wide, width / task.widths, 0)
-    blame = xp.where(is_wide, found.evidence * width / (given[1] - given[0]), 0)
+    shares = splittable(task, lower, upper)
+    is_wide = shares > 0
+    blame = xp.where(is_wide, found.evidence * (upper - lower) / (given[1] - given[0]), 0)
     blame = blame / blame.sum(0)
     scores = xp.where(blame >= 0, blame, shares) + xp.abs(point - found.point) + 1e-6 * shares
     is_allowed = is_wide & (task.integer | (LOPSIDED * shares >= shares.max(0)))
     boxes = xp.stack([lower, upper]).transpose(2, 0, 1)
     scores = xp.where(is_allowed, larger(scores, 1e-30), 0)
-    return Expansion(bound, boxes, point.T, *task.tried(point), scores.T)
+    is_final = ~(splittable(task, given[0], given[1]) > 0).any(0)
+    return Expansion(bound, boxes, point.T, *task.tried(point), scores.T, is_final)
+
+
+def splittable(task: ArrayTask, lower: Array, upper: Array) -> Float[Array, "variables batch"]:
+    """The widths as shares of the first box's, and zero for those too narrow to split."""
+    is_wide = upper - lower > NARROWEST * xp.maximum(magnitude(lower, upper), task.widths)
+    return xp.where(is_wide, (upper - lower) / task.widths, 0)
 
 
 def halves(boxes: Boxes, scores: Array, integer: Array) -> Float[Array, "batch 2 2 variables"]:
-    """Each box's two children, from the middle of its variable with the highest score."""
-    is_split = barrier(xp.arange(boxes.shape[2]) == scores.argmax(1)[:, None])
+    """Each box's two children, from the middle of its variable with the highest score.
+
+    Without any score both are the box itself.
+    """
+    is_split = barrier((xp.arange(boxes.shape[2]) == scores.argmax(1)[:, None]) & (scores > 0))
     lower, upper, middle = boxes[:, 0], boxes[:, 1], barrier(boxes[:, 0] / 2 + boxes[:, 1] / 2)
     left = xp.where(is_split, xp.where(integer.T, xp.floor(middle), middle), upper)
     right = xp.where(is_split, xp.where(integer.T, xp.floor(middle) + 1, middle), lower)
@@ -121,8 +132,8 @@ def dived(
 
     def step(state: tuple[Array, Pile]) -> tuple[Array, Pile]:
         steps, pile = state
-        taken = xp.minimum(xp.minimum(pile.count, batch), most - pile.nodes)
-        size, first = taken if xp.is_numpy else batch, pile.count - taken
+        taken = xp.minimum(xp.minimum(pile.height, batch), most - pile.nodes)
+        size, first = taken if xp.is_numpy else batch, pile.height - taken
         boxes, inherited = (xp.window(x, first, size, 0) for x in pile[:2])
         before = cutoff_of(pile.value, gap)
         found = meshes.split(mesh, functools.partial(_expanded, task, before), boxes)
@@ -131,7 +142,7 @@ def dived(
         values = xp.where(is_real & (found.miss == 0), found.value, xp.inf)
         value, point = _best(values, found.point, pile.value, pile.point)
         cutoff = cutoff_of(value, gap)
-        is_open = barrier(is_real & (bound < cutoff) & (found.scores > 0).any(1))
+        is_open = barrier(is_real & (bound < cutoff) & ~found.is_final)
         merits = xp.where(found.miss > 0, found.value + found.miss, found.value)
         merit, start = _best(xp.where(is_open, merits, xp.inf), found.point, pile.merit, pile.start)
         # What narrowing removed is above the cutoff that it used.
@@ -140,7 +151,7 @@ def dived(
         left = xp.where(is_whole, left, smaller(left, xp.maximum(before, inherited)))
         closed = xp.minimum(pile.closed, xp.where(is_real, left, xp.inf).min())
 
-        order = xp.argsort(xp.where(is_open, -bound, xp.inf))
+        order = xp.argsort(xp.where(is_open, smaller(-bound, huge(bound)), xp.inf))
         children = halves(found.boxes[order], found.scores[order], task.integer)
         parts = children.reshape(2 * size, 2, -1), xp.repeat(bound[order], 2)
         stored = (xp.set_window(x, y, first, 0) for x, y in zip(pile[:2], parts, strict=True))
@@ -148,7 +159,7 @@ def dived(
         return steps + 1, Pile(*stored, *counts, value, point, merit, start, closed)  # type: ignore[call-arg]
 
     def goes_on(state: tuple[Array, Pile]) -> Array:
-        return (state[0] < STEPS) & (state[1].count > 0) & (state[1].nodes < most)
+        return (state[0] < STEPS) & (state[1].height > 0) & (state[1].nodes < most)
 
     with xp.settings():
         return xp.while_loop(goes_on, step, (0, pile))[1]

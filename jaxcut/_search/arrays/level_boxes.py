@@ -32,7 +32,7 @@ def level_boxes(search: ArraySearch, least: float, within: float) -> np.ndarray:
             found, left = search.expanded(fresh, cutoff), left - len(fresh)
             is_open = found.bound < cutoff
             is_near = (found.value <= cutoff + EXCESS * within) & (found.miss <= allowed)
-            is_held = is_open & (is_near | ~(found.scores > 0).any(1))
+            is_held = is_open & (is_near | found.is_final)
             held, doubtful = np.r_[held, found.boxes[is_held]], found.boxes[is_open & ~is_held]
             thread.publish(every := np.r_[held, doubtful])
             boxes, scores = doubtful, found.scores[is_open & ~is_held]
