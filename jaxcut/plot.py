@@ -1,4 +1,4 @@
-"""Pictures of relaxations and of near-optimal boxes. They need matplotlib: install `jaxcut[plot]`."""
+"""Pictures of relaxations and of near-optimal boxes. They need matplotlib, from `jaxcut[plot]`."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any

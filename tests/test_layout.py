@@ -75,3 +75,9 @@ def test_what_the_release_pickled_opens():
     A, b = cuts.to_scipy()
     y = jaxcut.Separator(model).extend(solved.x)
     assert len(b) and (A @ y <= b).all() and np.shape(program.cost) == y.shape
+
+
+def test_a_pickled_model_with_arrays_of_format_1_opens():
+    model = pickle.loads((ROOT / "tests" / "support" / "traced_format_1.pkl").read_bytes())
+    found = [jaxcut.solve(model, bounding=each).objective for each in ("arrays", "device")]
+    assert found == pytest.approx([-4, -4], 1e-4)

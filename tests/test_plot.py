@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from jaxcut import plot
+from jaxcut import minimize, plot
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 PLAIN = {"methods": ["mccormick"]}
@@ -48,3 +48,17 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"jaxcut\[plot\]"):
         plot.relaxations(jnp.sum, 0, 1, **PLAIN)
+
+
+def test_boxes_are_drawn_for_each_pair_of_variables():
+    bounds = {"a": (-2, 2), "b": (-1, 1), "c": (0, 1)}
+    result = minimize(lambda x: (x["a"] ** 2 - 1) ** 2 + x["b"] ** 2 + x["c"], bounds, within=0.1)
+    panels = plot.boxes(result, figure=Figure()).axes
+    assert [(x.get_xlabel(), x.get_ylabel()) for x in panels] == [("", "b"), ("a", "c"), ("b", "")]
+    corners = np.array([path.vertices[[0, 2]] for path in panels[0].collections[0].get_paths()])
+    np.testing.assert_array_equal(corners, result.boxes[:, :2].swapaxes(1, 2))
+    assert len(plot.boxes(result, ["c"], figure=Figure()).axes) == 1
+    with pytest.raises(ValueError, match="no variable 'd'"):
+        plot.boxes(result, ["d"])
+    with pytest.raises(ValueError, match="needs within"):
+        plot.boxes(minimize(jnp.sin, (0, 1)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -36,7 +36,11 @@ class Variables:
         paths, structure = jax.tree.flatten_with_path(_pairs(bounds), is_leaf=_is_pair)
         if not paths or not all(_is_pair(pair) for _, pair in paths):
             raise ValueError(BOUNDS)
-        starts = [0] * len(paths) if start is None else _leaves(structure, start, "x0")
+        starts = (
+            [0] * len(paths)
+            if start is None or np.isscalar(start)
+            else _leaves(structure, start, "x0")
+        )
         ends, names = [], []
         for (path, pair), own in zip(paths, starts, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
@@ -70,11 +74,7 @@ class Variables:
 
     def vector(self, tree: Any, label: str) -> np.ndarray:
         """One value stands for all."""
-        is_one = (
-            np.ndim(tree) == 0 and np.asarray(tree).dtype != object
-            if not isinstance(tree, list | tuple)
-            else False
-        )
+        is_one = np.isscalar(tree)
         leaves = [tree] * len(self.shapes) if is_one else _leaves(self.structure, tree, label)
         try:
             parts = [
@@ -119,12 +119,9 @@ class Variables:
 
 
 def _numbers(end: Any, missing: float) -> np.ndarray:
+    """None is no bound."""
     array = np.asarray(end)
-    return (
-        np.where(np.equal(array, None), missing, array).astype(float)
-        if array.dtype == object
-        else array.astype(float)
-    )  # type: ignore[call-overload]
+    return np.reshape([missing if x is None else float(x) for x in array.flat], array.shape)
 
 
 def _is_range(given: Any) -> bool:
@@ -151,9 +148,7 @@ def _is_pair(x: Any) -> bool:
 def _pairs(bounds: Any) -> Any:
     """A pytree of pairs. A sequence of pairs of numbers is one vector, as in SciPy."""
     bounds = bounds.tolist() if isinstance(bounds, np.ndarray | jax.Array) else bounds
-    bounds = (
-        list(bounds) if isinstance(bounds, zip | map) or hasattr(bounds, "__next__") else bounds
-    )
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     if type(bounds) not in (tuple, list):
         return bounds
     rows = [x.tolist() if isinstance(x, np.ndarray | jax.Array) else x for x in bounds]

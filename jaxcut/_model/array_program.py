@@ -34,8 +34,12 @@ import numpy as np
 
 from jaxcut._backend.pytrees import STATIC, pytree
 from jaxcut._backend.types import Array
+from jaxcut._model.errors import ModelError
 
 Dimensions = tuple[int, ...]
+
+# The version of the steps above, which a pickled model stores.
+FORMAT = 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +121,9 @@ class ArrayFunction:
     program: ArrayProgram = dataclasses.field(metadata=STATIC)
     data: tuple[Array, ...]
 
+    def __reduce__(self) -> tuple:
+        return _unpickled, (FORMAT, self.program, self.data)
+
     @property
     def sizes(self) -> list[int]:
         """Those of the outputs."""
@@ -125,3 +132,11 @@ class ArrayFunction:
     def inputs(self, x: Any, dtype: Any) -> list[Any]:
         typed = (y if y.dtype in (np.int32, dtype) else y.astype(dtype) for y in self.data)
         return [x, *(y[..., None] for y in typed)]
+
+
+def _unpickled(version: int, program: ArrayProgram, data: tuple) -> ArrayFunction:
+    if version > FORMAT:
+        raise ModelError(
+            f"this model's arrays have the format {version}: upgrade jaxcut to open it"
+        )
+    return ArrayFunction(program, data)

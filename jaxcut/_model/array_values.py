@@ -12,7 +12,7 @@ from jaxcut._model.array_program import ArrayFunction, ArrayStep
 from jaxcut._operators.array_table import ARRAY_OPERATORS
 
 
-def values_at(function: ArrayFunction, x: Float[Array, "variables batch"]) -> list[Array]:
+def values_at(function: ArrayFunction, x: Float[Any, "variables batch"]) -> list[Any]:
     """Each output, with the shape (elements, batch)."""
     outputs = function.program(ArrayValues(), function.inputs(x, x.dtype))
     return [xp.broadcast_to(y, (len(y), x.shape[1])) for y in outputs]

@@ -5,7 +5,7 @@ the quicker twin of `intervals.image`, which serves a mix of operators.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcut._backend import nan_safe
 from jaxcut._backend.arithmetic import epsilon, huge, larger, magnitude, smaller, tiny
@@ -50,7 +50,7 @@ class Parabola(NamedTuple):
     curvature: Array
 
 
-def value_error(operator: Operator, exponent: float, value: Array) -> Array:
+def value_error(operator: Operator, exponent: Any, value: Array) -> Array:
     """A bound on the error of a value or a derivative: `Curves.error` at the largest logarithm."""
     shape, info = operator.shape(float(exponent)), xp.finfo(value.dtype)
     share = shape.ulps * (1 + info.maxexp / 10) * epsilon(value)
@@ -58,7 +58,7 @@ def value_error(operator: Operator, exponent: float, value: Array) -> Array:
     return xp.stop_gradient(share * xp.abs(value) + fixed)
 
 
-def parabola(operator: Operator, exponent: float, lower: Array, upper: Array) -> Parabola:
+def parabola(operator: Operator, exponent: Any, lower: Array, upper: Array) -> Parabola:
     shape, is_smooth = operator.shape(float(exponent)), xp.ones((), bool)
     if (shape.lower, shape.upper) != (-math.inf, math.inf):
         is_smooth = (lower >= shape.lower) & (upper <= shape.upper)
@@ -129,7 +129,7 @@ def _sizes(lower: Array, upper: Array) -> Sizes:
 
 
 def _image(
-    operator: Operator, exponent: float, lower: Array, upper: Array, first: Array, last: Array
+    operator: Operator, exponent: Any, lower: Array, upper: Array, first: Array, last: Array
 ) -> tuple[Array, Array, Array]:
     """Bounds on the values, and whether the interval may hold a pole."""
     shape, has_pole = operator.shape(float(exponent)), xp.zeros((), bool)
@@ -161,7 +161,7 @@ def _image(
     return larger(low, least), smaller(high, most), has_pole
 
 
-def _curvature(operator: Operator, exponent: float, lower: Array, upper: Array) -> Array:
+def _curvature(operator: Operator, exponent: Any, lower: Array, upper: Array) -> Array:
     """It is not looked for in a periodic operator."""
     shape, number = operator.shape(float(exponent)), lower.dtype.type
     if shape.period or shape.left == shape.right:

@@ -42,8 +42,6 @@ Planned = Traced | ArraySides
 ESTIMATORS: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_ESTIMATORS = 64
 METHODS = "auto", *ESTIMATORS, "arrays"
-# "auto" keeps the arrays of a function whose graph would have more terms than this.
-MAX_TERMS = 2048
 # The seconds that NumPy loses on a call, and on each pair of rows of one operation at one point.
 CALL_LOSS, ROW_LOSS = 4e-3, 4e-7
 # The seconds of compiling McCormick's rules and the others.
@@ -154,7 +152,10 @@ class _RelaxedFunction:
         if self._method in ESTIMATORS:
             return function_plan.traced(*self._known, x, lower, upper, args)
         sides = ArraySides.of(lambda x: self._known[0](x, *args), x.shape[1], x.dtype)
-        if self._method == "auto" and array_costs.curved(sides.function.program) <= MAX_TERMS:
+        if (
+            self._method == "auto"
+            and array_costs.curved(sides.function.program) < array_costs.MAX_TERMS
+        ):
             with contextlib.suppress(NoGraph):
                 return function_plan.traced(*self._known, x, lower, upper, args)
         return sides

@@ -129,7 +129,7 @@ def minimize(
     if (
         within is None
         and not verify
-        and not array_costs.suits(model, is_any_size=not len(model.row_names))
+        and not array_costs.suits(model, None if model.row_names else 0)
     ):
         from jaxcut._search.tree.solve import TreeSearch  # Few calls need all that it imports.
 

@@ -16,7 +16,9 @@ from jaxcut._backend import chunks, jax_ops
 from jaxcut._backend.outward import Interval
 from jaxcut._cuts import first_lp, winners
 from jaxcut._cuts.families.factorable import McCormickProducts
+from jaxcut._model.model import arrays_of
 from jaxcut._relax.box_bounds.node_bound import method_of
+from jaxcut._search.arrays import dives
 from jaxcut._search.tree import batched_bounding
 from jaxcut._sweeps import values
 from jaxcut.formulations import _facets
@@ -82,6 +84,19 @@ def node_kernels(model, lower, upper):
     return jaxcut.node_bound(model, lower, upper), found, rest
 
 
+def array_kernels(function, lower, upper):
+    one, boxes = jnp.ones((1, 1), lower.dtype), jnp.stack([lower, upper], 1)
+    sides, number = jnp.stack([-one, one]), one[0, 0]
+    task = dives.ArrayTask(function, sides, sides, one > 1, one)
+    pile = dives.Pile(boxes, upper[:, 0], 1, 0, number, lower[0], number, lower[0], number)
+    return dives.expanded(None, task, boxes, number), dives.dived(None, 4, task, pile, number, 8)
+
+
+def looped_fit(x):
+    path = jax.lax.scan(lambda y, t: (y * x[0] + t, y), x[1], np.arange(5.0))[1]
+    return jnp.sort(jnp.tanh(np.eye(5) @ path))[2] ** 2 + path.max()
+
+
 @pytest.mark.usefixtures("unoptimised")
 def test_every_kernel_lowers_for_cuda(as_on_gpu):
     model = random_model(0)
@@ -98,6 +113,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
     pairs = jaxcut.examples.load("polynomial")
     products = jaxcut.Separator(small, "factorable")._engine.groups
     products = next(terms for terms, *_ in products if isinstance(terms, McCormickProducts))
+    arrays = arrays_of(jaxcut.trace(looped_fit, model.lower, model.upper, [jnp.sum]))
     as_on_gpu()
 
     def everything(x, lower, upper, few, many):
@@ -113,6 +129,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         bare += [_facets._supports(jnp.ones((2, 3, 2, 4, 1), x.dtype), few[0, :, :4, None])]
         own = Interval(few[0, :3, :, None], few[1, :3, :, None])
         bare += [first_lp.seeded(products.support, (0, 6), products.prepare(own, own), own)]
+        bare += [array_kernels(arrays, lower, upper)]
         bare += [chunks.on_device(jnp.negative, [x], 5)]
         columns, places = jnp.zeros((3, 8, 1), "i4"), jnp.zeros((2, 4), "i4")
         bare += [winners._cut(products.support, own, columns, y, Interval(y, y), *places)]

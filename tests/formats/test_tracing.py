@@ -174,7 +174,7 @@ def test_what_has_no_graph_is_refused_only_where_one_is_needed(function, name):
 
 def test_a_nan_in_the_data_is_named_unless_it_is_masked():
     y = np.array([1.0, np.nan])
-    with pytest.raises(jaxcut.ModelError, match="NaN in the data at .*test_tracing.py"):
+    with pytest.raises(jaxcut.ModelError, match=r"NaN in the data at .*test_tracing.py"):
         jaxcut.trace(lambda x: jnp.sum(jnp.log(x) - y), [0, 0], 1)
     model = jaxcut.trace(lambda x: jnp.where(np.isnan(y), 0, jnp.log(x) - y).sum(), [1, 1], 2)
     assert jaxcut.solve(model, bounding="arrays").objective == pytest.approx(-1)

@@ -12,7 +12,7 @@ T = np.linspace(0, 2, 8)
 GRAM = np.exp(-((T[:, None] - T) ** 2)) + 0.1 * np.eye(8)
 FACTOR = np.linalg.cholesky(GRAM)
 KNOTS, TABLE = np.array([-1.5, -0.2, 0.0, 0.7, 2.0]), np.array([1.0, -2.0, 0.5, 0.0, 3.0])
-KERNEL = _RNG.normal(size=(4, 1, 2, 2))
+KERNEL, POOL = _RNG.normal(size=(4, 1, 2, 2)), ((1, 1, 3, 2), (1, 1, 2, 2))
 
 
 def z(x):
@@ -111,8 +111,8 @@ IDIOMS = {
     "entr": lambda x: special.entr(abs(z(x))) + special.xlogy(T, T * abs(x[0] + 3)),
     "poles": lambda x: 1 / z(x) + z(x) ** -2 + jnp.tan(z(x)),
     "convolution": convolution,
-    "max pool": lambda x: lax.reduce_window(image(x), -np.inf, lax.max, (1, 1, 3, 2), (1, 1, 2, 2), "SAME"),
-    "mean pool": lambda x: lax.reduce_window(image(x), 0.0, lax.add, (1, 1, 2, 2), (1, 1, 1, 2), "VALID"),
+    "max pool": lambda x: lax.reduce_window(image(x), -np.inf, lax.max, *POOL, "SAME"),
+    "mean pool": lambda x: lax.reduce_window(image(x), 0.0, lax.add, *POOL, "VALID"),
     "softmax": lambda x: nn.softmax(300 * jnp.outer(x, T), 0),
     "masked softmax": lambda x: nn.softmax(jnp.where(V > 0, z(x), -np.inf)),
     "logsumexp": lambda x: nn.logsumexp(-900 * z(x) ** 2) + nn.log_softmax(z(x)),

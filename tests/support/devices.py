@@ -54,7 +54,15 @@ def policy(mesh):
     return found.weights["out"].round(4)
 
 
+def minimum(mesh):
+    t = np.linspace(0, 3, 20)
+    found = jaxcut.minimize(lambda x: jax.numpy.sin(t * x[0] + x[1]) @ t, [(0, 9)] * 2, mesh=mesh)
+    assert found.success and found.nodes > 0
+    return np.round(found.fun, 2)
+
+
 assert_same(cuts)
+assert_same(minimum)
 assert_same(relaxation)
 if len(sys.argv) == 1:
     assert_same(lambda mesh: cuts(mesh, corners, corners + 0.6))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcut._backend.choice import is_tracer
 from jaxcut._formats.tracing.symbols import Symbol, joined
 from jaxcut._formats.tracing.tape import Tape
 from jaxcut._model.errors import ModelError
@@ -119,7 +120,7 @@ def windows(
             -before, last + after - (sizes[axis] - 1) * gaps[axis] + 1, strides[axis]
         )
         own = starts[:, None] + gaps[axis] * np.arange(sizes[axis])
-        own = np.expand_dims(own, [i for i in range(2 * rank) if i % rank != axis])
+        own = np.expand_dims(own, tuple(i for i in range(2 * rank) if i % rank != axis))
         is_inside = is_inside & (own >= 0) & (own <= last) & (own % spread[axis] == 0)
         places = places + own // spread[axis] * math.prod(x.shape[axis + 1 :])
     pool = x.ravel() if is_inside.all() else joined(x.tape, [x, np.array([filler])])
@@ -139,11 +140,7 @@ def on_the_host(value: Any) -> Any:
 
 
 def _at(numbers: np.ndarray, places: Any) -> Any:
-    return (
-        numbers[places]
-        if isinstance(places, np.ndarray | np.generic)
-        else jax.numpy.asarray(numbers)[places]
-    )
+    return (jax.numpy.asarray(numbers) if is_tracer(places) else numbers)[places]
 
 
 def _indices(tape: Tape, value: Any) -> Any:

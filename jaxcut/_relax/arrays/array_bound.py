@@ -45,7 +45,7 @@ class BoxSweep:
         self.wants_point = self._sweep.wants_point
         self.outputs = [
             Settled(
-                *(xp.broadcast_to(y, y.shape[:-2] + (len(x.centre), lower.shape[1])) for y in x)
+                *(xp.broadcast_to(y, (*y.shape[:-2], len(x.centre), lower.shape[1])) for y in x)
             )
             for x in self._sweep.outputs
         ]

@@ -16,6 +16,8 @@ from jaxcut._relax.arrays import linear_steps
 
 # Arrays suit a model with up to this many variables, and this many curved elements for each.
 MAX_VARIABLES, LARGE = 16, 12
+# In one large box a graph can be tighter. So `relax` and `node_bound` keep it up to so many terms.
+MAX_TERMS = 2048
 # The numbers in the largest array of a batch, on a CPU and on an accelerator.
 WIDEST = {False: 2**15, True: 2**22}
 MOST_BOXES = {False: 1024, True: 2**15}
@@ -31,16 +33,13 @@ def curved(program: ArrayProgram) -> float:
     return program.total(lambda step: step.size * (_weight(step) == CURVED))
 
 
-def suits(model: Any, is_any_size: bool = False, needs_box: bool = True) -> bool:
-    """Whether a model is better bounded by its arrays than by its graph, or has no graph."""
+def suits(model: Any, terms: float | None = None) -> bool:
+    """Whether a model has no graph, or few variables and arrays with at least so many terms."""
     if (function := arrays_of(model)) is None:
         return False
-    n, is_boxed = len(model.names), np.isfinite([model.lower, model.upper]).all() or not needs_box
-    if (
-        n <= MAX_VARIABLES
-        and is_boxed
-        and (is_any_size or curved(function.program) >= LARGE * max(n, 3))
-    ):
+    n, is_boxed = len(model.names), np.isfinite([model.lower, model.upper]).all()
+    terms = LARGE * max(n, 3) if terms is None else terms
+    if n <= MAX_VARIABLES and is_boxed and curved(function.program) >= terms:
         return True
     try:
         return model.graph is None

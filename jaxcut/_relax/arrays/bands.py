@@ -100,7 +100,9 @@ class Enclosed(NamedTuple):
                 [x.upper - x.lower for x in self.operands],
             )
             parts = parts or (
-                [1] if len(widths) == 1 else [nan_safe.share(x, sum(widths)) for x in widths]
+                [1]
+                if len(widths) == 1
+                else [nan_safe.share(x, sum(widths[1:], widths[0])) for x in widths]
             )
             stakes = [
                 weighed(xp.abs(slope), y.stake) + minorant.blamed(part * capped(loss), x)

@@ -25,9 +25,9 @@ BARRIERS = (1e-3, 1e-5, 1e-6, 1e-8, 1e-9, 1e-12)
 class Bowl(NamedTuple):
     """The quadratic is at least `least + |factor.T @ (t - point)|² + sum(d * (1 - t²))` in the box.
 
-    `inverse` is about that of `factor`, and proves nothing by itself. `convexified` is the constant,
-    the vector and the matrix of the quadratic less its last term. That matrix is convex but for
-    entries whose sizes add up to `flaw`.
+    `inverse` is about that of `factor`, and proves nothing by itself. `convexified` has the three
+    coefficients of the quadratic less its last term. Its matrix is convex but for entries whose
+    sizes add up to `flaw`.
     """
 
     least: Float[Array, " batch"]
@@ -78,8 +78,8 @@ class Bowl(NamedTuple):
     def narrowed(self, cutoff: Array) -> tuple[Vector, Vector]:
         """The range of each t in which the quadratic can be at most the cutoff.
 
-        By Cauchy and Schwarz, the square is at least `((|t - point| - miss) / |inverse's column|)²`.
-        With the variable's own d, that leaves a quadratic inequality in it alone.
+        By Cauchy and Schwarz the square is at least `(|t - point| - miss)² / |u|²`, for that t's
+        column u of `inverse`. With its own d, that leaves a quadratic inequality in it alone.
         """
         n, eps = len(self.d), epsilon(self.d)
         L, U, point = self.factor, self.inverse, self.point

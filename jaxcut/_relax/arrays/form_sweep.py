@@ -5,26 +5,21 @@ each operator's curvature by its effect on the output, as CROWN weighs its plane
 across layers and across data, and what is left shrinks with the cube of the box's width.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxcut._backend.arithmetic import epsilon
 from jaxcut._backend.namespace import xp
-from jaxcut._backend.types import Array
 from jaxcut._model.array_program import ArrayProgram, ArrayStep
 from jaxcut._model.array_values import ArrayValues
 from jaxcut._relax.arrays import forms, kinked_steps, linear_steps, smooth_steps
+from jaxcut._relax.arrays.form_loops import repeated
 from jaxcut._relax.arrays.forms import Form, Settled, summed_to
-from jaxcut._relax.arrays.minorant import Adjoint, Minorant, Sums
+from jaxcut._relax.arrays.minorant import Adjoint, Minorant
 
 # The roundings of one step, apart from those of its sums.
 ROUNDINGS = 12
-# A loop that carries up to this many numbers treats their rests as variables for one step. Else a
-# rest would grow in y - h * y as it does in y + h * y.
-MAX_TRACKED = 12
 
 SQUARE, ABS = ("power", 2), ("abs", 0)
 _CURVES: dict[tuple, Callable] = {SQUARE: smooth_steps.square, ABS: kinked_steps.absolute}
@@ -40,6 +35,7 @@ class FormSweep:
     """A forward sweep, with what its backward sweeps need. A result that is no form is a constant.
 
     `values` are the results at one point of each box. With them, the backward sweep takes tangents.
+    The inputs of a sweep that `is_inner` need not be affine in the variables.
     """
 
     def __init__(
@@ -96,7 +92,8 @@ class FormSweep:
                 shape = result.centre.shape
                 y = Adjoint(*(forms.spread(summed_to(x, shape), shape) for x in y))
                 if is_brief and place not in self._after_choice:
-                    return minorant.add_form(y.weight, self._settle(place))
+                    minorant.add_form(y.weight, self._settle(place))
+                    return
                 key = (*step.operands, step.detail) if step.name == "item" else place
                 old = adjoints.get(key)
                 adjoints[key] = (
@@ -152,7 +149,8 @@ class FormSweep:
             return smooth_steps.share(step, operands[0], self._settle(places[1]))
         if name == "repeat":
             return self._repeat(step)
-        own, at = [*map(self._settle, places)], self._values and [self._values[i] for i in places]
+        own = [*map(self._settle, places)]
+        at: Any = self._values and [self._values[i] for i in places]
         if step.detail == SQUARE and places[0] not in self._curved:
             return smooth_steps.affine_square(step, *own)
         if name == "curve":
@@ -171,62 +169,23 @@ class FormSweep:
         return math.prod(shape[axis] for axis in axes)
 
     def _repeat(self, step: ArrayStep) -> tuple[list[Form], Callable]:
-        loop, n = step.detail, self._variables
-        operands = [
-            self._results[place]
-            if k >= loop.carried and not isinstance(self._results[place], Form)
-            else self._settle(place).form.whole((*self._program.steps[place].shape, self._batch))
-            for k, place in enumerate(step.operands)
-        ]
-        carried, stacked, fixed = loop.parts(operands)
-        entries = np.arange(loop.length), [_turned(x) for x in stacked]
+        def operand(k: int, place: int) -> Any:
+            if k >= step.detail.carried and not isinstance(self._results[place], Form):
+                return self._results[place]
+            return self._settle(place).form.whole((*self._program.steps[place].shape, self._batch))
 
-        def outputs(sweep: FormSweep) -> list[Form]:
-            return [_untracked(x, n, self._batch) for x in sweep.outputs]
-
-        def forward(carried: list[Form], entry: tuple) -> tuple[list[Form], Any]:
-            results = outputs(
-                FormSweep(loop.body, *_tracked(carried, [*entry[1], *fixed], n), is_inner=True)
-            )
-            return results[: loop.carried], (carried, results)
-
-        last, (visited, results) = xp.scan(forward, carried, entries, reverse=loop.reverse)
+        operands = [operand(*each) for each in enumerate(step.operands)]
+        swept = functools.partial(FormSweep, step.detail.body, is_inner=True)
+        results, through = repeated(step.detail, operands, self._variables, swept)
 
         def back(minorant: Minorant, seeds: list[Adjoint | None]) -> list[Adjoint | None]:
-            def or_zero(y: Adjoint | None, x: Any) -> Adjoint | None:
-                return y or (
-                    Adjoint(*[xp.zeros_like(x.centre)] * 2) if isinstance(x, Form) else None
-                )
-
-            def one(state: tuple[Sums, list, list], entry: tuple) -> tuple[tuple, list]:
-                (sums, on_carried, on_fixed), (_, own, carried, centres, on_stacks) = state, entry
-                inputs, inner = (
-                    [*carried, *own, *fixed],
-                    Minorant(sums, minorant.point, minorant.is_blamed),
-                )
-                sweep, given = (
-                    FormSweep(loop.body, inputs, n, is_inner=True),
-                    [*on_carried, *on_stacks],
-                )
-                for y, x, centre in zip(given, sweep.outputs, centres, strict=True):
-                    if y is not None:
-                        inner.add_constant(y.weight, x.centre - centre, xp.abs(centre))
-                found = loop.parts([*map(or_zero, sweep.backward(inner, given), inputs)])
-                return (inner.sums, found[0], xp.tree_map(xp.add, on_fixed, found[2])), found[1]
-
-            on_last = [*map(or_zero, seeds, last)]
-            start = minorant.sums, on_last, [or_zero(None, x) for x in fixed]
-            every = *entries, visited, [x.centre for x in results], seeds[loop.carried :]
-            (minorant.sums, on_first, on_fixed), on_stacks = xp.scan(
-                one, start, every, reverse=not loop.reverse
-            )
-            found = [*on_first, *on_stacks, *on_fixed]
+            found = through(minorant, seeds)
             for y, place in zip(found, step.operands, strict=True):
                 if y is not None:
                     minorant.add_constant(y.weight, xp.zeros_like(y.weight), self._form(place).size)
             return found
 
-        return [*last, *(_turned(x) for x in results[loop.carried :])], back
+        return results, back
 
 
 def _is_linear(step: ArrayStep, operands: list[Any]) -> bool:
@@ -234,37 +193,3 @@ def _is_linear(step: ArrayStep, operands: list[Any]) -> bool:
     if step.name in ("multiply", "select"):
         return not (all(is_form) if step.name == "multiply" else is_form[0])
     return step.name in linear_steps.NAMES or (step.name != "item" and not any(is_form))
-
-
-def _turned(x: Any) -> Any:
-    """A stack with its steps on the first axis of every field, or back as a form has them."""
-    if not isinstance(x, Form):
-        return x
-    return x._replace(slopes=x.slopes.swapaxes(0, 1), floors=x.floors.swapaxes(0, 1))
-
-
-def _tracked(carried: list[Form], others: list[Any], n: int) -> tuple[list[Any], int]:
-    """A step's inputs and its number of variables, with one more for each carried rest."""
-    sizes = [math.prod(x.centre.shape[:-1]) for x in carried]
-    if not 0 < (count := sum(sizes)) <= MAX_TRACKED:
-        return [*carried, *others], n
-
-    def own(x: Form, first: int, size: int) -> Form:
-        is_own = np.eye(count, size, -first, bool).reshape(count, *x.centre.shape[:-1], 1)
-        is_finite = xp.isfinite(x.rest)
-        slopes = xp.concatenate([x.slopes, xp.where(is_own & is_finite, x.rest, 0)])
-        return x._replace(slopes=slopes, rest=xp.where(is_finite, 0, x.rest))
-
-    def longer(x: Any) -> Any:
-        return (
-            x._replace(slopes=xp.extended(x.slopes, 0, 0, 0, count)) if isinstance(x, Form) else x
-        )
-
-    firsts = np.cumsum([0, *sizes]).tolist()
-    return [*map(own, carried, firsts, sizes), *map(longer, others)], n + count
-
-
-def _untracked(x: Settled, n: int, batch: int) -> Form:
-    more: Array = xp.abs(x.slopes[n:]).sum(0) * (1 + (MAX_TRACKED + 2) * epsilon(x.rest))
-    form = x.form._replace(slopes=x.slopes[:n], rest=x.rest + more)
-    return form.whole((*x.centre.shape[:-1], batch))

@@ -79,7 +79,7 @@ def least_size(like: Array) -> float:
 
 
 def settled(form: Form, roundings: float) -> Settled:
-    reach = sum(xp.abs(x) for x in form.slopes)
+    reach = functools.reduce(xp.add, map(xp.abs, form.slopes))
     rest = form.rest + xp.stop_gradient((roundings + len(form.slopes)) * epsilon(reach) * form.size)
     radius = reach + rest
     lower, upper = (

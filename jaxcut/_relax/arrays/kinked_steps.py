@@ -44,11 +44,13 @@ def _excess(share: Elements, d: Settled) -> Elements:
 def _back_share(minorant: Minorant, y: Adjoint, d: Settled, touch: Elements | None) -> Elements:
     """Any share gives a plane under a kink. This is CROWN's choice, led by the minorant's point."""
     chord = _chord_share(d)
-    if touch is None and minorant.point is None:
+    if touch is not None:
+        turned = (touch > 0).astype(chord.dtype)
+    elif minorant.point is not None:
+        width = d.upper - d.lower + least_size(chord)
+        turned = nan_safe.unit(0.5 + TURN * d.at(minorant.point) / width)
+    else:
         return chord
-    guess = touch if minorant.point is None or touch is not None else d.at(minorant.point)
-    turned = nan_safe.unit(0.5 + TURN * guess / (d.upper - d.lower + least_size(chord)))
-    turned = turned if touch is None else (touch > 0).astype(chord.dtype)
     is_free = (y.weight > 0) & (d.lower < 0) & (d.upper > 0)
     return barrier(xp.where(is_free, xp.stop_gradient(turned), chord))
 

@@ -57,10 +57,11 @@ def select(step: ArrayStep, test: Array, yes: Form, no: Form) -> Passed:
     """A choice on a constant."""
     is_yes = test > 0.5
     form = Form(*(xp.where(is_yes, p, q) for p, q in zip(yes, no, strict=True)))
-    return form, lambda _, y: [
-        None,
-        *(_each(lambda x, own=own: xp.where(own, x, 0), y) for own in (is_yes, ~is_yes)),
-    ]  # type: ignore[misc]
+
+    def back(_: Minorant, y: Adjoint) -> list[Adjoint | None]:
+        return [None, *(Adjoint(*(xp.where(own, x, 0) for x in y)) for own in (is_yes, ~is_yes))]
+
+    return form, back
 
 
 def reshape(step: ArrayStep, x: Form) -> Passed:

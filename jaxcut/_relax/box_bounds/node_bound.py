@@ -67,14 +67,14 @@ def node_bound(
         method: "planes" bounds any model by McCormick's planes in its variables. "grid" is much
             tighter, and needs a model without rows whose objective is a sum of terms f(x) g(y).
             "arrays" bounds a model from `trace` as `minimize` does. "auto" takes that for one with
-            large arrays, and else the grid where it can.
+            thousands of terms or no graph, and else the grid where it can.
         rounds: The work, which tightens the bound. Any number gives a valid one.
 
     Raises:
         ValueError: A shape is wrong, or a bound is NaN. Under `jit` that box gets no finite bound.
     """
     check_number("rounds", rounds, 1, MAX_ROUNDS, is_whole=True)
-    if method == "arrays" or (method == "auto" and array_costs.suits(model, needs_box=False)):
+    if method == "arrays" or (method == "auto" and array_costs.suits(model, array_costs.MAX_TERMS)):
         return _by_arrays(model, lower, upper)
     check_model(model)
     if np.ndim(model.lower) != 1:

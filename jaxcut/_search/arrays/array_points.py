@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,7 @@ class ArrayPoints:
             return own[0], own[1:]
 
         is_equal = least == most
-        conditions = [
+        conditions: Any = [
             condition("eq", (is_equal, least, 1)),
             condition(
                 "ineq",

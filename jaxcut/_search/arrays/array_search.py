@@ -115,10 +115,11 @@ class ArraySearch:
         self._points = ArrayPoints(self.task._replace(sides=self.sides), self.box)
 
     def _attempt(self, share: float) -> Status:
-        if (self.box[0] > self.box[1]).any():
+        lower, upper = self.box
+        if (lower > upper).any():
             self._floor = math.inf
             return Status.INFEASIBLE
-        samples = np.random.default_rng(0).uniform(*self.box, (SAMPLES, self.box.shape[1]))
+        samples = np.random.default_rng(0).uniform(lower, upper, (SAMPLES, len(lower)))
         tolerance = self._tolerance(samples) * [[[-1]], [[1]]]
         self.task = self.task._replace(
             sides=self.sides + share * tolerance, accepted=self.sides + tolerance
@@ -219,9 +220,9 @@ class ArraySearch:
         if start is not None:
             self._points.polish(start)
         if self._points.x is not None:
+            arrays: Any = *self.box[..., None], np.asarray(math.inf), self._points.x[:, None]
             with on_numpy():
-                method, x = ArrayBound(*self.task[:2]), self._points.x[:, None]
-                found = method.bounded(*self.box[..., None], np.asarray(math.inf), touch=x)
+                found = ArrayBound(*self.task[:2]).bounded(*arrays)
             self._floor = max(self._floor, found.bound.item())
         return self._points.value
 

@@ -1,14 +1,14 @@
-"""The tree's steps as kernels: they bound, narrow, try and split boxes with no word from the host."""
+"""The tree's steps as kernels: they bound, narrow, try and split boxes without the host."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxcut._backend import meshes
 from jaxcut._backend.arithmetic import huge, larger, magnitude, smaller
 from jaxcut._backend.compiling import compiled
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.stages import barrier
-from jaxcut._backend.types import Array, Bool, Float, Int, Mesh
+from jaxcut._backend.types import Bool, Float, Int, Mesh
 from jaxcut._model.array_program import ArrayFunction
 from jaxcut._model.array_values import values_at
 from jaxcut._relax.arrays.array_bound import ArrayBound
@@ -21,19 +21,21 @@ NARROWEST = 1e-13
 # No variable is split while another is this many times as wide, relative to the first box.
 LOPSIDED = 1e4
 
-Boxes = Float[Array, "batch 2 variables"]
+# The host reads and makes these arrays too.
+Either = Any
+Boxes = Float[Either, "batch 2 variables"]
 
 
 class ArrayTask(NamedTuple):
     """A model as a kernel takes it. `accepted` are the rows' sides, moved out by the tolerance."""
 
     function: ArrayFunction
-    sides: Float[Array, "2 rows 1"]
-    accepted: Float[Array, "2 rows 1"]
-    integer: Bool[Array, "variables 1"]
-    widths: Float[Array, "variables 1"]
+    sides: Float[Either, "2 rows 1"]
+    accepted: Float[Either, "2 rows 1"]
+    integer: Bool[Either, "variables 1"]
+    widths: Float[Either, "variables 1"]
 
-    def tried(self, x: Float[Array, "variables batch"]) -> tuple[Array, Array]:
+    def tried(self, x: Float[Either, "variables batch"]) -> tuple[Either, Either]:
         """The objective, and by how much the rows are missed. Both are infinite if undefined."""
         objective, rows, undefined = values_at(self.function, x)
         miss = xp.maximum(xp.maximum(self.accepted[0] - rows, rows - self.accepted[1]), 0).sum(0)
@@ -48,13 +50,13 @@ class Expansion(NamedTuple):
     `is_final` if it was too narrow to split even before it was narrowed.
     """
 
-    bound: Float[Array, " batch"]
+    bound: Float[Either, " batch"]
     boxes: Boxes
-    point: Float[Array, "batch variables"]
-    value: Float[Array, " batch"]
-    miss: Float[Array, " batch"]
-    scores: Float[Array, "batch variables"]
-    is_final: Bool[Array, " batch"]
+    point: Float[Either, "batch variables"]
+    value: Float[Either, " batch"]
+    miss: Float[Either, " batch"]
+    scores: Float[Either, "batch variables"]
+    is_final: Bool[Either, " batch"]
 
 
 class Pile(NamedTuple):
@@ -67,23 +69,23 @@ class Pile(NamedTuple):
     """
 
     boxes: Boxes
-    bounds: Float[Array, " batch"]
-    height: Int[Array, ""]
-    nodes: Int[Array, ""]
-    value: Float[Array, ""]
-    point: Float[Array, " variables"]
-    merit: Float[Array, ""]
-    start: Float[Array, " variables"]
-    closed: Float[Array, ""]
+    bounds: Float[Either, " batch"]
+    height: Int[Either, ""]
+    nodes: Int[Either, ""]
+    value: Float[Either, ""]
+    point: Float[Either, " variables"]
+    merit: Float[Either, ""]
+    start: Float[Either, " variables"]
+    closed: Float[Either, ""]
 
 
 @compiled(0, is_tuned=False)
-def expanded(mesh: Mesh | None, task: ArrayTask, boxes: Boxes, cutoff: Array) -> Expansion:
+def expanded(mesh: Mesh | None, task: ArrayTask, boxes: Boxes, cutoff: Either) -> Expansion:
     with xp.settings():
         return meshes.split(mesh, functools.partial(_expanded, task, cutoff), boxes)
 
 
-def _expanded(task: ArrayTask, cutoff: Array, boxes: Boxes) -> Expansion:
+def _expanded(task: ArrayTask, cutoff: Either, boxes: Boxes) -> Expansion:
     given = barrier(boxes.transpose(1, 2, 0).copy())
     found = ArrayBound(task.function, task.sides).bounded(given[0], given[1], cutoff)
     lower = xp.where(task.integer, xp.ceil(found.lower), found.lower)
@@ -103,13 +105,13 @@ def _expanded(task: ArrayTask, cutoff: Array, boxes: Boxes) -> Expansion:
     return Expansion(bound, boxes, point.T, *task.tried(point), scores.T, is_final)
 
 
-def splittable(task: ArrayTask, lower: Array, upper: Array) -> Float[Array, "variables batch"]:
+def splittable(task: ArrayTask, lower: Either, upper: Either) -> Float[Either, "variables batch"]:
     """The widths as shares of the first box's, and zero for those too narrow to split."""
     is_wide = upper - lower > NARROWEST * xp.maximum(magnitude(lower, upper), task.widths)
     return xp.where(is_wide, (upper - lower) / task.widths, 0)
 
 
-def halves(boxes: Boxes, scores: Array, integer: Array) -> Float[Array, "batch 2 2 variables"]:
+def halves(boxes: Boxes, scores: Either, integer: Either) -> Float[Either, "batch 2 2 variables"]:
     """Each box's two children, from the middle of its variable with the highest score.
 
     Without any score both are the box itself.
@@ -123,14 +125,14 @@ def halves(boxes: Boxes, scores: Array, integer: Array) -> Float[Array, "batch 2
 
 @compiled(0, 1, is_tuned=False)
 def dived(
-    mesh: Mesh | None, batch: int, task: ArrayTask, pile: Pile, gap: Array, most: Array
+    mesh: Mesh | None, batch: int, task: ArrayTask, pile: Pile, gap: Either, most: Either
 ) -> Pile:
     """Expand the top of the pile until it is empty, or for at most so many nodes and `STEPS`.
 
     The pile needs room for `STEPS + 1` more batches than it has.
     """
 
-    def step(state: tuple[Array, Pile]) -> tuple[Array, Pile]:
+    def step(state: tuple[Either, Pile]) -> tuple[Either, Pile]:
         steps, pile = state
         taken = xp.minimum(xp.minimum(pile.height, batch), most - pile.nodes)
         size, first = taken if xp.is_numpy else batch, pile.height - taken
@@ -158,13 +160,13 @@ def dived(
         counts = first + 2 * is_open.sum(), pile.nodes + taken
         return steps + 1, Pile(*stored, *counts, value, point, merit, start, closed)  # type: ignore[call-arg]
 
-    def goes_on(state: tuple[Array, Pile]) -> Array:
+    def goes_on(state: tuple[Either, Pile]) -> Either:
         return (state[0] < STEPS) & (state[1].height > 0) & (state[1].nodes < most)
 
     with xp.settings():
         return xp.while_loop(goes_on, step, (0, pile))[1]
 
 
-def _best(values: Array, points: Array, value: Array, point: Array) -> tuple[Array, Array]:
+def _best(values: Either, points: Either, value: Either, point: Either) -> tuple[Either, Either]:
     place = values.argmin()
     return xp.minimum(values[place], value), xp.where(values[place] < value, points[place], point)

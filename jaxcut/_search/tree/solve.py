@@ -73,8 +73,8 @@ def solve(
         node_limit: The most nodes to bound.
         branching: The name of a rule in `jaxcut.branching`, a function like those, or a `Policy`.
         bounding: "highs" solves an LP with cuts for each node. "device" bounds whole batches by
-            `node_bound`, and needs finite bounds. "arrays" is the tree of `minimize`, for a model from
-            `trace`. "auto" chooses from the model.
+            `node_bound`, and needs finite bounds. "arrays" is the tree of `minimize`, for a model
+            from `trace`. "auto" chooses from the model.
         batch: The nodes of one step. The default is 64 with "highs", and 1,024 with "device".
         cuts: The families to separate with HiGHS, which choosing them selects. Any but "grid".
         on_progress: Called after each step, and after each round of cuts before the first.

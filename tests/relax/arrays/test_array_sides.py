@@ -50,7 +50,7 @@ def test_the_default_takes_arrays_only_where_a_graph_is_large_or_impossible():
         assert (
             jaxcut.relax(f)(x, LOWER, UPPER).under == jaxcut.relax(f, method)(x, LOWER, UPPER).under
         )
-    with pytest.raises(ValueError, match="lower.0. exceeds upper"):
+    with pytest.raises(ValueError, match=r"lower.0. exceeds upper"):
         jaxcut.relax(jnp.sum, "arrays")(x, UPPER, LOWER)
 
 
@@ -63,24 +63,21 @@ def test_sides_have_derivatives_in_the_point_the_box_and_the_data():
         moved = relaxed(x, LOWER - 1e-6, UPPER + 2e-6, V + 1e-6).under
     np.testing.assert_allclose([value, *in_x], [out.under, *out.under_gradient], 1e-7)
     change = np.dot([each.sum() for each in others], [-1e-6, 2e-6, 1e-6])
-    assert change == pytest.approx(moved - out.under, 0.05)
+    assert change == pytest.approx(float(moved - out.under), 0.05)
     assert all(np.isfinite(each).all() for each in under(x, x, x, V)[1])
 
 
 def test_node_bound_keeps_large_arrays_and_has_a_derivative():
-    t = np.linspace(0, 2, 200)
+    t = np.linspace(0, 2, 3000)
     model = jaxcut.trace(
         lambda x: -jnp.mean(jnp.sin(3 * t * x[0] + x[1]) * x[2]), LOWER, UPPER, sense="max"
     )
     found = jaxcut.node_bound(model, LOWER, UPPER)
     assert "graph" not in vars(model)
-    assert (
-        jaxcut.solve(model).objective
-        <= found.bound
-        < jaxcut.node_bound(model, LOWER, UPPER, method="planes").bound
-    )
+    best = jaxcut.solve(model).objective
+    assert best <= found.bound < best + 0.1
     slopes = jax.jit(jax.grad(lambda upper: jaxcut.node_bound(model, LOWER, upper).bound))(UPPER)
     change = jaxcut.node_bound(model, LOWER, UPPER + 1e-6).bound - found.bound
-    assert 1e-6 * slopes.sum() == pytest.approx(change, 0.05)
-    with pytest.raises(jaxcut.ModelError, match="as jaxcut.trace returns it"):
+    assert 1e-6 * slopes.sum() == pytest.approx(float(change), 0.05)
+    with pytest.raises(jaxcut.ModelError, match=r"as jaxcut.trace returns it"):
         jaxcut.node_bound(jaxcut.examples.load("camel"), 0, 1, method="arrays")
