@@ -124,6 +124,7 @@ def test_the_notebook_runs_at_a_small_size(monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     text = "".join(output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert "The global minimum is proven" in text
     before, after = map(float, re.search(r"from (\S+) to (\S+)\n", text).groups())
     assert before < after and re.search(r"[1-9]\d* cuts for 64 points", text)
     assert len({*re.findall(r"nodes to reach (\S+)", text)}) == 1

@@ -36,11 +36,8 @@ class Variables:
         paths, structure = jax.tree.flatten_with_path(_pairs(bounds), is_leaf=_is_pair)
         if not paths or not all(_is_pair(pair) for _, pair in paths):
             raise ValueError(BOUNDS)
-        starts = (
-            [0] * len(paths)
-            if start is None or np.isscalar(start)
-            else _leaves(structure, start, "x0")
-        )
+        is_one = start is None or np.isscalar(start)
+        starts = [0] * len(paths) if is_one else _leaves(structure, start, "x0")
         ends, names = [], []
         for (path, pair), own in zip(paths, starts, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"

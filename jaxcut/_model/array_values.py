@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcut._backend.arithmetic import greatest_along
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array, Float
 from jaxcut._model.array_program import ArrayFunction, ArrayStep
@@ -79,7 +78,7 @@ class ArrayValues:
         return product.reshape(*product.shape[:-1], *x.shape[-2:])
 
     def largest(self, step: ArrayStep, x: Array) -> Array:
-        return self.reshape(step, greatest_along(x, from_end(step)))
+        return x.max(from_end(step), keepdims=True)
 
     anchor = largest
 

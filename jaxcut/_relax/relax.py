@@ -41,7 +41,7 @@ Planned = Traced | ArraySides
 # Steps in each value's interval. Beyond four the gap falls slowly, and the time grows like n².
 ESTIMATORS: dict[str, int] = {"mccormick": 1, "composite": 4, "transport": 16}
 MAX_ESTIMATORS = 64
-METHODS = "auto", *ESTIMATORS, "arrays"
+METHODS = *ESTIMATORS, "arrays", "auto"
 # The seconds that NumPy loses on a call, and on each pair of rows of one operation at one point.
 CALL_LOSS, ROW_LOSS = 4e-3, 4e-7
 # The seconds of compiling McCormick's rules and the others.
@@ -73,8 +73,8 @@ def relax(
         f: A `jax.numpy` function of one vector, which returns a number or an array.
         method: "composite" gives each intermediate value estimators, and is never weaker than
             "mccormick". "transport" has more of them, and approaches their limit. "arrays"
-            keeps f's arrays whole, as `minimize` does. "auto" takes that if f has thousands of
-            terms or no graph of scalars, and else "composite".
+            keeps f's arrays whole, as `minimize` does. "auto" takes that if f has few variables and
+            thousands of terms, or no graph of scalars, and else "composite".
         nodes: For "transport", the number of estimators on each side, from 1 to 64. The default
             is 16. Every number gives a valid relaxation.
         estimators: For some inner functions `g(x, *args)` that f computes, a function
@@ -151,14 +151,19 @@ class _RelaxedFunction:
         args = fixed.joined(moving)
         if self._method in ESTIMATORS:
             return function_plan.traced(*self._known, x, lower, upper, args)
-        sides = ArraySides.of(lambda x: self._known[0](x, *args), x.shape[1], x.dtype)
-        if (
-            self._method == "auto"
-            and array_costs.curved(sides.function.program) < array_costs.MAX_TERMS
+        size = x.shape[1]
+
+        @functools.cache
+        def arrays() -> ArraySides:
+            return ArraySides.of(lambda x: self._known[0](x, *args), size, x.dtype)
+
+        if self._method == "auto" and (
+            size > array_costs.MAX_VARIABLES
+            or array_costs.curved(arrays().function.program) < array_costs.MAX_TERMS
         ):
             with contextlib.suppress(NoGraph):
                 return function_plan.traced(*self._known, x, lower, upper, args)
-        return sides
+        return arrays()
 
     def _for_numpy(self, shape: tuple, fixed: "_Fixed", moving: list, *box: Array) -> Planned:
         """JAX still traces f, and computes all that does not depend on x."""

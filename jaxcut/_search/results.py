@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import math
-import sys
 from typing import Any, Literal
 
 import numpy as np
@@ -26,7 +25,7 @@ def gap_of(objective: float, bound: float) -> float:
 def cutoff_of(objective: Any, gap: Any) -> Any:
     """A shade inside the gap, so that rounding leaves it closed. It takes numbers or tracers."""
     library = xp if is_tracer(objective) else np
-    size = library.clip(abs(objective), SMALL_OBJECTIVE, sys.float_info.max)
+    size = library.where(objective < math.inf, library.maximum(abs(objective), SMALL_OBJECTIVE), 0)
     return objective - 0.999 * gap * size
 
 

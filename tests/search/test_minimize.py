@@ -189,6 +189,7 @@ def test_one_number_and_a_missing_bound():
         (BOX, {"integrality": [0, 2]}, "True, False"),
         (BOX, {"constraints": jnp.sum}, "constraint 0 must be a LinearConstraint"),
         (BOX, {"constraints": LinearConstraint(np.eye(3))}, "3 columns for 2"),
+        ([(0, 1)] * 500, {"within": 1}, "at most 128 variables"),
         (BOX, {"within": -1}, "within must be"),
     ],
 )

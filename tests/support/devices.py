@@ -56,7 +56,7 @@ def policy(mesh):
 
 def minimum(mesh):
     t = np.linspace(0, 3, 20)
-    found = jaxcut.minimize(lambda x: jax.numpy.sin(t * x[0] + x[1]) @ t, [(0, 9)] * 2, mesh=mesh)
+    found = jaxcut.minimize(lambda x: jax.numpy.sin(t * x[0] + x[1]) @ t, [(1, 9)] * 2, mesh=mesh)
     assert found.success and found.nodes > 0
     return np.round(found.fun, 2)
 

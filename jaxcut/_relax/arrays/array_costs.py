@@ -16,6 +16,8 @@ from jaxcut._relax.arrays import linear_steps
 
 # Arrays suit a model with up to this many variables, and this many curved elements for each.
 MAX_VARIABLES, LARGE = 16, 12
+# The most variables, whose cube a quadratic costs in memory.
+LIMIT = 128
 # In one large box a graph can be tighter. So `relax` and `node_bound` keep it up to so many terms.
 MAX_TERMS = 2048
 # The numbers in the largest array of a batch, on a CPU and on an accelerator.
@@ -68,6 +70,8 @@ def _weight(step: ArrayStep) -> float:
 
 def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None) -> int:
     """A power of two for each device, whose arrays stay in a CPU's cache or fill an accelerator."""
+    if variables > LIMIT:
+        raise ModelError(f"bounds on whole arrays take at most {LIMIT} variables, not {variables}")
     program, is_large = function.program, has_accelerator()
     steps = [
         *program.steps,

@@ -49,7 +49,7 @@ class Band(NamedTuple):
         return picked(is_other, other, self)
 
 
-class Enclosed(NamedTuple):
+class Banded(NamedTuple):
     """A step's result, the part of its rest that the step added, and its slopes in the operands."""
 
     form: Form
@@ -59,7 +59,7 @@ class Enclosed(NamedTuple):
     is_kept: Bool[Array, "..."] | bool = True
 
     @classmethod
-    def of(cls, band: Band, floors: Floors, *operands: Settled) -> "Enclosed":
+    def of(cls, band: Band, floors: Floors, *operands: Settled) -> "Banded":
         """Where the band would leave more unexplained than the interval does, that serves."""
         own = (band.high - band.low) / 2
         rest = own + sum(

@@ -10,7 +10,7 @@ from jaxcut._backend.arithmetic import epsilon
 from jaxcut._backend.namespace import xp
 from jaxcut._model.array_program import Repeat
 from jaxcut._relax.arrays.forms import Form, Settled
-from jaxcut._relax.arrays.minorant import Adjoint, Minorant, Sums
+from jaxcut._relax.arrays.minorant import Adjoint, Collected, Minorant
 
 # A loop that carries up to this many numbers treats their rests as variables for one step. Else a
 # rest would grow in y - h * y as it does in y + h * y.
@@ -35,7 +35,7 @@ def repeated(
     last, (visited, results) = xp.scan(forward, first, entries, reverse=loop.reverse)
 
     def back(minorant: Minorant, seeds: Adjoints) -> Adjoints:
-        def backward(state: tuple[Sums, list, list], entry: tuple) -> tuple[tuple, list]:
+        def backward(state: tuple[Collected, list, list], entry: tuple) -> tuple[tuple, list]:
             (sums, on_carried, on_fixed), (_, own, carried, centres, on_stacks) = state, entry
             inner = Minorant(sums, minorant.point, minorant.is_blamed)
             inputs, given = [*carried, *own, *fixed], [*on_carried, *on_stacks]

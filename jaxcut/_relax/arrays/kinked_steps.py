@@ -10,7 +10,7 @@ from jaxcut._backend.types import Array
 from jaxcut._model.array_program import ArrayStep
 from jaxcut._model.array_values import from_end
 from jaxcut._relax.arrays import forms
-from jaxcut._relax.arrays.bands import Band, Enclosed
+from jaxcut._relax.arrays.bands import Band, Banded
 from jaxcut._relax.arrays.forms import Elements, Settled, least_size, weighed
 from jaxcut._relax.arrays.linear_steps import Passed
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant
@@ -62,7 +62,7 @@ def maximum(step: ArrayStep, p: Settled, q: Settled, touch: Elements | None) -> 
         return _blend(share, xp.zeros_like(share), _excess(share, d), p, q)
 
     floors = xp.stack([xp.maximum(p.lower, q.lower), -xp.maximum(p.upper, q.upper)])
-    result = Enclosed.of(band(_chord_share(d)), floors, p, q)
+    result = Banded.of(band(_chord_share(d)), floors, p, q)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         own = band(_back_share(minorant, y, d, touch))
@@ -79,7 +79,7 @@ def absolute(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
         return Band.through(zero, zero, 2 * _excess(share, x), (2 * share - 1, x, zero), size=size)
 
     floors = xp.stack([larger(xp.maximum(x.lower, -x.upper), 0), xp.minimum(x.lower, -x.upper)])
-    result = Enclosed.of(band(_chord_share(x)), floors, x)
+    result = Banded.of(band(_chord_share(x)), floors, x)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         own = band(_back_share(minorant, y, x, touch))
@@ -92,7 +92,7 @@ def greater(step: ArrayStep, p: Settled, q: Settled) -> Passed:
     d = _difference(p, q)
     least, most = (barrier(end > 0).astype(end.dtype) for end in (d.lower, d.upper))
     form = forms.of_interval(least, most, len(d.slopes))
-    result, flat = Enclosed(form, form.rest, (0 * least,), [d]), Band.flat(form.floors, 1)
+    result, flat = Banded(form, form.rest, (0 * least,), [d]), Band.flat(form.floors, 1)
     return form, lambda minorant, y: 2 * result.passed(minorant, y, flat)
 
 
@@ -107,7 +107,7 @@ def select(step: ArrayStep, test: Settled, yes: Settled, no: Settled) -> Passed:
     spread = xp.where(is_yes | is_no, 0, xp.maximum(d.upper, -d.lower) / 2)
     band = _blend(share, -spread, spread, yes, no)
     floors = xp.minimum(xp.where(is_no, xp.inf, yes.floors), xp.where(is_yes, xp.inf, no.floors))
-    result = Enclosed.of(band, floors, yes, no)
+    result = Banded.of(band, floors, yes, no)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         stake = weighed(xp.abs(y.weight) + y.stake, 2 * result.own)
@@ -137,12 +137,10 @@ def _picked(x: Settled, places: Array, axis: int) -> Settled:
     return Settled(*map(pick, x))
 
 
-def _following(
-    x: Settled, below: Elements, above: Elements, floors: Array
-) -> tuple[Enclosed, Band]:
+def _following(x: Settled, below: Elements, above: Elements, floors: Array) -> tuple[Banded, Band]:
     zero = xp.zeros_like(x.centre)
     band = Band.through(zero, below, above, (zero + 1, x, zero))
-    return Enclosed.of(band, floors, x), band
+    return Banded.of(band, floors, x), band
 
 
 def sort(step: ArrayStep, x: Settled) -> Passed:

@@ -26,7 +26,7 @@ class Adjoint(NamedTuple):
     stake: Elements
 
 
-class Sums(NamedTuple):
+class Collected(NamedTuple):
     """`constant + linear @ t + t @ quadratic @ t`, less some roundings of `size`.
 
     `blame` estimates how much of the gap under the true function is due to each variable's width.
@@ -43,14 +43,14 @@ class Sums(NamedTuple):
 class Minorant:
     """Where a step has a choice, it is tightest at `point`. None stands for the whole box."""
 
-    sums: Sums
+    sums: Collected
     point: PerVariable | None
     is_blamed: bool = True
 
     @classmethod
     def zero(cls, like: PerVariable, point: PerVariable | None, is_blamed: bool) -> "Minorant":
         zero = xp.zeros_like(like)
-        return cls(Sums(zero[0], zero, zero + zero[:, None], zero[0], zero), point, is_blamed)
+        return cls(Collected(zero[0], zero, zero + zero[:, None], zero[0], zero), point, is_blamed)
 
     def add(self, **parts: Array) -> None:
         self.sums = self.sums._replace(**{k: getattr(self.sums, k) + x for k, x in parts.items()})

@@ -9,13 +9,15 @@ from jaxcut._model.array_program import ArrayStep
 from jaxcut._model.array_values import from_end
 from jaxcut._operators.array_table import ARRAY_OPERATORS
 from jaxcut._operators.parabolas import parabola, value_error
-from jaxcut._relax.arrays.bands import Band, Enclosed
+from jaxcut._relax.arrays.bands import Band, Banded
 from jaxcut._relax.arrays.forms import Elements, Floors, Form, Settled, least_size, lowered, weighed
 from jaxcut._relax.arrays.linear_steps import Passed
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant, capped
 
 # How far an affine form usually is from its centre, as a share of its reach.
 USUAL = 0.6
+# How far it may be from its value at the first sweep's point, at least.
+DOUBT = 0.1
 
 
 def curve(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
@@ -24,7 +26,7 @@ def curve(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
     fit = parabola(operator, exponent, x.lower, x.upper)
     floors = xp.stack([fit.least, -fit.most])
     chord = Band.through(fit.value, fit.below, fit.above, (fit.chord, x, fit.middle), size=fit.size)
-    result = Enclosed.of(chord, lowered(floors, floors >= 0, 0), x)
+    result = Banded.of(chord, lowered(floors, floors >= 0, 0), x)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         usual, bend = USUAL * x.reach, weighed(y.weight, fit.bend)
@@ -64,7 +66,7 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
     chord = Band.through(
         middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle)
     )
-    result = Enclosed.of(chord, floors, x)
+    result = Banded.of(chord, floors, x)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         is_convex, usual = y.weight > 0, USUAL * x.reach
@@ -76,7 +78,9 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
             guess = xp.stop_gradient(x.at(minorant.point))
             excess = xp.clip(guess, -2 * x.rest, 2 * x.rest)
             point = xp.where(is_convex, guess - excess, middle)
-            usual = xp.where(is_convex, xp.abs(excess), usual)
+            # The point may be off by a share of the box, which must cost only its cube.
+            doubt = DOUBT * xp.minimum(x.reach, xp.abs(point))
+            usual = xp.where(is_convex, xp.maximum(xp.abs(excess), doubt), usual)
             is_flat = is_flat | (is_convex & (least > 0) & (xp.abs(guess) - x.rest < least / 2))
         point, is_curved, is_flat = barrier(
             (xp.stop_gradient(point), is_curved & ~is_flat, is_flat)
@@ -130,7 +134,7 @@ def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
     high = xp.fmax(xp.fmax(*corners[:2]), xp.fmax(*corners[2:]))
     signs = p.floors >= 0, q.floors >= 0
     has_sign = xp.stack([(signs[0] & signs[1]).any(0), (signs[0] & signs[1][::-1]).any(0)])
-    result = Enclosed.of(plane, lowered(xp.stack([low, -high]), has_sign), p, q)
+    result = Banded.of(plane, lowered(xp.stack([low, -high]), has_sign), p, q)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:
         mixed = nan_safe.product(xp.abs(p.centre - a) + p.reach, q.rest) + nan_safe.product(

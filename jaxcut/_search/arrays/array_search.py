@@ -80,7 +80,8 @@ class ArraySearch:
             model.integer[:, None],
             np.where(widths > 0, widths, 1),
         )
-        self.batch = options.batch or array_costs.batch_size(function, n, options.mesh)
+        usual = array_costs.batch_size(function, n, options.mesh)
+        self.batch = options.batch or usual
         self.witnesses: list[tuple[np.ndarray, float]] = []
         self.nodes, self._dives = 0, 0
         self._place = Placement.of(mesh=options.mesh, needs_jax=array_costs.has_accelerator())
