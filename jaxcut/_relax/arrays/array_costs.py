@@ -23,6 +23,8 @@ MAX_TERMS = 2048
 # The numbers in the largest array of a batch, on a CPU and on an accelerator.
 WIDEST = {False: 2**15, True: 2**22}
 MOST_BOXES = {False: 1024, True: 2**15}
+# Fewer boxes than this do not fill a CPU's vectors. One alone does, along its own arrays.
+LANES = 16
 # The numbers that all of a batch's arrays may have.
 FLOATS = 2**26
 _FREE = ("input", "item", "reshape", "repeat")
@@ -80,7 +82,8 @@ def batch_size(function: ArrayFunction, variables: int, mesh: Mesh | None = None
     widest = max([variables**2, *(x.size for x in steps if x.name not in _FREE)])
     kept = (variables + 16) * sum(x.size for x in steps if x.name != "input") + variables**3
     most = min(WIDEST[is_large] / widest, FLOATS / kept, MOST_BOXES[is_large])
-    least = min(16, FLOATS / kept)
+    least = min(LANES, FLOATS / kept) if LANES * widest <= 2 * WIDEST[is_large] else 1
+    most = most if most >= LANES or is_large else 1
     return 2 ** int(math.log2(max(most, least, 1))) * meshes.devices(mesh)
 
 
