@@ -173,7 +173,7 @@ class _RelaxedFunction:
         if isinstance(found, ArraySides):
             program, boxes = found.function.program, len(box[1])
             costs = (
-                array_costs.loss(program, shape[-1], boxes, boxes),
+                array_costs.loss(program, shape[-1], boxes, max(boxes, 1)),
                 array_costs.compiling(program),
             )
         else:

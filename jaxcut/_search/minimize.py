@@ -1,18 +1,23 @@
 """`minimize`: the global minimum of a JAX function, called as in `scipy.optimize`."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxcut._backend import meshes
 from jaxcut._backend.arguments import check_number
+from jaxcut._backend.imports import jax
 from jaxcut._backend.types import Float, Mesh
 from jaxcut._formats.scipy_style import Variables
 from jaxcut._formats.tracing.traced_model import trace
+from jaxcut._model.errors import ModelError
 from jaxcut._relax.arrays import array_costs
 from jaxcut._search.arrays.array_search import MEMORY, ArrayOptions, ArraySearch
 from jaxcut._search.arrays.level_boxes import level_boxes
@@ -116,14 +121,15 @@ def minimize(
     variables, args = Variables.of(bounds, x0), args if isinstance(args, tuple) else (args,)
     starts = [] if x0 is None else [variables.vector(x0, "x0")]
     integer = variables.vector(False if integrality is None else integrality, "integrality")
-    model = trace(
-        lambda x: f(variables.tree(x), *args),
-        variables.lower,
-        variables.upper,
-        variables.rows(constraints),
-        integer=integer.astype(bool) if np.isin(integer, (0, 1)).all() else integer,
-        names=variables.names,
-    )
+    with _explained():
+        model = trace(
+            lambda x: f(variables.tree(x), *args),
+            variables.lower,
+            variables.upper,
+            variables.rows(constraints),
+            integer=integer.astype(bool) if np.isin(integer, (0, 1)).all() else integer,
+            names=variables.names,
+        )
     report = callback and _reporter(callback, lambda: _result(search.thread.latest, variables))
     search: Any
     if (
@@ -147,6 +153,21 @@ def minimize(
 
         result = dataclasses.replace(result, verification=verified(search, result.bound))
     return result
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """A function that was written for SciPy often needs its variables' values."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        folders = Path(jax.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1]
+        *_, own = frames[0], *(x for x in frames if not {*folders} & {*Path(x.filename).parents})
+        raise ModelError(
+            f"the line {own.filename}:{own.lineno} needs the value of a variable, which a trace "
+            "lacks: use jax.numpy in place of NumPy or math, and where in place of if"
+        ) from error
 
 
 def _result(found: SolveResult, variables: Variables) -> MinimizeResult:

@@ -198,6 +198,13 @@ def test_bad_input(arguments, options, message):
         jaxcut.minimize(lambda x: jax.tree.leaves(x)[0].sum(), arguments, **options)
 
 
+@pytest.mark.parametrize("f", [lambda x: np.sin(x[0]), lambda x: x[0] if x[0] > 0 else 1.0])
+def test_a_function_that_needs_values_is_told_where(f):
+    line = f.__code__.co_firstlineno
+    with pytest.raises(jaxcut.ModelError, match=rf"test_minimize.py:{line} .*jax.numpy"):
+        jaxcut.minimize(f, BOX)
+
+
 def test_what_has_no_minimum():
     for f in (lambda x: 1 / x[0], lambda x: jnp.log(x[0] + 1)):
         pole = jaxcut.minimize(f, [(-1, 1)])

@@ -46,7 +46,7 @@ class ArraySides:
             [x.T for x in leaves],
             array_costs.batch_size(self.function, leaves.x.shape[1]),
         )
-        if len(leaves.lower) <= size:
+        if 0 < len(leaves.lower) <= size:
             found = self._sides(*arrays)
         else:
             found = chunks.in_chunks(self._sides, arrays, size, axis=-1, is_traced=not xp.is_numpy)

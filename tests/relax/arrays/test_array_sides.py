@@ -50,6 +50,8 @@ def test_the_default_takes_arrays_only_where_a_graph_is_large_or_impossible():
         assert (
             jaxcut.relax(f)(x, LOWER, UPPER).under == jaxcut.relax(f, method)(x, LOWER, UPPER).under
         )
+    none = np.zeros((0, 3))
+    assert jaxcut.relax(jnp.sum, "arrays")(none, none, 1).under.shape == (0,)
     with pytest.raises(ValueError, match=r"lower.0. exceeds upper"):
         jaxcut.relax(jnp.sum, "arrays")(x, UPPER, LOWER)
 
