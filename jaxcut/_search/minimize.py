@@ -162,7 +162,11 @@ def _explained() -> Iterator[None]:
         yield
     except jax.errors.JAXTypeError as error:
         frames = traceback.extract_tb(error.__traceback__)
-        folders = Path(jax.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1]
+        folders = (
+            Path(jax.errors.__file__).parent,
+            Path(np.__file__).parent,
+            Path(__file__).parents[1],
+        )
         *_, own = frames[0], *(x for x in frames if not {*folders} & {*Path(x.filename).parents})
         raise ModelError(
             f"the line {own.filename}:{own.lineno} needs the value of a variable, which a trace "
