@@ -145,7 +145,8 @@ def minimize(
     search = ArraySearch(model, options, budget, report)
     result = _result(search.solve(), variables)
     if within is not None:
-        boxes = level_boxes(search, result.fun, within).swapaxes(1, 2)
+        least = math.inf if result.status is Status.INTERRUPTED else result.fun
+        boxes = level_boxes(search, least, within).swapaxes(1, 2)
         ranges = np.c_[boxes[..., 0].min(0, initial=np.inf), boxes[..., 1].max(0, initial=-np.inf)]
         result = dataclasses.replace(result, boxes=boxes, ranges=ranges, seconds=budget.seconds)
     if verify:

@@ -95,10 +95,10 @@ def test_the_compiled_tree_agrees_and_new_data_compile_nothing(caplog):
 def test_a_convex_function_is_closed_at_the_root():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 10)) * rng.choice([-1, 1], (300, 1)) + 0.2
-    result = jaxcut.minimize(lambda w: jax.nn.softplus(X @ w).mean(), [(-5, 5)] * 10)
+    result = jaxcut.minimize(lambda w: jax.nn.softplus(X @ w).mean(), [(-5, 5)] * 10, verify=True)
     local = scipy.optimize.minimize(lambda w: np.logaddexp(0, X @ w).mean(), np.zeros(10))
     assert_proven(result, local.fun)
-    assert result.nodes == 0
+    assert result.nodes == 0 and result.verification.tested == 1
 
 
 def test_an_exact_fit_has_the_bound_zero():

@@ -32,13 +32,13 @@ from jaxcut._search.time_limit import SearchThread
 SAMPLES, POLISHED = 128, 2
 # The bytes of open boxes, beyond which the search goes depth first.
 MEMORY = 2**27
-# A dive should take about this many seconds on a CPU.
-DIVE = 0.2
+# A dive should take about this many seconds on a CPU, where compiled code is this much faster.
+DIVE, SPEED_UP = 0.2, 4
 # Each open box is taken to have this many more to come.
 AHEAD = 3
 # A local search from an open box waits until the dives are this many times those at the last one.
 PATIENCE = 1.5
-# The boxes that are kept for the checker from the dives 0, 1, 2, 4 and so on.
+# The boxes that are kept for the checker from the dives 1, 2, 4 and so on.
 WITNESSES = 4
 
 _METER = Meter()
@@ -127,6 +127,7 @@ class ArraySearch:
         )
         self._start(share)
         self._multistart(np.r_[samples, [self.box.mean(0)]])
+        self.witnesses = [(self.box[None], self._cutoff)]
         polished, due = self._points.value, 2.0
         while self.bound < self._cutoff and len(self._queue) and self._closed > -math.inf:
             if self.budget.is_late and self.nodes:
@@ -157,20 +158,12 @@ class ArraySearch:
     def _dive(self) -> Pile:
         """Give the best open boxes to the device, and take back what it leaves."""
         points, batch, n = self._points, self.batch, len(self.model.names)
-        seconds = array_costs.seconds(self.task.function.program, n, batch)
-        steps = int(np.clip(DIVE / seconds, 1, dives.STEPS))
         with self._running(dives.dived, self._last, len(self._queue)):
-            steps = (
-                steps
-                if xp.is_numpy
-                else min(4 * steps, dives.STEPS)
-                if xp.on_cpu()
-                else dives.STEPS
-            )
+            steps = self._steps()
             boxes, bounds = self._queue.take(batch * max(steps // 2, 1))
             is_open = bounds < self._cutoff
             closed = min(self._closed, bounds[~is_open].min(initial=math.inf))
-            if is_open.any() and self._dives & (self._dives - 1) == 0:
+            if is_open.any() and self._dives.bit_count() == 1:
                 self.witnesses.append((boxes[is_open][-WITNESSES:], self._cutoff))
             spare = array_costs.spare_boxes(self.task.function.program, n) if xp.is_numpy else batch
             wanted = min(spare, batch, self.options.node_limit - self.nodes)
@@ -179,19 +172,22 @@ class ArraySearch:
             stored = np.resize(np.r_[boxes, [self.box]], (room, 2, n)), np.resize(bounds, room)
             best = points.value, self.box[0] if points.x is None else points.x
             given = *stored, len(bounds), 0, *best, math.inf, self.box[0], closed
-            limits = (
-                float(self.options.gap),
-                int(min(steps * batch, self.options.node_limit - self.nodes)),
-            )
-            pile = Pile(*map(np.asarray, given))
-            pile = on_host(
-                dives.dived(self.options.mesh, batch, self.task, pile, *map(np.asarray, limits))
-            )
+            most = int(min(steps * batch, self.options.node_limit - self.nodes))
+            arguments = Pile(*map(np.asarray, given)), np.float64(self.options.gap), np.int64(most)
+            pile = on_host(dives.dived(self.options.mesh, batch, self.task, *arguments))
         self._queue.add(pile.boxes[: pile.height], pile.bounds[: pile.height])
         self._last, self._closed = int(pile.nodes), float(pile.closed)
         self.nodes, self._dives = self.nodes + self._last, self._dives + 1
         points.keep(float(pile.value), pile.point)
         return pile
+
+    def _steps(self) -> int:
+        """Those of one dive, on the back end in force."""
+        seconds = array_costs.seconds(self.task.function.program, self.box.shape[1], self.batch)
+        steps = int(np.clip(DIVE / seconds, 1, dives.STEPS))
+        if xp.is_numpy:
+            return steps
+        return min(SPEED_UP * steps, dives.STEPS) if xp.on_cpu() else dives.STEPS
 
     @on_numpy()
     def _multiplied(self, boxes: np.ndarray, bounds: np.ndarray, wanted: float) -> Waiting:

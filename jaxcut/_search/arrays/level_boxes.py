@@ -18,7 +18,10 @@ EXCESS, MISSES = 0.25, 1e4
 
 
 def level_boxes(search: ArraySearch, least: float, within: float) -> np.ndarray:
-    """Those for the level `least + within`. They hold it all, however early they are stopped."""
+    """Those for the level `least + within`. They hold it all, however early they are stopped.
+
+    An infinite level gets the first box, unless that is proven empty.
+    """
     task, cutoff = search.task, math.nextafter(least + within, math.inf)
     is_side = np.isfinite(search.sides)
     allowed = MISSES * np.abs(task.accepted[is_side] - search.sides[is_side]).sum()
