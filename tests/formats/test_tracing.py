@@ -81,7 +81,7 @@ FUNCTIONS = {
     "solves": lambda x: jnp.linalg.solve(A @ A.T, A @ x**2),
     "orders": lambda x: jnp.sort(x) * jnp.median(x) + lax.top_k(x, 2)[0].sum(),
     "pooling": lambda x: lax.reduce_window(x, -np.inf, lax.max, (3,), (2,), "SAME"),
-    "interp": lambda x: jnp.interp(x, np.sort(A[0]), A[1]) + jax.scipy.stats.norm.cdf(x),
+    "interp": lambda x: jnp.interp(x, np.sort(A[0]), A[1]) + jax.scipy.special.erfc(x),
     "exact gelu": lambda x: nn.gelu(x, approximate=False),
     "slopes": lambda x: nn.elu(x, 0.7) + nn.leaky_relu(x, 0.3) + jnp.logaddexp(x, x[0]),
 }
