@@ -88,7 +88,7 @@ def parabola(operator: Operator, exponent: Any, lower: Array, upper: Array) -> P
     noise = xp.where(is_smooth & (before > 0) & (after > 0), noise, xp.inf)
     third = math.inf
     if operator.third is not None:
-        third = operator.third(_sizes(lower, upper), _sizes(least, most), exponent)
+        third = operator.third(sizes_of(lower, upper), sizes_of(least, most), exponent)
     cubic = (1 + THIRD_ERROR) * CUBIC * (third + 8 * tiny(size)) * radius * radius * radius
     error = smaller(cubic + noise, xp.inf)
 
@@ -124,7 +124,7 @@ def _over(rise: Array, run: Array) -> Array:
     return rise / xp.where(run > 0, run, 1)
 
 
-def _sizes(lower: Array, upper: Array) -> Sizes:
+def sizes_of(lower: Array, upper: Array) -> Sizes:
     return Sizes(larger(xp.maximum(lower, -upper), 0), xp.maximum(-lower, upper))
 
 

@@ -1,7 +1,6 @@
 """An array program at one point, in Arb's intervals."""
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -39,9 +38,6 @@ class ExactArrays(ObjectValues):
 
     def maximum(self, step: ArrayStep, p: Any, q: Any) -> Any:
         return self.each(exact_numbers.larger, p, q)
-
-    def multiply(self, step: ArrayStep, p: Any, q: Any) -> Any:
-        return self.each(operator.mul, p, q)
 
     def curve(self, step: ArrayStep, x: Any) -> Any:
         name, exponent = step.detail

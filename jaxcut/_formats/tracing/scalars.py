@@ -94,9 +94,6 @@ class _Expressions(ObjectValues):
     def _on_expressions(self, rule: Callable[..., Operand], *arrays: Any) -> Any:
         return self.each(lambda *x: rule(*(as_expression(self._registry, y) for y in x)), *arrays)
 
-    def multiply(self, step: ArrayStep, p: Any, q: Any) -> Any:
-        return self.each(operator.mul, p, q)
-
     def divide(self, step: ArrayStep, p: Any, q: Any) -> Any:
         return self._on_expressions(lambda p, q: 1.0 if p is q else p / q, p, q)
 

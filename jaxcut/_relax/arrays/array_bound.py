@@ -28,13 +28,10 @@ class BoxSweep:
         self, function: ArrayFunction, lower: Ends, upper: Ends, touch: Ends | None = None
     ) -> None:
         n, dtype = len(lower), lower.dtype
-        self.centre = lower / 2 + upper / 2
-        self.radius = xp.maximum(upper - self.centre, self.centre - lower) * (
-            1 + 2 * epsilon(lower)
-        )
-        slopes = np.eye(n, dtype=dtype)[..., None] * self.radius
         box = forms.of_interval(lower, upper, n)
-        x = box._replace(centre=self.centre, slopes=slopes, rest=xp.zeros_like(lower))
+        self.centre, self.radius = box.centre, box.rest * (1 + 2 * epsilon(lower))
+        slopes = np.eye(n, dtype=dtype)[..., None] * self.radius
+        x = box._replace(slopes=slopes, rest=xp.zeros_like(lower))
         self._program, self._size = function.program, x.size
         values = (
             None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcut._backend import meshes
-from jaxcut._backend.imports import jax
+from jaxcut._backend.namespace import on_jax, xp
 from jaxcut._backend.types import Mesh
 from jaxcut._formats.tracing.scalars import NoGraph
 from jaxcut._model.array_program import ArrayFunction, ArrayProgram, ArrayStep
@@ -58,10 +58,8 @@ def required(model: Model) -> ArrayFunction:
 
 
 def has_accelerator() -> bool:
-    device = jax.default_device.value
-    return (
-        device if isinstance(device, str) else getattr(device, "platform", jax.default_backend())
-    ) != "cpu"
+    with on_jax(is_eager=False):
+        return not xp.on_cpu()
 
 
 def _weight(step: ArrayStep) -> float:

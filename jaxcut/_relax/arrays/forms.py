@@ -101,9 +101,14 @@ def lowered(floors: Array, is_nonnegative: Bool[Array, "..."], error: Any = None
     return larger(floors - xp.stop_gradient(error + least_size(floors) ** 1.5), least)
 
 
+def middle_of(lower: Elements, upper: Elements) -> tuple[Elements, Elements]:
+    """A finite point, and the greatest distance from it."""
+    middle = nan_safe.or_zero(lower / 2 + upper / 2)
+    return middle, xp.maximum(upper - middle, middle - lower)
+
+
 def of_interval(lower: Elements, upper: Elements, variables: int) -> Form:
-    centre = nan_safe.or_zero(lower / 2 + upper / 2)
-    rest = xp.maximum(upper - centre, centre - lower)
+    centre, rest = middle_of(lower, upper)
     slopes = xp.zeros((variables, *(1,) * centre.ndim), centre.dtype)
     floors = xp.minimum(xp.stack([lower, -upper]), math.sqrt(huge(centre)))
     return Form(centre, slopes, rest, xp.abs(centre) + rest + least_size(rest), floors)

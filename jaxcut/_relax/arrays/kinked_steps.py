@@ -9,6 +9,7 @@ from jaxcut._backend.stages import barrier
 from jaxcut._backend.types import Array
 from jaxcut._model.array_program import ArrayStep
 from jaxcut._model.array_values import from_end
+from jaxcut._operators.parabolas import sizes_of
 from jaxcut._relax.arrays import forms
 from jaxcut._relax.arrays.bands import Band, Banded
 from jaxcut._relax.arrays.forms import Elements, Settled, least_size, weighed
@@ -78,7 +79,8 @@ def absolute(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
         zero, size = xp.zeros_like(share), x.size
         return Band.through(zero, zero, 2 * _excess(share, x), (2 * share - 1, x, zero), size=size)
 
-    floors = xp.stack([larger(xp.maximum(x.lower, -x.upper), 0), xp.minimum(x.lower, -x.upper)])
+    least, most = sizes_of(x.lower, x.upper)
+    floors = xp.stack([least, -most])
     result = Banded.of(band(_chord_share(x)), floors, x)
 
     def back(minorant: Minorant, y: Adjoint) -> list[Adjoint]:

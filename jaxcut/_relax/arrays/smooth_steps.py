@@ -8,9 +8,18 @@ from jaxcut._backend.types import Array
 from jaxcut._model.array_program import ArrayStep
 from jaxcut._model.array_values import from_end
 from jaxcut._operators.array_table import ARRAY_OPERATORS
-from jaxcut._operators.parabolas import parabola, value_error
+from jaxcut._operators.parabolas import parabola, sizes_of, value_error
 from jaxcut._relax.arrays.bands import Band, Banded
-from jaxcut._relax.arrays.forms import Elements, Floors, Form, Settled, least_size, lowered, weighed
+from jaxcut._relax.arrays.forms import (
+    Elements,
+    Floors,
+    Form,
+    Settled,
+    least_size,
+    lowered,
+    middle_of,
+    weighed,
+)
 from jaxcut._relax.arrays.linear_steps import Passed
 from jaxcut._relax.arrays.minorant import Adjoint, Minorant, capped
 
@@ -61,7 +70,7 @@ def square(step: ArrayStep, x: Settled, touch: Elements | None) -> Passed:
     are then bounded together, as a least-squares problem in their affine forms, and none of them
     counts below zero there.
     """
-    middle, radius = _middle(x)
+    middle, radius = middle_of(x.lower, x.upper)
     least, floors = _squared(x)
     chord = Band.through(
         middle * middle, 0, nan_safe.product(radius, radius), (2 * middle, x, middle)
@@ -118,14 +127,14 @@ def affine_square(step: ArrayStep, x: Settled) -> Passed:
 
 def _squared(x: Settled) -> tuple[Elements, Floors]:
     """The operand's least size, and the square's floors."""
-    least, most = larger(xp.maximum(x.lower, -x.upper), 0), xp.maximum(-x.lower, x.upper)
+    least, most = sizes_of(x.lower, x.upper)
     floors = xp.stack([least * least, -nan_safe.product(most, most)])
     return least, lowered(floors, xp.stack([least >= 0, most == 0]))
 
 
 def product(step: ArrayStep, p: Settled, q: Settled) -> Passed:
     """p q = a b + b (p - a) + a (q - b) + (p - a)(q - b), for the middles a and b."""
-    (a, across), (b, along) = _middle(p), _middle(q)
+    (a, across), (b, along) = middle_of(p.lower, p.upper), middle_of(q.lower, q.upper)
     spread = nan_safe.product(across, along)
     plane = Band.through(a * b, -spread, spread, (b, p, a), (a, q, b))
     # NaN is zero times infinity, and another corner is then zero or infinite.
@@ -169,9 +178,3 @@ def share(step: ArrayStep, quotient: Form, x: Settled) -> Passed:
     is_sound = added(x.lower < 0) == 0
     floors = xp.where(is_sound, xp.maximum(floors, quotient.floors), quotient.floors)
     return quotient._replace(floors=floors), lambda _, y: [y, None]
-
-
-def _middle(x: Settled) -> tuple[Elements, Elements]:
-    """A point, and the greatest distance from it."""
-    middle = nan_safe.or_zero(x.lower / 2 + x.upper / 2)
-    return middle, xp.maximum(x.upper - middle, middle - x.lower)

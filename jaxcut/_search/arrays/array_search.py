@@ -112,6 +112,7 @@ class ArraySearch:
     def _start(self, share: float) -> None:
         """Begin anew, with the rows moved out by this share of the tolerance."""
         self._share, self._floor, self._closed, self._last = share, -math.inf, math.inf, 0
+        self._touched: np.ndarray | None = None
         self._queue = BoxQueue(self.box, self.options.memory)
         self._points = ArrayPoints(self.task._replace(sides=self.sides), self.box)
 
@@ -216,7 +217,8 @@ class ArraySearch:
         """Search from a point. The tangents at the best one close the gap of a convex function."""
         if start is not None:
             self._points.polish(start)
-        if self._points.x is not None:
+        if self._points.x is not None and self._points.x is not self._touched:
+            self._touched = self._points.x
             arrays: Any = *self.box[..., None], np.asarray(math.inf), self._points.x[:, None]
             with on_numpy():
                 found = ArrayBound(*self.task[:2]).bounded(*arrays)
