@@ -17,9 +17,9 @@ import numpy as np
 
 import jaxcut
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.region import plain_root
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut._search.tree.node_selection import OpenNodes
 
 BATCHES, SECONDS = (1, 1024), 4
 MODELS = (("signomial", 3), ("signomial", 6), ("quadratic", 12), ("polynomial", 10))

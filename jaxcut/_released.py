@@ -52,7 +52,7 @@ MOVED = {
     "search.pool": "_search.cut_pool",
     "search.results": "_search.results",
     "search.strengthening": "_search.other_solvers.strengthen",
-    "search.tree.nodes": "_search.tree.node_batch",
+    "search.tree.nodes": "_search.nodes.node_batch",
     "search.tree.rules": "_search.tree.branching_rules",
     "search.tree.solving": "_search.tree.solve",
     "separation.cuts": "_cuts.returned_cuts",

@@ -1,6 +1,7 @@
 """Branching rules, and the nodes that they see.
 
-A rule is a function from `Nodes` to a score and a point for each column of each node.
+A rule is a function from `Nodes` to a score and a point for each column of each node, or to a
+`Branch` for each node.
 """
 
 import math
@@ -12,6 +13,10 @@ from jaxcut._backend.types import ArrayLike
 from jaxcut._model.model import Model
 from jaxcut._relax.box_bounds.node_bound import checked_box
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.deciders import blamed, violated, widest
+from jaxcut._search.nodes.node_batch import Nodes
+from jaxcut._search.nodes.node_selection import OpenNodes
+from jaxcut._search.nodes.splits import Branch
 from jaxcut._search.region import plain_root
 from jaxcut._search.tree.batched_bounding import BatchedBounding
 from jaxcut._search.tree.branching_rules import (
@@ -19,16 +24,14 @@ from jaxcut._search.tree.branching_rules import (
     improved,
     pseudocost,
     strong,
-    violated,
     volume,
-    widest,
 )
-from jaxcut._search.tree.node_batch import Nodes
-from jaxcut._search.tree.node_selection import OpenNodes
 from jaxcut._search.tree.solve import BATCHES
 
 __all__ = [
+    "Branch",
     "Nodes",
+    "blamed",
     "gradient",
     "improved",
     "nodes_of",
@@ -63,4 +66,4 @@ def nodes_of(
     limit = math.inf if cutoff is None else root.sign * cutoff
     method = BatchedBounding(root, Budget(math.inf), BATCHES["device"])
     boxes = OpenNodes.of(np.maximum(lower, method.box[0]), np.minimum(upper, method.box[1]))
-    return Nodes(method, method(boxes, limit), boxes.depth, limit, np.ones((2, size)), None)
+    return Nodes.of(method, boxes, method(boxes, limit), limit)

@@ -7,9 +7,9 @@ from typing import TextIO
 
 from jaxcut._cli import common
 from jaxcut._model.model import Model
+from jaxcut._search.nodes.node_batch import Rule
 from jaxcut._search.results import Progress, SolveResult
 from jaxcut._search.tree.branching_rules import RULES
-from jaxcut._search.tree.node_batch import Rule
 from jaxcut._search.tree.solve import CUTS, solve, tree_families
 from jaxcut.learning._policy import Policy
 

@@ -22,6 +22,7 @@ from jaxcut._relax.arrays import array_costs
 from jaxcut._search.arrays.array_search import MEMORY, ArrayOptions, ArraySearch
 from jaxcut._search.arrays.level_boxes import level_boxes
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.node_batch import Rule
 from jaxcut._search.results import SolveResult, Status, Verification
 
 MESSAGES = {
@@ -81,6 +82,7 @@ def minimize(
     memory: float = MEMORY,
     mesh: Mesh | None = None,
     verify: bool = False,
+    branching: str | Rule | None = None,
 ) -> MinimizeResult:
     """Find the global minimum of `f(x, *args)`, and prove it. It computes in float64.
 
@@ -106,6 +108,7 @@ def minimize(
         memory: The bytes of open boxes, beyond which the search goes depth first.
         mesh: Devices that each bound a share of a batch.
         verify: Test a sample of the boxes' bounds in exact arithmetic.
+        branching: A rule or a `Policy`, as for `solve`.
 
     Raises:
         ModelError: A function uses what is not supported, or needs finite bounds and lacks one.
@@ -132,16 +135,19 @@ def minimize(
         )
     report = callback and _reporter(callback, lambda: _result(search.thread.latest, variables))
     search: Any
-    if (
-        within is None
-        and not verify
-        and not array_costs.suits(model, None if model.row_names else 0)
-    ):
-        from jaxcut._search.tree.solve import TreeSearch  # Few calls need all that it imports.
-
-        search = TreeSearch(model, gap, budget, report, mesh, starts)
-        return _result(search.solve(node_limit=node_limit), variables)
     options = ArrayOptions(gap, node_limit or math.inf, None, mesh, memory, starts)
+    needs_arrays = within is not None or verify
+    suits_arrays = needs_arrays or array_costs.suits(model, None if model.row_names else 0)
+    if branching is not None or not suits_arrays:
+        from jaxcut._search.tree import solve as tree  # Few calls need all that it imports.
+
+        rule = tree.DEFAULT_RULE if branching is None else tree.rule_of(branching)
+        if (decider := tree.on_arrays(rule)) is None and needs_arrays:
+            raise ValueError(f"a search with `within` or `verify` {tree.ARRAY_RULES}")
+        if decider is None or not suits_arrays:
+            search = tree.TreeSearch(model, gap, budget, report, mesh, starts)
+            return _result(search.solve(rule, node_limit=node_limit), variables)
+        options = dataclasses.replace(options, decider=decider)
     search = ArraySearch(model, options, budget, report)
     result = _result(search.solve(), variables)
     if within is not None:

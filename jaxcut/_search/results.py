@@ -15,6 +15,8 @@ from jaxcut._search.cut_pool import Contribution
 
 # No relative gap can close on an optimum of zero. So a smaller objective counts as this large.
 SMALL_OBJECTIVE = 0.01
+# Where progress is held against the size of a bound, a smaller one counts as this large.
+SMALL_BOUND = 1e-3
 
 
 def gap_of(objective: float, bound: float) -> float:

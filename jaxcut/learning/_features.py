@@ -3,9 +3,8 @@
 import numpy as np
 
 from jaxcut._backend.types import Float
-from jaxcut._search.tree.bounding import PerColumn
-from jaxcut._search.tree.node_batch import Nodes
-from jaxcut._search.tree.violation_shares import shares
+from jaxcut._search.nodes.bounding import PerColumn, shares
+from jaxcut._search.nodes.node_batch import Nodes
 
 # A stored policy reads these in this order, so a change needs a new version of its format.
 FEATURES = (

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxcut._backend.types import Bool, Float
 from jaxcut._formats import atomic
-from jaxcut._search.tree.bounding import PerColumn
-from jaxcut._search.tree.node_batch import Nodes
+from jaxcut._search.nodes.bounding import PerColumn
+from jaxcut._search.nodes.node_batch import Nodes
 from jaxcut.learning._features import FEATURES, features
 
 FORMAT = 1

@@ -19,11 +19,11 @@ from jaxcut._backend.types import Array, Bool, Float, Int, Mesh
 from jaxcut._model.errors import ModelError
 from jaxcut._model.model import Model, check_model
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.bounding import PerColumn
+from jaxcut._search.nodes.node_batch import Nodes
 from jaxcut._search.results import Status
 from jaxcut._search.time_limit import SearchThread
 from jaxcut._search.tree import branching_rules
-from jaxcut._search.tree.bounding import PerColumn
-from jaxcut._search.tree.node_batch import Nodes
 from jaxcut._search.tree.solve import solve
 from jaxcut.learning._features import features
 from jaxcut.learning._policy import LAYERS, Policy, Weights, network

@@ -12,9 +12,9 @@ from jaxcut._cuts.separator import Separator
 from jaxcut._model.model import Model
 from jaxcut._relax.box_bounds.grid_bound import GridBound
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.region import plain_root
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut._search.tree.node_selection import OpenNodes
 from jaxcut.scip._scip_reader import linear, without_epigraph
 
 # The cuts that are asked for at one point.

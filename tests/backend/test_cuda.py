@@ -19,8 +19,10 @@ from jaxcut._cuts.families.factorable import McCormickProducts
 from jaxcut._model.model import arrays_of
 from jaxcut._relax.box_bounds.node_bound import method_of
 from jaxcut._search.arrays import dives
+from jaxcut._search.nodes import deciders
 from jaxcut._search.tree import batched_bounding
 from jaxcut._sweeps import values
+from jaxcut.branching import blamed
 from jaxcut.formulations import _facets
 
 
@@ -87,9 +89,12 @@ def node_kernels(model, lower, upper):
 def array_kernels(function, lower, upper):
     one, boxes = jnp.ones((1, 1), lower.dtype), jnp.stack([lower, upper], 1)
     sides, number = jnp.stack([-one, one]), one[0, 0]
-    task = dives.ArrayTask(function, sides, sides, one > 1, one)
+    task = dives.ArrayTask(function, sides, sides, one > 1, boxes[0])
     pile = dives.Pile(boxes, upper[:, 0], 1, 0, number, lower[0], number, lower[0], number)
-    return dives.expanded(None, task, boxes, number), dives.dived(None, 4, task, pile, number, 8)
+    found, decider = dives.expanded(None, task, boxes, number), deciders.decider_of(blamed)
+    nodes = task.nodes(found.own, number, lower[0])
+    branch = deciders._decided(decider, nodes.own, nodes.tree)
+    return found, branch, dives.dived(None, 4, task, decider, pile, number, 8)
 
 
 def looped_fit(x):

@@ -122,6 +122,8 @@ class ArrayBound(NamedTuple):
             xp.clip(sweep.at(first) - error, lower, upper),
             xp.clip(sweep.at(last) + error, lower, upper),
             blame,
+            blame,
+            2 * bowl.convexified[1],
         )
 
     def _stakes(self, objective: Settled, rows: Settled, point: Ends) -> Array:

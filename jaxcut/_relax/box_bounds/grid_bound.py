@@ -118,7 +118,8 @@ class GridBound(NamedTuple):
         first, last = (_first_within(x[:n], room) for x in (gains, gains[:, ::-1]))
         narrowed = unit_box.part(first, 1 - last, lower, upper)
         point = unit_box.point_at(nan_safe.unit(z), lower, upper)
-        return Bounded(bound, point, lower[:0], *narrowed, larger(excess[:n], 0))
+        blame, rise = larger(excess[:n], 0), gains[:n, -1] - gains[:n, 0]
+        return Bounded(bound, point, lower[:0], *narrowed, blame, blame, rise)
 
     def violation(self, lower: Ends, upper: Ends, point: Ends, evidence: Array) -> Ends:
         """What each variable's pairs would lose if all chose their breakpoints independently."""

@@ -72,7 +72,7 @@ class KelleyBound(NamedTuple):
         room = [(0, rounds * count), (0, 0), (0, 0)]
         rows = _PlaneRows(xp.pad(A, room), xp.pad(b, room[:2]), xp.pad(0 * b, room[:2]))
 
-        def round_(state: tuple, index: Array) -> tuple[tuple, None]:
+        def round_(state: tuple, index: Array) -> tuple[tuple, Array]:
             z, rows, vertex, units = state
             x = unit_box.point_at(z, lower, upper)
             value, slopes = self.sweep.planes(Leaves(x, lower, upper))
@@ -84,12 +84,12 @@ class KelleyBound(NamedTuple):
             vertex = xp.tree_map(functools.partial(xp.where, index == 0), first, vertex)
             vertex = dual_simplex.optimum(rows.A, rows.b, vertex)
             z = z + STEP * (nan_safe.unit(_solved(rows, vertex)[0][:-1]) - z)
-            return (z, rows, vertex, units), None
+            return (z, rows, vertex, units), xp.stop_gradient(slopes)
 
         zero = xp.zeros_like(lower)
         centre = (0.5 + OFF_CENTRE * np.arange(1, n + 1)[:, None] / n).astype(zero.dtype)
         start = zero + centre, rows, dual_simplex.corner(zero, zero[0]), xp.stack([zero[0]] * 2)
-        _, rows, vertex, (shift, unit) = xp.scan(round_, start, xp.arange(rounds))[0]
+        (_, rows, vertex, (shift, unit)), slopes = xp.scan(round_, start, xp.arange(rounds))
 
         y, duals = _solved(rows, vertex)
         combined, constant = _combined(rows, vertex.basis, duals[None])
@@ -105,12 +105,15 @@ class KelleyBound(NamedTuple):
         prices = total(xp.where(place[:, None] == xp.arange(count)[:, None], prices[:, None], 0))
         margin = eps * (xp.abs(cutoff) + xp.abs(shift))
         most = xp.where(is_sound, (cutoff - shift + margin) / unit, xp.inf)
+        evidence = prices + IDLE_PRICE * unit * rows.scale[-count:]
         return Bounded(
             bound,
             unit_box.point_at(nan_safe.unit(y[:-1]), lower, upper),
             prices[count // 2 + 1 :] - prices[1 : count // 2],
             *unit_box.part(*_narrowed(*xp.stop_gradient((rows, vertex, most))), lower, upper),
-            prices + IDLE_PRICE * unit * rows.scale[-count:],
+            evidence,
+            _disagreement(slopes, xp.stop_gradient(evidence)) * (upper - lower),
+            combined[0, :-1] * share * unit,
         )
 
     def violation(self, lower: Ends, upper: Ends, point: Ends, evidence: Array) -> Ends:
@@ -144,6 +147,15 @@ def _sweep(
     return graph.sweep(
         [objective if sense == "min" else graph.negated(objective), *rows], lanes, False
     )
+
+
+def _disagreement(
+    slopes: Float[Array, "rounds n 2 outputs batch"], prices: Float[Array, "2*outputs batch"]
+) -> Ends:
+    """The range of each variable's slope over all planes on both sides, summed at these prices."""
+    each = [x for own in slopes for x in (own[:, 0], -own[:, 1])]
+    spread = nan_safe.or_zero(greatest(each) - least(each))
+    return dot(spread.swapaxes(0, 1), prices.reshape(2, -1, 1, prices.shape[-1]).sum(0)) / 4
 
 
 def _units(value: Array, slopes: Array, width: Ends) -> Float[Array, "2 batch"]:

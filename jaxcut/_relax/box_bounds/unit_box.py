@@ -19,6 +19,8 @@ class Bounded(NamedTuple):
         multipliers: The bound's derivative in each row's active side.
         lower, upper: A smaller box that holds every feasible point at or below the cutoff.
         evidence: What the method needs to say which variables the gap is due to.
+        blame: A quick estimate of how much of the gap is due to each variable's width.
+        rise: About how much the relaxation rises from each variable's lower end to its upper one.
     """
 
     bound: Float[Array, " batch"]
@@ -27,6 +29,8 @@ class Bounded(NamedTuple):
     lower: Ends
     upper: Ends
     evidence: Float[Array, "entries batch"]
+    blame: Ends
+    rise: Ends
 
 
 def width_of(lower: Ends, upper: Ends) -> Ends:

@@ -25,6 +25,8 @@ from jaxcut._search.arrays.box_queue import BoxQueue, Waiting
 from jaxcut._search.arrays.dives import ArrayTask, Expansion, Pile
 from jaxcut._search.attempts import searched
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.deciders import blamed, check_points, decider_of
+from jaxcut._search.nodes.node_batch import Nodes
 from jaxcut._search.results import Progress, SolveResult, Status, cutoff_of, gap_of
 from jaxcut._search.time_limit import SearchThread
 
@@ -52,6 +54,7 @@ class ArrayOptions:
     mesh: Mesh | None = None
     memory: float = MEMORY
     starts: Any = ()
+    decider: Any = dataclasses.field(default_factory=lambda: decider_of(blamed))
 
 
 class ArraySearch:
@@ -72,19 +75,13 @@ class ArraySearch:
         function, n = array_costs.required(model), len(model.names)
         self.model, self.options, self.budget, self.box = model, options, budget, _finite_box(model)
         self.sides = np.array([model.row_lower, model.row_upper])[..., None]
-        widths = np.diff(self.box, axis=0).T
-        self.task = ArrayTask(
-            function,
-            self.sides,
-            self.sides,
-            model.integer[:, None],
-            np.where(widths > 0, widths, 1),
-        )
+        self.task = ArrayTask(function, self.sides, self.sides, model.integer[:, None], self.box)
         usual = array_costs.batch_size(function, n, options.mesh)
         self.batch = options.batch or usual
         self.witnesses: list[tuple[np.ndarray, float]] = []
         self.nodes, self._dives = 0, 0
-        self._place = Placement.of(mesh=options.mesh, needs_jax=array_costs.has_accelerator())
+        needs_jax = options.decider.needs_jax or array_costs.has_accelerator()
+        self._place = Placement.of(mesh=options.mesh, needs_jax=needs_jax)
         self._start(0)
         self.thread = SearchThread(budget.deadline, self.result(Status.TIME_LIMIT))
         self._on_progress = self.thread.relayed(on_progress)
@@ -101,12 +98,18 @@ class ArraySearch:
         with self._running(dives.expanded, len(boxes), len(boxes)):
             return chunks.in_chunks(kernel, [boxes], self.batch, fills=not xp.is_numpy)
 
+    @on_numpy()
+    def nodes_of(self, found: Expansion, cutoff: float) -> Nodes:
+        best = np.full(self.box.shape[1], np.nan) if self.points.x is None else self.points.x
+        return self.task.nodes(found.own, np.float64(cutoff), best)
+
     def _running(self, kernel: Callable, boxes: int, waiting: int) -> AbstractContextManager:
         """Count the work on so many boxes, and choose the back end by that and by those to come."""
         program, n = self.task.function.program, len(self.model.names)
         loss, ahead = (array_costs.loss(program, n, x, self.batch) for x in (boxes, waiting))
         compiling = array_costs.compiling(program) - AHEAD * ahead
-        pays = _METER.pays((kernel, program, self.batch), loss, compiling, is_repeated=False)
+        task = kernel, program, self.batch, self.options.decider.decide
+        pays = _METER.pays(task, loss, compiling, is_repeated=False)
         return self._place.running(pays)
 
     def _start(self, share: float) -> None:
@@ -114,51 +117,55 @@ class ArraySearch:
         self._share, self._floor, self._closed, self._last = share, -math.inf, math.inf, 0
         self._touched: np.ndarray | None = None
         self._queue = BoxQueue(self.box, self.options.memory)
-        self._points = ArrayPoints(self.task._replace(sides=self.sides), self.box)
+        self.points = ArrayPoints(self.task._replace(sides=self.sides), self.box)
 
-    def _attempt(self, share: float) -> Status:
-        lower, upper = self.box
-        if (lower > upper).any():
-            self._floor = math.inf
-            return Status.INFEASIBLE
-        samples = np.random.default_rng(0).uniform(lower, upper, (SAMPLES, len(lower)))
+    def prepare(self, share: float) -> None:
+        """Begin anew, with the rows' tolerance and the points of a multistart."""
+        samples = np.random.default_rng(0).uniform(*self.box, (SAMPLES, self.box.shape[1]))
         tolerance = self._tolerance(samples) * [[[-1]], [[1]]]
         self.task = self.task._replace(
             sides=self.sides + share * tolerance, accepted=self.sides + tolerance
         )
         self._start(share)
         self._multistart(np.r_[samples, [self.box.mean(0)]])
+
+    def _attempt(self, share: float) -> Status:
+        if (self.box[0] > self.box[1]).any():
+            self._floor = math.inf
+            return Status.INFEASIBLE
+        self.prepare(share)
         self.witnesses = [(self.box[None], self._cutoff)]
-        polished, due = self._points.value, 2.0
+        polished, due = self.points.value, 2.0
         while self.bound < self._cutoff and len(self._queue) and self._closed > -math.inf:
             if self.budget.is_late and self.nodes:
                 return Status.TIME_LIMIT
             if self.nodes >= self.options.node_limit:
                 return Status.NODE_LIMIT
             pile = self._dive()
-            if self._points.value < cutoff_of(polished, self.options.gap):
-                polished = self._polished(self._points.x)
+            if self.points.value < cutoff_of(polished, self.options.gap):
+                polished = self._polished(self.points.x)
             elif self._dives >= due and pile.merit < math.inf:
                 polished, due = self._polished(pile.start), PATIENCE * self._dives
             if self._publish() and self._on_progress is not None:
                 self._on_progress(self._progress())
         if self.bound >= self._cutoff:
-            return Status.OPTIMAL if self._points.value < math.inf else Status.INFEASIBLE
+            return Status.OPTIMAL if self.points.value < math.inf else Status.INFEASIBLE
         return Status.STALLED if self.bound > -math.inf else Status.UNBOUNDED
 
     def _multistart(self, samples: np.ndarray) -> None:
         starts = [*self.options.starts]
-        merits = self._points.offer(np.array([*starts, *samples]))[len(starts) :]
+        merits = self.points.offer(np.array([*starts, *samples]))[len(starts) :]
         for start in (*starts, *samples[merits.argsort(kind="stable")[:POLISHED]]):
             self._publish()
             if not self.budget.is_late:
-                self._points.polish(start)
+                self.points.polish(start)
         self._polished(None)
         self._publish()
 
     def _dive(self) -> Pile:
         """Give the best open boxes to the device, and take back what it leaves."""
-        points, batch, n = self._points, self.batch, len(self.model.names)
+        points, batch, n = self.points, self.batch, len(self.model.names)
+        decider = self.options.decider
         with self._running(dives.dived, self._last, len(self._queue)):
             steps = self._steps()
             boxes, bounds = self._queue.take(batch * max(steps // 2, 1))
@@ -169,13 +176,14 @@ class ArraySearch:
             spare = array_costs.spare_boxes(self.task.function.program, n) if xp.is_numpy else batch
             wanted = min(spare, batch, self.options.node_limit - self.nodes)
             boxes, bounds = self._multiplied(boxes[is_open], bounds[is_open], wanted)
-            room = 2 * dives.STEPS * batch
+            room = decider.children * dives.STEPS * batch
             stored = np.resize(np.r_[boxes, [self.box]], (room, 2, n)), np.resize(bounds, room)
             best = points.value, self.box[0] if points.x is None else points.x
             given = *stored, len(bounds), 0, *best, math.inf, self.box[0], closed
             most = int(min(steps * batch, self.options.node_limit - self.nodes))
             arguments = Pile(*map(np.asarray, given)), np.float64(self.options.gap), np.int64(most)
-            pile = on_host(dives.dived(self.options.mesh, batch, self.task, *arguments))
+            pile = on_host(dives.dived(self.options.mesh, batch, self.task, decider, *arguments))
+        check_points(pile.closed)
         self._queue.add(pile.boxes[: pile.height], pile.bounds[: pile.height])
         self._last, self._closed = int(pile.nodes), float(pile.closed)
         self.nodes, self._dives = self.nodes + self._last, self._dives + 1
@@ -216,25 +224,25 @@ class ArraySearch:
     def _polished(self, start: np.ndarray | None) -> float:
         """Search from a point. The tangents at the best one close the gap of a convex function."""
         if start is not None:
-            self._points.polish(start)
-        if self._points.x is not None and self._points.x is not self._touched:
-            self._touched = self._points.x
-            arrays: Any = *self.box[..., None], np.asarray(math.inf), self._points.x[:, None]
+            self.points.polish(start)
+        if self.points.x is not None and self.points.x is not self._touched:
+            self._touched = self.points.x
+            arrays: Any = *self.box[..., None], np.asarray(math.inf), self.points.x[:, None]
             with on_numpy():
                 found = ArrayBound(*self.task[:2]).bounded(*arrays)
             self._floor = max(self._floor, found.bound.item())
-        return self._points.value
+        return self.points.value
 
     @property
     def _cutoff(self) -> float:
-        return float(cutoff_of(self._points.value, self.options.gap))
+        return float(cutoff_of(self.points.value, self.options.gap))
 
     @property
     def bound(self) -> float:
-        return min(max(min(self._closed, self._queue.bound), self._floor), self._points.value)
+        return min(max(min(self._closed, self._queue.bound), self._floor), self.points.value)
 
     def _progress(self) -> Progress:
-        sign, objective, bound = sign_of(self.model.sense), self._points.value, self.bound
+        sign, objective, bound = sign_of(self.model.sense), self.points.value, self.bound
         return Progress(
             nodes=self.nodes,
             open_nodes=len(self._queue) if bound < self._cutoff else 0,
@@ -245,7 +253,7 @@ class ArraySearch:
         )
 
     def result(self, status: Status) -> SolveResult:
-        now, x = self._progress(), self._points.x
+        now, x = self._progress(), self.points.x
         rest = now.gap, now.nodes, self._dives, now.seconds, "arrays", ()
         return SolveResult(status, self.model.sense, now.bound, now.objective, x, *rest)
 

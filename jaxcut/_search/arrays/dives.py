@@ -1,7 +1,7 @@
 """The tree's steps as kernels: they bound, narrow, try and split boxes without the host."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcut._backend import meshes
 from jaxcut._backend.arithmetic import huge, larger, magnitude, smaller
@@ -12,17 +12,17 @@ from jaxcut._backend.types import Bool, Float, Int, Mesh
 from jaxcut._model.array_program import ArrayFunction
 from jaxcut._model.array_values import values_at
 from jaxcut._relax.arrays.array_bound import ArrayBound
+from jaxcut._search.nodes.bounding import Columns
+from jaxcut._search.nodes.deciders import Decider
+from jaxcut._search.nodes.node_batch import NodeArrays, Nodes, TreeArrays
+from jaxcut._search.nodes.splits import Cleft, Either
 from jaxcut._search.results import cutoff_of
 
 # The most steps in one dive.
 STEPS = 8
 # An interval is not split once it is this narrow, relative to its values or to the first box.
 NARROWEST = 1e-13
-# No variable is split while another is this many times as wide, relative to the first box.
-LOPSIDED = 1e4
 
-# The host reads and makes these arrays too.
-Either = Any
 Boxes = Float[Either, "batch 2 variables"]
 
 
@@ -33,7 +33,18 @@ class ArrayTask(NamedTuple):
     sides: Float[Either, "2 rows 1"]
     accepted: Float[Either, "2 rows 1"]
     integer: Bool[Either, "variables 1"]
-    widths: Float[Either, "variables 1"]
+    box: Float[Either, "2 variables"]
+
+    @property
+    def widths(self) -> Float[Either, "variables 1"]:
+        """Those of the first box, or 1 for a fixed variable."""
+        widths = self.box[1] - self.box[0]
+        return (widths + (widths == 0))[:, None]
+
+    def nodes(self, own: NodeArrays, cutoff: Either, best: Either) -> Nodes:
+        integer, products = self.integer[:, 0], xp.zeros((0, 3), int)
+        columns = Columns(self.box, integer, products, integer, xp.ones_like(integer))
+        return Nodes(own, TreeArrays(columns, cutoff, best))
 
     def tried(self, x: Float[Either, "variables batch"]) -> tuple[Either, Either]:
         """The objective, and by how much the rows are missed. Both are infinite if undefined."""
@@ -46,8 +57,8 @@ class ArrayTask(NamedTuple):
 class Expansion(NamedTuple):
     """For each box: a bound, the part of it that may be at most the cutoff, and a point in it.
 
-    `scores` are positive for the variables that can be split, and highest for the best. A box
-    `is_final` if it was too narrow to split even before it was narrowed.
+    A box `is_final` if it was too narrow to split even before it was narrowed. `own` is what a
+    branching rule reads.
     """
 
     bound: Float[Either, " batch"]
@@ -55,8 +66,8 @@ class Expansion(NamedTuple):
     point: Float[Either, "batch variables"]
     value: Float[Either, " batch"]
     miss: Float[Either, " batch"]
-    scores: Float[Either, "batch variables"]
     is_final: Bool[Either, " batch"]
+    own: NodeArrays
 
 
 class Pile(NamedTuple):
@@ -93,16 +104,13 @@ def _expanded(task: ArrayTask, cutoff: Either, boxes: Boxes) -> Expansion:
     bound = xp.where((lower > upper).any(0), larger(found.bound, cutoff), found.bound)
     point = barrier(xp.where(task.integer, xp.round(found.point), found.point))
 
-    shares = splittable(task, lower, upper)
-    is_wide = shares > 0
-    blame = xp.where(is_wide, found.evidence * (upper - lower) / (given[1] - given[0]), 0)
-    blame = blame / blame.sum(0)
-    scores = xp.where(blame >= 0, blame, shares) + xp.abs(point - found.point) + 1e-6 * shares
-    is_allowed = is_wide & (task.integer | (LOPSIDED * shares >= shares.max(0)))
-    boxes = xp.stack([lower, upper]).transpose(2, 0, 1)
-    scores = xp.where(is_allowed, larger(scores, 1e-30), 0)
     is_final = ~(splittable(task, given[0], given[1]) > 0).any(0)
-    return Expansion(bound, boxes, point.T, *task.tried(point), scores.T, is_final)
+    is_wide, kept = (splittable(task, lower, upper) > 0).T, (upper - lower) / (given[1] - given[0])
+    depth, inherited = xp.zeros(len(boxes), int), xp.full_like(bound, -xp.inf)
+    ends, rest = (lower.T, upper.T, found.point.T), (found.blame.T, found.rise.T, kept.T)
+    own = NodeArrays(bound, *ends, depth, inherited, *rest, is_wide, is_wide)
+    boxes = xp.stack([lower, upper]).transpose(2, 0, 1)
+    return Expansion(bound, boxes, point.T, *task.tried(point), is_final, own)
 
 
 def splittable(task: ArrayTask, lower: Either, upper: Either) -> Float[Either, "variables batch"]:
@@ -116,20 +124,27 @@ def halves(boxes: Boxes, scores: Either, integer: Either) -> Float[Either, "batc
 
     Without any score both are the box itself.
     """
-    is_split = barrier((xp.arange(boxes.shape[2]) == scores.argmax(1)[:, None]) & (scores > 0))
-    lower, upper, middle = boxes[:, 0], boxes[:, 1], barrier(boxes[:, 0] / 2 + boxes[:, 1] / 2)
-    left = xp.where(is_split, xp.where(integer.T, xp.floor(middle), middle), upper)
-    right = xp.where(is_split, xp.where(integer.T, xp.floor(middle) + 1, middle), lower)
-    return xp.stack([lower, left, right, upper], 1).reshape(len(boxes), 2, *boxes.shape[1:])
+    lower, upper = boxes[:, 0], boxes[:, 1]
+    column, rows = scores.argmax(1), xp.arange(len(boxes))
+    middle = (lower / 2 + upper / 2)[rows, column]
+    cleft = Cleft.of(lower, upper, integer[:, 0], scores > 0, column, middle)
+    return xp.asarray(cleft.halves(lower, upper)).transpose(2, 1, 0, 3)
 
 
 @compiled(0, 1, is_tuned=False)
 def dived(
-    mesh: Mesh | None, batch: int, task: ArrayTask, pile: Pile, gap: Either, most: Either
+    mesh: Mesh | None,
+    batch: int,
+    task: ArrayTask,
+    decider: Decider,
+    pile: Pile,
+    gap: Either,
+    most: Either,
 ) -> Pile:
     """Expand the top of the pile until it is empty, or for at most so many nodes and `STEPS`.
 
-    The pile needs room for `STEPS + 1` more batches than it has.
+    In each step the pile may grow by a batch for each child but the first, and needs room for one
+    more. `closed` becomes NaN if the decider gives that.
     """
 
     def step(state: tuple[Either, Pile]) -> tuple[Either, Pile]:
@@ -153,11 +168,17 @@ def dived(
         left = xp.where(is_whole, left, smaller(left, xp.maximum(before, inherited)))
         closed = xp.minimum(pile.closed, xp.where(is_real, left, xp.inf).min())
 
-        order = xp.argsort(xp.where(is_open, smaller(-bound, huge(bound)), xp.inf))
-        children = halves(found.boxes[order], found.scores[order], task.integer)
-        parts = children.reshape(2 * size, 2, -1), xp.repeat(bound[order], 2)
+        own = found.own._replace(bound=bound, inherited=inherited)
+        nodes = task.nodes(barrier(own), cutoff, xp.where(value < xp.inf, point, xp.nan))
+        branch = barrier(decider.decide(decider.weights, nodes))
+        closed = xp.where((is_open & xp.isnan(branch.point)).any(), xp.nan, closed)
+        lower, upper, exists = nodes.boxes(branch, decider.children)
+        children = xp.stack([lower, upper], 2).swapaxes(0, 1).reshape(-1, *boxes.shape[1:])
+        exists, bounds = (exists & is_open).T.ravel(), xp.repeat(bound, decider.children)
+        order = xp.argsort(xp.where(exists, smaller(-bounds, huge(bounds)), xp.inf), stable=True)
+        parts = children[order], bounds[order]
         stored = (xp.set_window(x, y, first, 0) for x, y in zip(pile[:2], parts, strict=True))
-        counts = first + 2 * is_open.sum(), pile.nodes + taken
+        counts = first + exists.sum(), pile.nodes + taken
         return steps + 1, Pile(*stored, *counts, value, point, merit, start, closed)  # type: ignore[call-arg]
 
     def goes_on(state: tuple[Either, Pile]) -> Either:

@@ -38,7 +38,7 @@ def level_boxes(search: ArraySearch, least: float, within: float) -> np.ndarray:
             is_held = is_open & (is_near | found.is_final)
             held, doubtful = np.r_[held, found.boxes[is_held]], found.boxes[is_open & ~is_held]
             thread.publish(every := np.r_[held, doubtful])
-            boxes, scores = doubtful, found.scores[is_open & ~is_held]
+            boxes, scores = doubtful, search.nodes_of(found, cutoff).blame[is_open & ~is_held]
             if 0 < len(held) < WANTED:
                 shares = _shares(held, every, task.widths[:, 0])
                 is_wide = shares.max(1) > 1 / WANTED

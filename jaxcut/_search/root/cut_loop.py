@@ -16,13 +16,12 @@ from jaxcut._search.budget import Budget
 from jaxcut._search.cut_pool import CutPool
 from jaxcut._search.objective_steps import ObjectiveSteps
 from jaxcut._search.region import FoundCuts, Region
-from jaxcut._search.results import Round, Status
+from jaxcut._search.results import SMALL_BOUND, Round, Status
 from jaxcut._search.root.in_out import InOut
 
 # The rounds have stalled when this many gain less than this share of all progress so far, and of
 # the bound's size, which counts as at least `SMALL_BOUND`.
 STALL_ROUNDS, STALL_SHARE = 8, 1e-4
-SMALL_BOUND = 1e-3
 # Between narrowings they stop sooner: when this many gain less than this share of the gap.
 BRIEF_ROUNDS, BRIEF_SHARE = 2, 0.01
 # A region gets this many rounds even if the budget is spent, or narrowing it would be wasted.

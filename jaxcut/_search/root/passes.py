@@ -12,8 +12,8 @@ from jaxcut._search.points.incumbents import Incumbents
 from jaxcut._search.presolve.obbt import Obbt
 from jaxcut._search.presolve.probing import Probing
 from jaxcut._search.region import Region
-from jaxcut._search.results import Status
-from jaxcut._search.root.cut_loop import SMALL_BOUND, CutLoop, gap_of
+from jaxcut._search.results import SMALL_BOUND, Status
+from jaxcut._search.root.cut_loop import CutLoop, gap_of
 
 # The gap is closed once it is below this share of the best objective's size.
 CLOSED = 1e-6

@@ -23,13 +23,16 @@ from jaxcut._relax.box_bounds.kelley_bound import KelleyBound
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.bounding import BoundedNodes, Bounding, PerColumn
+from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.region import Region
-from jaxcut._search.tree.bounding import BoundedNodes, Bounding, PerColumn
-from jaxcut._search.tree.node_selection import OpenNodes
 
 ROUNDS, YOUNG = 3, 16
 # A derivative keeps about this many times the numbers, so its chunks are smaller.
 SLOPES_MEMORY = 4
+
+# Models with one structure share their kernels, so the work on all of them counts.
+_METER = Meter()
 
 
 class BatchedBounding(Bounding):
@@ -44,7 +47,10 @@ class BatchedBounding(Bounding):
         self._model, self._budget, self._mesh = _with_domains(region), budget, mesh
         self._kind, self._batch = node_bound.method_of(self._model), batch
         self._cost = costs.DEVICE_EDGE * len(self._model.graph.operands)
-        self._place, self._meter = Placement.of(mesh=mesh), Meter()
+        self._place, self._task = (
+            Placement.of(mesh=mesh),
+            hash((self._model.graph.structure, batch)),
+        )
         self._methods: dict[bool, tuple[node_bound.Method, int]] = {}
 
     def __call__(self, nodes: OpenNodes, cutoff: float) -> BoundedNodes:
@@ -53,8 +59,8 @@ class BatchedBounding(Bounding):
         found = Bounded._make(self._run(_bounded, lower, upper, limit))
         self._budget.spend(costs.LP + self._cost * len(limit))
         bound = np.where(empty, np.inf, found.bound)
-        fields: Any = bound, found.lower, found.upper, found.point, found.evidence
-        return self.rounded(BoundedNodes._make([*fields, nodes.memory]))
+        boxes = found.lower, found.upper, found.point
+        return self.rounded(BoundedNodes._make([bound, *boxes, *found[-3:], nodes.memory]))
 
     def violation(self, nodes: BoundedNodes) -> PerColumn:
         return self._run(_violation, nodes.lower, nodes.upper, nodes.point, nodes.evidence)[0]
@@ -86,7 +92,7 @@ class BatchedBounding(Bounding):
         )
         loss = node_bound.loss_of(self._model, self._kind, count, sweeps)
         place = self._place._replace(needs_jax=True) if kernel is _slopes else self._place
-        with place.running(self._meter.pays(kernel, loss, node_bound.COMPILING)):
+        with place.running(_METER.pays((kernel, self._task), loss, node_bound.COMPILING)):
             method, lanes = self._method()
             if xp.is_numpy:
                 lanes = chunks.evened(count, lanes)

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxcut._backend.namespace import on_numpy
 from jaxcut._cuts.batches import LANES
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.bounding import BoundedNodes, Bounding
+from jaxcut._search.nodes.deciders import Decider, check_points
+from jaxcut._search.nodes.node_batch import Nodes, Rule, gaps
+from jaxcut._search.nodes.node_selection import NodeQueue, OpenNodes, in_order, joined, only
+from jaxcut._search.nodes.splits import Branch
 from jaxcut._search.points.incumbents import Incumbents
-from jaxcut._search.tree.bounding import BoundedNodes, Bounding
-from jaxcut._search.tree.node_batch import Nodes, Rule, gaps
-from jaxcut._search.tree.node_selection import NodeQueue, OpenNodes, in_order, joined, only
 
-# A node is bounded again, and not split, if its candidates kept less than this of their widths.
-SHRUNK = 0.6
 # This share of a batch goes on with the best of the newest nodes, to reach points sooner.
 PLUNGE = 0.25
 # Local searches get this share of the work, less after each so many that found nothing.
@@ -35,7 +37,7 @@ class Tree:
         self,
         bounding: Bounding,
         bound: float,
-        rule: Rule,
+        rule: Rule | Decider,
         cutoff_of: Callable[[float], float],
         budget: Budget,
     ) -> None:
@@ -80,7 +82,7 @@ class Tree:
         least = min(self._queue.bound, children.bound.min(initial=np.inf), self.stuck, self._cutoff)
         self.bound = max(self.bound, float(least))
 
-    @np.errstate(invalid="ignore")
+    @on_numpy()
     def _learn(self, nodes: OpenNodes, solved: BoundedNodes) -> None:
         gains = np.clip(
             np.nan_to_num((solved.bound - nodes.bound) / gaps(nodes.bound, self._cutoff)), 0, 1
@@ -115,28 +117,20 @@ class Tree:
             )
 
     def _children(self, parents: OpenNodes, solved: BoundedNodes) -> OpenNodes:
-        with np.errstate(all="ignore"):
-            kept = (solved.upper - solved.lower) / (parents.upper - parents.lower)
-            has_moved, kept = (kept < SHRUNK).any(1), kept[:, self._bounding.nonlinear]
-            is_shrunk = np.nansum(kept, 1) < SHRUNK * np.count_nonzero(~np.isnan(kept), axis=1)
-        again = OpenNodes.of(solved.lower, solved.upper)
-        again = again._replace(bound=solved.bound, depth=parents.depth, memory=solved.memory)
-        known = self._cutoff, self._pseudocosts, self._incumbents.x
-        nodes = Nodes(self._bounding, solved, parents.depth, *known)
-        is_divisible = nodes.candidates.any(1)
-        self.stuck = float(solved.bound[~is_divisible & ~has_moved].min(initial=self.stuck))
-        again = only(again, np.where(is_divisible, is_shrunk, has_moved))
-        if not len(nodes := nodes[~is_shrunk & is_divisible]):
+        known = self._cutoff, self._incumbents.x, self._pseudocosts
+        nodes = Nodes.of(self._bounding, parents, solved, *known)
+        is_repeated, is_divisible = nodes.is_repeated, nodes.candidates.any(1)
+        self.stuck = float(solved.bound[~is_divisible & ~is_repeated].min(initial=self.stuck))
+        again = nodes[is_repeated].opened(None)[0]
+        if not len(nodes := nodes[is_divisible & ~is_repeated]):
             return again
-        scores, points = _checked(self._rule(nodes), nodes)
-        is_allowed = nodes.candidates | ((scores == np.inf) & nodes.divisible)
-        rows = np.arange(len(nodes))
-        columns = np.where(is_allowed, np.maximum(scores, -1e308), -np.inf).argmax(1)
-        children = nodes.split(rows, columns, points[rows, columns])
-        if "violation" in vars(nodes):  # A rule that does not read it does not pay for it.
-            branch = np.r_[columns, columns + scores.shape[1]]
+        branch = _checked(self._rule(nodes), nodes)
+        children = nodes.opened(branch)[0]
+        # A rule that does not read the violation does not pay for it.
+        if "violation" in vars(nodes) and (branch.children == 2).all():
             children = children._replace(
-                branch=branch, expected=nodes.expected[:, rows, columns].ravel()
+                branch=np.r_[branch.column, branch.column + nodes.lower.shape[1]],
+                expected=nodes.expected[:, np.arange(len(nodes)), branch.column].ravel(),
             )
         return joined([children, again])
 
@@ -145,14 +139,25 @@ def _is_live(solved: BoundedNodes, cutoff: float) -> np.ndarray:
     return (solved.bound <= cutoff) & (solved.bound < np.inf)
 
 
-def _checked(answer: object, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    """A rule's scores and points, which may be NaN only where they are not read."""
+def _checked(answer: Any, nodes: Nodes) -> Branch:
+    """A rule's branches. Its scores and points may be NaN only where they are not read."""
+    shape, rows = nodes.point.shape, np.arange(len(nodes))
     try:
-        scores, points = (np.broadcast_to(np.asarray(x, float), nodes.point.shape) for x in answer)  # type: ignore[attr-defined]
-    except (TypeError, ValueError):
+        if isinstance(answer, Branch):
+            branch = Branch._make(np.broadcast_to(x, shape[:1]) for x in answer)
+            is_cut = nodes.candidates[rows, branch.column] & (branch.column >= 0)
+        else:
+            scores, points = (np.broadcast_to(np.asarray(x, float), shape) for x in answer)
+    except (TypeError, ValueError, IndexError):
         raise ValueError(
-            f"a branching rule must return scores and points of shape {nodes.point.shape}"
+            f"a branching rule must return scores and points of shape {shape}, "
+            f"or a Branch of shape {shape[:1]}"
         ) from None
+    if isinstance(answer, Branch):
+        check_points(branch.point)
+        if not is_cut.all():
+            raise ValueError(f"the branch's column {branch.column[~is_cut][0]} is no candidate")
+        return branch
     if (wrong := np.argwhere(np.isnan([scores, points]).any(0) & nodes.candidates)).size:
         raise ValueError(f"the branching rule gave NaN for column {wrong[0, 1]}")
-    return scores, np.nan_to_num(points)
+    return nodes.branch(scores, np.nan_to_num(points))

@@ -1,14 +1,15 @@
 """Branching rules. Each gives a score and a point for every column of every node.
 
 The tree splits the candidate with the highest score. A score of infinity picks a column even if it
-is no candidate.
+is no candidate. The rules that need no look ahead are in `nodes/deciders.py`.
 """
 
 import numpy as np
 
 from jaxcut._backend.types import Int
-from jaxcut._search.tree.bounding import PerColumn
-from jaxcut._search.tree.node_batch import Both, Nodes, Picked, Rule
+from jaxcut._search.nodes.bounding import PerColumn
+from jaxcut._search.nodes.deciders import blamed, violated, widest
+from jaxcut._search.nodes.node_batch import Both, Nodes, Picked, Rule
 from jaxcut.envelopes._product_cones import product_branching_point
 
 # A branch is scored by the product of its children's gains, each taken as at least this.
@@ -19,16 +20,6 @@ TRIED = 16
 STEPS = (0.15, 0.07)
 # A tree is taken to grow with this power of its gap.
 POWER = 2
-
-
-def widest(nodes: Nodes) -> tuple[PerColumn, PerColumn]:
-    """The column that has kept most of its first width."""
-    return nodes.widths, nodes.points
-
-
-def violated(nodes: Nodes) -> tuple[PerColumn, PerColumn]:
-    """The column that most of the relaxation's error is due to."""
-    return nodes.violation, nodes.points
 
 
 def pseudocost(nodes: Nodes) -> tuple[PerColumn, PerColumn]:
@@ -80,7 +71,7 @@ def volume(nodes: Nodes) -> tuple[PerColumn, PerColumn]:
 
 
 RULES: dict[str, Rule] = {
-    rule.__name__: rule for rule in (widest, violated, pseudocost, strong, gradient, volume)
+    rule.__name__: rule for rule in (widest, violated, blamed, pseudocost, strong, gradient, volume)
 }
 
 

@@ -20,11 +20,11 @@ from jaxcut._lp.program import LinearProgram
 from jaxcut._model.feasibility import slack
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.bounding import BoundedNodes, Bounding, PerColumn
+from jaxcut._search.nodes.node_selection import OpenNodes, only
 from jaxcut._search.region import FoundCuts, Region
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut._search.tree.bounding import BoundedNodes, Bounding, PerColumn
 from jaxcut._search.tree.node_rows import WIDTH, NodeRows, Padded
-from jaxcut._search.tree.node_selection import OpenNodes, only
 from jaxcut._search.tree.violation_shares import ViolationShares
 
 # The places for a node's own cuts.
@@ -89,7 +89,7 @@ class LpBounding(Bounding):
             lower.copy(),
             upper.copy(),
             points,
-            0 * points,
+            *(0 * points for _ in range(3)),
             nodes.memory.copy(),
         )
         self._budget.spend(costs.PROPAGATION_STEP * self.region.steps)
@@ -109,7 +109,9 @@ class LpBounding(Bounding):
         errors = self._rows.errors(point)
         blame = self._shares(point, errors, prices.reshape(point.shape), found.lower, found.upper)
         cuts.side[found.duals[:, -PLACES:] == 0] = np.inf
-        for whole, part in zip(result, (found.bound, *found[3:5], point, blame), strict=False):
+        for whole, part in zip(
+            result, (found.bound, *found[3:5], point, blame, blame), strict=False
+        ):
             whole[live] = part
         for row in np.flatnonzero(found.bound <= cutoff):
             own = Padded._make(x[row].copy() for x in cuts)

@@ -14,8 +14,8 @@ from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.families.factorable import McCormickProducts
 from jaxcut._cuts.interface import EVERY_SEED
 from jaxcut._lp.derived_programs import minimisation
+from jaxcut._search.nodes.bounding import PerColumn
 from jaxcut._search.region import Region
-from jaxcut._search.tree.bounding import PerColumn
 from jaxcut._sweeps import values
 
 # The cuts that one kind of term offers for a point, and the most columns in one.

@@ -20,6 +20,10 @@ from jaxcut._relax.box_bounds.grid_bound import GridBound
 from jaxcut._search.arrays.array_search import ArrayOptions, ArraySearch
 from jaxcut._search.attempts import searched
 from jaxcut._search.budget import Budget
+from jaxcut._search.nodes.bounding import Bounding
+from jaxcut._search.nodes.deciders import Decider, blamed, decider_of
+from jaxcut._search.nodes.node_batch import Rule
+from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.objective_steps import ObjectiveSteps
 from jaxcut._search.points.incumbents import Incumbents
 from jaxcut._search.region import Region, plain_root
@@ -29,11 +33,8 @@ from jaxcut._search.root.passes import Passes
 from jaxcut._search.time_limit import SearchThread
 from jaxcut._search.tree import branching_rules
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut._search.tree.bounding import Bounding
 from jaxcut._search.tree.branch_and_bound import ONE_SEARCH, Tree
 from jaxcut._search.tree.lp_bounding import LpBounding
-from jaxcut._search.tree.node_batch import Rule
-from jaxcut._search.tree.node_selection import OpenNodes
 
 # Batched bounding solves most models faster than HiGHS up to about this many variables.
 MAX_DEVICE_VARIABLES = 20
@@ -45,6 +46,7 @@ EFFORT, POLISHED = 1.0, 2
 # The other families seldom save a tree as much time as they take to compile and to run.
 CUTS = ("factorable", "monomial", "rlt", "quadratic")
 DEFAULT_RULE = branching_rules.RULES["pseudocost"]
+ARRAY_RULES = "branches by 'widest', 'violated', 'blamed' or a policy with the usual observation"
 
 
 def solve(
@@ -91,16 +93,12 @@ def solve(
         raise ValueError(
             f"bounding must be 'auto', 'highs', 'device' or 'arrays', not {bounding!r}"
         )
-    if not callable(branching) and branching not in tuple(branching_rules.RULES):
-        raise ValueError(
-            f"there is no rule {branching!r}: choose from {', '.join(branching_rules.RULES)}"
-        )
-    rule = branching if callable(branching) else branching_rules.RULES[branching]
-    mesh, is_plain = meshes.checked(mesh, time_limit), cuts is None and rule is DEFAULT_RULE
-    if bounding == "arrays" and not is_plain:
-        raise ValueError("bounding='arrays' has its own branching rule, and no cuts")
-    if bounding == "arrays" or (bounding == "auto" and is_plain and array_costs.suits(model)):
-        options = ArrayOptions(gap, node_limit or math.inf, batch, mesh)
+    rule, mesh = rule_of(branching), meshes.checked(mesh, time_limit)
+    decider = on_arrays(rule) if cuts is None else None
+    if bounding == "arrays" and decider is None:
+        raise ValueError(f"bounding='arrays' has no cuts, and {ARRAY_RULES}")
+    if decider and (bounding == "arrays" or (bounding == "auto" and array_costs.suits(model))):
+        options = ArrayOptions(gap, node_limit or math.inf, batch, mesh, decider=decider)
         return ArraySearch(model, options, budget, on_progress).solve()
     if bounding == "auto" and (rule is branching_rules.volume or cuts is not None):
         bounding = "highs"
@@ -108,6 +106,20 @@ def solve(
     names = tree_families(usual if cuts is None else cuts)
     search = TreeSearch(model, gap, budget, on_progress, mesh)
     return search.solve(rule, bounding, names, batch, node_limit)
+
+
+def rule_of(branching: str | Rule) -> Rule:
+    if not callable(branching) and branching not in tuple(branching_rules.RULES):
+        raise ValueError(
+            f"there is no rule {branching!r}: choose from {', '.join(branching_rules.RULES)}"
+        )
+    return branching if callable(branching) else branching_rules.RULES[branching]
+
+
+def on_arrays(rule: Rule) -> Decider | None:
+    """The rule as a search on arrays runs it, if that can. It keeps no pseudocosts."""
+    decider = decider_of(blamed if rule is DEFAULT_RULE else rule)
+    return None if decider is None or decider.reads_model else decider
 
 
 def tree_families(cuts: Iterable[str]) -> tuple[str, ...]:
@@ -149,6 +161,8 @@ class TreeSearch:
         # Our own rules may compile, so they stay in the search's thread.
         is_ours = str(getattr(rule, "__module__", "")).startswith("jaxcut.")
         rule = rule if is_ours else self.thread.relayed(rule)
+        if (decider := decider_of(rule)) and decider.weights is not None:
+            rule = decider
 
         def attempt(share: float) -> Status:
             self.start(share)
@@ -164,7 +178,7 @@ class TreeSearch:
             self._nodes,
             [],
         )
-        self._incumbents: Incumbents | None = None
+        self.incumbents: Incumbents | None = None
         self._rounds: CutLoop | None = None
 
     def run(
@@ -173,7 +187,7 @@ class TreeSearch:
         size, has_grid = len(self._model.names), GridBound.suits(self._model)
         is_small = size <= MAX_DEVICE_VARIABLES
         if bounding == "device" or (bounding == "auto" and (has_grid or is_small)):
-            self._plant(self._batched(batch or BATCHES["device"], bounding == "device"), rule)
+            self._plant(self.batched(batch or BATCHES["device"], bounding == "device"), rule)
         if self._trees and (bounding == "device" or has_grid):
             return self._grow(batch, node_limit)
         if self._trees:
@@ -187,11 +201,11 @@ class TreeSearch:
 
     def _plant(self, method: Bounding | None, rule: Rule) -> None:
         if method is not None:
-            self._trees.append(Tree(method, self._bound, rule, self._cutoff_of, self._budget))
+            self._trees.append(Tree(method, self._bound, rule, self.cutoff_of, self._budget))
 
     def _grow(self, batch: int | None, node_limit: float) -> Status:
         """Step the latest tree, if there is one."""
-        tree, incumbents = self._trees[-1] if self._trees else None, self._incumbents
+        tree, incumbents = self._trees[-1] if self._trees else None, self.incumbents
         while tree and incumbents and not self._is_closed and tree.stuck > -math.inf:
             if self._budget.is_late and self._nodes:
                 return Status.TIME_LIMIT
@@ -212,7 +226,7 @@ class TreeSearch:
             sense=self._model.sense,
             bound=now.bound,
             objective=now.objective,
-            x=None if self._incumbents is None else self._incumbents.x,
+            x=None if self.incumbents is None else self.incumbents.x,
             gap=now.gap,
             nodes=now.nodes,
             rounds=sum(x.steps for x in self._trees) + (self._rounds.count if self._rounds else 0),
@@ -221,12 +235,12 @@ class TreeSearch:
             missing_bounds=self._missing,
         )
 
-    def _batched(self, batch: int, is_required: bool) -> Bounding | None:
+    def batched(self, batch: int, is_required: bool) -> Bounding | None:
         """None leaves the model to HiGHS, which also reports an empty box."""
         root, size = self._begin(plain_root(self._model, self._share)), len(self._model.names)
         if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
             return None
-        self._incumbents = incumbents = Incumbents(root, self._budget)
+        self.incumbents = incumbents = Incumbents(root, self._budget)
         self._multistart(incumbents, root, math.inf)
         self._publish()
         if not np.isfinite(root.box[:, :size]).all():
@@ -243,12 +257,12 @@ class TreeSearch:
     def _by_lp(self, names: Sequence[str]) -> Bounding | None:
         """Do what `bound` does. None says that nothing is left to do."""
         separator, budget = Widened(self._share, self._model, names), self._budget
-        root, earlier = self._begin(Region.of(separator)), self._incumbents
+        root, earlier = self._begin(Region.of(separator)), self.incumbents
         rounds = CutLoop(root, separator.families, budget, self._steps, lambda _: self._report())
-        self._rounds, passes = rounds, Passes(rounds, budget, self._cutoff_of)
+        self._rounds, passes = rounds, Passes(rounds, budget, self.cutoff_of)
         if earlier is not None and earlier.x is not None:
             passes.incumbents.offer(earlier.x)
-        self._incumbents = passes.incumbents
+        self.incumbents = passes.incumbents
         if (status := rounds.run()) is not Status.INFEASIBLE and not budget.is_late:
             if earlier is None:
                 self._multistart(passes.incumbents, root, budget.spent + ONE_SEARCH)
@@ -269,14 +283,14 @@ class TreeSearch:
         self._steps, self._missing = ObjectiveSteps.of(root), root.engine.missing_bounds()
         return root
 
-    def _cutoff_of(self, objective: float) -> float:
+    def cutoff_of(self, objective: float) -> float:
         if objective == math.inf:
             return objective
         return min(float(cutoff_of(objective, self._gap)), self._steps.cutoff(objective))
 
     @property
     def _objective(self) -> float:
-        return math.inf if self._incumbents is None else self._incumbents.objective
+        return math.inf if self.incumbents is None else self.incumbents.objective
 
     @property
     def _bound(self) -> float:
@@ -292,7 +306,7 @@ class TreeSearch:
 
     @property
     def _is_closed(self) -> bool:
-        return self._bound >= self._cutoff_of(self._objective)
+        return self._bound >= self.cutoff_of(self._objective)
 
     def _progress(self) -> Progress:
         sign = sign_of(self._model.sense)

@@ -5,8 +5,8 @@ import collections
 import numpy as np
 
 from jaxcut._model.graph import SUM
+from jaxcut._search.nodes.bounding import PerColumn, shares
 from jaxcut._search.region import Region
-from jaxcut._search.tree.bounding import PerColumn
 
 # A term that misses by less than this share of its value, or of 1, is not to blame.
 EXACT = 1e-10
@@ -58,9 +58,3 @@ class ViolationShares:
             np.add.at(totals, subexpr, reach)
             np.add.at(blame, operand, blame[subexpr] * np.nan_to_num(reach / totals[subexpr]))
         return blame.T * self._is_variable
-
-
-def shares(values: PerColumn) -> PerColumn:
-    """Each row over its sum, or zeros."""
-    total = values.sum(-1, keepdims=True)
-    return values / np.where(total > 0, total, 1)

@@ -13,9 +13,9 @@ from zoo import lattice_model, wild_model
 
 import jaxcut
 from jaxcut import branching
+from jaxcut._search.nodes.node_selection import NodeQueue, OpenNodes
 from jaxcut._search.points.incumbents import Incumbents
 from jaxcut._search.tree import solve
-from jaxcut._search.tree.node_selection import NodeQueue, OpenNodes
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

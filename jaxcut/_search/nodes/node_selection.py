@@ -38,7 +38,7 @@ class OpenNodes(NamedTuple):
 
 def only(fields: Any, rows: Any) -> Any:
     """These rows of each array of a named tuple."""
-    return type(fields)._make(x[rows] for x in fields)
+    return type(fields)._make(None if x is None else x[rows] for x in fields)
 
 
 def joined(parts: Sequence[Any]) -> Any:
