@@ -7,6 +7,7 @@ writes .nl files for `jaxcut train`.
 
 import argparse
 import itertools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -66,17 +67,105 @@ def signomial(x, rng):
     ]
 
 
-FAMILIES = {family.__name__: family for family in (quadratic, polynomial, signomial)}
+def _in_a_box(family):
+    """A model from a function of variables in [1, 2] that gives the objective and the rows."""
+
+    def made(size, rng):
+        builder = jaxcut.ModelBuilder()
+        objective, rows = family([builder.variable(None, 1, 2) for _ in range(size)], rng)
+        for row in rows:
+            builder.constrain(row)
+        builder.minimize(objective)
+        return builder.build()
+
+    return made
+
+
+def design(size, rng):
+    """A signomial cost and three signomial limits on [0.2, 10]. Only the coefficients are new."""
+    fixed, builder = np.random.default_rng(size), jaxcut.ModelBuilder()
+    x, inside = [builder.variable(None, 0.2, 10) for _ in range(size)], fixed.uniform(1, 4, size)
+
+    def drawn(count):
+        body, value = 0, 0
+        for k in range(count):
+            own = np.r_[k, k + 1 + fixed.permutation(size - 1)[: fixed.integers(1, 3)]] % size
+            powers = fixed.choice([-1, -0.5, 0.5, 1, 2], len(own))
+            weight = fixed.choice([1, 1, 1, -0.5]) * fixed.uniform(0.5, 2) * rng.uniform(0.8, 1.25)
+            factors = (x[i] ** p for i, p in zip(own, powers.tolist(), strict=True))
+            body += float(weight / np.prod(inside[own] ** powers)) * math.prod(factors)
+            value += float(weight)
+        return body, value
+
+    builder.minimize(drawn(2 * size)[0])
+    for body, value in (drawn(size // 2) for _ in range(3)):
+        builder.constrain(body <= value)
+    return builder.build()
+
+
+def pooling(size, rng):
+    """Two pools of three inputs each feed `size` products with two qualities. The prices are new.
+
+    The variables are each pool's proportions, and its flows to the products.
+    """
+    fixed, builder = np.random.default_rng(size), jaxcut.ModelBuilder()
+    quality, most = fixed.uniform(0.5, 4, (2, 3, 2)), fixed.uniform(1.8, 2.6, (size, 2))
+    cost = (16 - 2 * quality.sum(2)) * rng.uniform(0.8, 1.2, (2, 3))
+    price, demand = (
+        (18 - 2 * most.sum(1)) * rng.uniform(0.9, 1.1, size),
+        fixed.uniform(50, 200, size),
+    )
+    shares = np.array([[builder.variable(None, 0, 1) for _ in range(3)] for _ in range(2)])
+    flows = np.array([[builder.variable(None, 0, x) for x in demand.tolist()] for _ in range(2)])
+    for pool in range(2):
+        builder.constrain(shares[pool].sum() == 1)
+        builder.constrain(flows[pool].sum() <= 0.6 * demand.sum())
+    blends = (shares[..., None] * quality).sum(1)
+    for product, own in enumerate(flows.T):
+        builder.constrain(own.sum() <= demand[product])
+        for excess in own @ (blends - most[product]):
+            builder.constrain(excess <= 0)
+    builder.maximize(flows.sum(0) @ price - (shares * cost).sum(1) @ flows.sum(1))
+    return builder.build()
+
+
+def fit(size, rng):
+    """Least squares of a damped wave and a decay, on `size` new noisy measurements."""
+    import jax.numpy as jnp
+
+    def curve(p, arrays):
+        wave = p[0] * arrays.exp(-p[1] * t) * arrays.sin(p[2] * t + p[3])
+        return wave + p[4] * arrays.exp(-p[5] * t)
+
+    t, (lower, upper) = (
+        np.linspace(0, 6, size),
+        np.array([[0, 0, 1, -3, 0, 0], [4, 2, 12, 3, 4, 3]]),
+    )
+    y = curve(lower + rng.uniform(0.2, 0.8, 6) * (upper - lower), np) + rng.normal(0, 0.1, size)
+    return jaxcut.trace(lambda p: jnp.sum((curve(p, jnp) - y) ** 2), lower, upper)
+
+
+def network(size, rng):
+    """The least output of one tanh network with `size` inputs and two layers of 48, on a new box."""
+    import jax.numpy as jnp
+
+    fixed, shapes = np.random.default_rng(size), [(48, size), (48, 48), (48,)]
+    first, second, last = (fixed.normal(0, 1.5 * x[-1] ** -0.5, x) for x in shapes)
+    biases, centre = fixed.normal(0, 0.3, (2, 48)), rng.uniform(-1, 1, size)
+    radius = rng.uniform(1, 2, size)
+
+    def output(x):
+        return last @ jnp.tanh(second @ jnp.tanh(first @ x + biases[0]) + biases[1])
+
+    return jaxcut.trace(output, centre - radius, centre + radius)
+
+
+FAMILIES = {x.__name__: _in_a_box(x) for x in (quadratic, polynomial, signomial)}
+FAMILIES |= {x.__name__: x for x in (design, pooling, fit, network)}
 
 
 def model(family, size, seed):
-    builder = jaxcut.ModelBuilder()
-    x = [builder.variable(None, 1, 2) for _ in range(size)]
-    objective, rows = FAMILIES[family](x, np.random.default_rng([size, seed]))
-    for row in rows:
-        builder.constrain(row)
-    builder.minimize(objective)
-    return builder.build()
+    return FAMILIES[family](size, np.random.default_rng([size, seed]))
 
 
 def main():

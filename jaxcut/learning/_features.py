@@ -1,4 +1,4 @@
-"""What a policy knows of each column of a node. None of it depends on the model's size or units."""
+"""Features of each column that include the slopes of the bound, which cost a pass of their own."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from jaxcut._backend.types import Float
 from jaxcut._search.nodes.bounding import PerColumn, shares
 from jaxcut._search.nodes.node_batch import Nodes
 
-# A stored policy reads these in this order, so a change needs a new version of its format.
+# A policy file of version 1 reads these in this order.
 FEATURES = (
     "violation",
     "log_violation",

@@ -1,53 +1,54 @@
-"""Training a policy on the nodes of its own trees.
+"""`train`: grow a tree with the policy, learn from it, and keep the policy that validates best."""
 
-For each node, both children of its leading candidates are bounded at the policy's points. The
-scores learn which pair leaves the least to do. The points follow the derivative of that, through
-the children's relaxations.
-"""
-
-import time
+import dataclasses
+import functools
+import math
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcut._backend import meshes
+from jaxcut._backend import meshes, stopping
 from jaxcut._backend.arguments import check_number
 from jaxcut._backend.imports import jax
-from jaxcut._backend.namespace import xp
-from jaxcut._backend.types import Array, Bool, Float, Int, Mesh
+from jaxcut._backend.types import Array, Mesh
 from jaxcut._model.errors import ModelError
 from jaxcut._model.model import Model, check_model
+from jaxcut._relax.arrays import array_costs
 from jaxcut._search.budget import Budget
-from jaxcut._search.nodes.bounding import PerColumn
-from jaxcut._search.nodes.node_batch import Nodes
-from jaxcut._search.results import Status
+from jaxcut._search.results import cutoff_of
 from jaxcut._search.time_limit import SearchThread
-from jaxcut._search.tree import branching_rules
-from jaxcut._search.tree.solve import solve
-from jaxcut.learning._features import features
-from jaxcut.learning._policy import LAYERS, Policy, Weights, network
+from jaxcut.learning._checkpoints import Checkpoint
+from jaxcut.learning._learner import Learner
+from jaxcut.learning._losses import Example, critic_loss, usual_loss
+from jaxcut.learning._networks import Network, Output, Weights, first_weights, log_size
+from jaxcut.learning._policy import Policy, observed, output_of
+from jaxcut.learning._rollouts import Rollout, Sized, rollout
+from jaxcut.learning._subjects import GAP, Subject, subject_of
 
 STEPS = 400
-# A step bounds about this many children, of each node's so many leading candidates.
-CHILDREN, TRIED = 256, 8
-# An update takes this many nodes from the latest so many, and each step makes a few updates.
-BATCH, MEMORY, UPDATES = 128, 2048, 4
 LEARNING_RATE = 3e-3
-# A new tree is grown every so many steps, up to this many nodes, and the latest few are kept.
-TREE_STEPS, TREE_NODES, TREES = 12, 2000, 12
-# The scores learn a softmax of the candidates' gains over the best one's, at this temperature.
-TEMPERATURE = 0.1
-# How far a point is moved along its derivative to give its target, as a share of its interval.
-STRIDE = 0.1
+# The examples in one update of the policy, and of the critic.
+BATCH, CRITIC_BATCH = 128, 256
+# The critic learns alone in so many steps, or in a quarter of all.
+WARM_UP = 8
+# How often a run is validated, besides its start.
+VALIDATIONS = 8
+# A tree that finds a better point is too large, and is grown again up to this many times.
+RETRIES = 2
+
+Models = Iterable[Model] | Mapping[str, Model]
 
 
 class Lesson(NamedTuple):
     """A step of training.
 
     Attributes:
-        left: The guess at the size of the children's trees beside their parent's, for the policy's
-            own branches. Less is better, and 2 is no progress.
+        left: The size of the trees, as a share of what it was at the start. With `validation` it is
+            that of `policy` on those models. Else it is a noisy one, from the trees of training.
+        policy: What `train` would return now.
     """
 
     step: int
@@ -58,19 +59,8 @@ class Lesson(NamedTuple):
     policy: Policy
 
 
-class _Examples(NamedTuple):
-    """Nodes, with each tried column's target probability, and its point and that one's slope."""
-
-    inputs: Float[Any, "batch columns features"]
-    mask: Bool[Any, "batch columns"]
-    tried: Int[Any, "batch k"]
-    targets: Float[Any, "batch k"]
-    shares: Float[Any, "batch k"]
-    slopes: Float[Any, "batch k"]
-
-
 def train(
-    models: Iterable[Model] | Mapping[str, Model],
+    models: Models,
     *,
     steps: int = STEPS,
     seed: int = 0,
@@ -78,163 +68,247 @@ def train(
     gradients: bool = True,
     on_step: Callable[[Lesson], None] | None = None,
     mesh: Mesh | None = None,
+    network: Any = None,
+    optimiser: Any = None,
+    loss: Callable[[Output, Example], Array] | None = None,
+    policy: Policy | None = None,
+    validation: Models = (),
+    checkpoint: str | os.PathLike | None = None,
 ) -> Policy:
     """Learn a branching rule for models like these. They may differ in size and structure.
 
     Args:
         models: A list, or a dict whose keys name them in errors.
-        steps, seed: The same ones give the same policy, unless time runs out.
+        steps, seed: A step learns from one tree. The same ones give the same policy, if they take
+            less than half of the time.
         time_limit: In seconds, compilation included. It is overrun by less than a second.
-        gradients: Without them, the policy reads no slopes of the bound, and learns no points.
+        gradients: Whether the points also follow the derivative through the relaxation.
         on_step: Called after each step.
         mesh: Devices that each bound a share of a batch. With several processes, each makes the
             same call, with `time_limit=None`, and gets the same policy.
+        network: A `Network`, a pair `(init, apply)`, or an object with both, such as a Flax module.
+        optimiser: Any of Optax's. The default is Adam, which slows down in the second half.
+        loss: `loss(output, example)` gives one number, from the network's `Output` for one
+            `Example`.
+        policy: One to go on from, in place of a new `network`.
+        validation: Models on which the policy is measured at the start and eight times more. The
+            best is returned. Without any, the latest is.
+        checkpoint: A file that is written after each step. If it exists, training resumes from it.
 
     Raises:
         ModelError: A model has a variable without finite bounds, or none needs to branch.
     """
     budget = Budget(time_limit)
-    if not isinstance(models, Iterable):
-        raise TypeError(f"expected a list of models, not {type(models).__name__}")
-    named = (
-        models if isinstance(models, Mapping) else {f"model {k}": x for k, x in enumerate(models)}
-    )
-    for model in named.values():
-        check_model(model)
+    named, held_out = _named(models, "model"), _named(validation, "validation model")
     check_number("steps", steps, 1, is_whole=True)
     check_number("seed", seed, 0, is_whole=True)
-    random = np.random.default_rng(seed)
-    forest = _Forest(named, random, budget.deadline, meshes.checked(mesh, time_limit))
-    weights = {name: _drawn(random, *shape) * (name != "out") for name, shape in LAYERS.items()}
-    thread = SearchThread(budget.deadline, Policy(weights, gradients))
+    if not (policy is None or isinstance(policy, Policy)):
+        raise TypeError(f"policy must be a Policy, not {type(policy).__name__}")
+    if not (optimiser is None or hasattr(optimiser, "update")):
+        raise TypeError("optimiser must be one of Optax's, such as optax.adam(1e-3)")
+    if not (loss is None or callable(loss)):
+        raise TypeError(f"loss must be a function, not {type(loss).__name__}")
+    network = None if network is None else Network.of(network)
+    if policy is not None and network not in (None, policy.network):
+        raise ValueError("a policy has its own network, so pass `policy` or `network`")
+    if checkpoint is not None and not Path(checkpoint).parent.is_dir():
+        raise ValueError(f"{checkpoint} cannot be written: its folder does not exist")
+    if policy is None:
+        weights = None if network else first_weights(np.random.default_rng(seed))
+        policy = Policy(weights, network=network)
+
+    policy, mesh = (
+        dataclasses.replace(policy, gradients=gradients),
+        meshes.checked(mesh, time_limit),
+    )
+    course = _Course(named, held_out, policy, mesh, seed, budget)
+    thread = SearchThread(budget.deadline, policy)
     report = thread.relayed(on_step)
 
     def run() -> Policy:
-        for lesson in _lessons(thread.latest, forest, steps, random, budget):
-            thread.publish(lesson.policy)
+        for lesson in course.lessons(
+            steps, loss or usual_loss, optimiser, checkpoint, thread.publish
+        ):
             if report is not None:
                 report(lesson)
         return thread.latest
 
-    return thread.run(run)
+    if (found := thread.run(run)).weights is None:
+        raise TimeoutError("time ran out before the network had its first weights")
+    return found
 
 
-def _lessons(
-    policy: Policy, forest: "_Forest", steps: int, random: np.random.Generator, budget: Budget
-) -> Iterator[Lesson]:
-    import optax  # It is slow to import, and only training needs it.
-
-    optimiser = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, steps * UPDATES))
-
-    @jax.jit
-    def update(weights: Weights, state: Any, examples: _Examples) -> tuple[Any, Any]:
-        changes, state = optimiser.update(jax.grad(_loss)(weights, examples), state)
-        return optax.apply_updates(weights, changes), state
-
-    weights, state, memory = policy.weights, optimiser.init(policy.weights), None
-    for step in range(steps):
-        if step % TREE_STEPS == 0:
-            forest.grow(policy)
-        if budget.is_late:
-            return
-        new, left = _examples(policy, *forest.sample(), forest.columns)
-        memory = (
-            new if memory is None else jax.tree.map(lambda *x: np.vstack(x)[:MEMORY], new, memory)
-        )
-        for rows in random.integers(len(memory.mask), size=(UPDATES, BATCH)):
-            with xp.settings():
-                weights, state = update(weights, state, _Examples._make(x[rows] for x in memory))
-        policy = Policy(jax.device_get(weights), policy.gradients)
-        yield Lesson(step + 1, steps, forest.count, left, budget.seconds, policy)
+def _named(models: Models, word: str) -> dict[str, Model]:
+    if not isinstance(models, Iterable):
+        raise TypeError(f"expected a list of models, not {type(models).__name__}")
+    named = (
+        models if isinstance(models, Mapping) else {f"{word} {k}": x for k, x in enumerate(models)}
+    )
+    for model in named.values():
+        if not array_costs.suits(model):
+            check_model(model)
+    return dict(named)
 
 
-class _Forest:
-    """The batches of nodes in the latest trees, with their features."""
+class _Course:
+    """One run of training."""
 
     def __init__(
         self,
         models: Mapping[str, Model],
-        random: np.random.Generator,
-        deadline: float,
+        validation: Mapping[str, Model],
+        policy: Policy,
         mesh: Mesh | None,
+        seed: int,
+        budget: Budget,
     ) -> None:
-        self._models, self._random, self._deadline, self._mesh = models, random, deadline, mesh
-        self._order, self.count = [[*models][k] for k in random.permutation(len(models))], 0
-        self.columns = max((len(x.names) for x in models.values()), default=0)
-        self._trees: list[list[tuple[Nodes, np.ndarray]]] = []
+        self._models, self._held_out = [*models.items(), *validation.items()], len(validation)
+        self._policy, self._mesh, self._seed, self._budget = policy, mesh, seed, budget
+        self._order: list[int] = np.random.default_rng(seed).permutation(len(models)).tolist()
+        self._subjects: dict[int, Subject | None] = {}
 
-    def grow(self, policy: Policy) -> None:
-        """Grow the tree of the next model that needs one."""
-        tree: list[tuple[Nodes, np.ndarray]] = []
+    def lessons(
+        self,
+        steps: int,
+        loss: Callable[[Output, Example], Array],
+        optimiser: Any,
+        file: str | os.PathLike | None,
+        publish: Callable[[Policy], None],
+    ) -> Iterator[Lesson]:
+        import optax  # It is slow to import, and only training needs it.
 
-        def record(nodes: Nodes) -> tuple[PerColumn, PerColumn]:
-            tree.append((nodes, features(nodes, policy.gradients)))
-            return policy.decide(*tree[-1])
+        usual = optax.chain(optax.clip_by_global_norm(1), optax.adam(LEARNING_RATE))
+        weights, budget = self._first_weights(), self._budget
+        publish(policy := self._with(weights))
+        learner = Learner(weights, functools.partial(self._loss, loss), optimiser or usual, BATCH)
+        random = np.random.default_rng([self._seed, 0])
+        critic = Learner(first_weights(random), _critic_loss, usual, CRITIC_BATCH)
+        sizes, counts = np.zeros((2, len(self._models))), np.zeros(2, int)
+        now = Checkpoint(counts, learner.fitted, critic.fitted, sizes, weights, np.full(2, np.inf))
+        if file is not None and Path(file).exists():
+            now = now.loaded(file)
+            learner.fitted, critic.fitted = now.policy, now.critic
+            publish(policy := self._with(now.best))
 
-        while self._order and (seconds := self._deadline - time.monotonic()) > 0:
-            limits: Any = {"node_limit": TREE_NODES, "time_limit": seconds, "mesh": self._mesh}
-            try:
-                result = solve(
-                    self._models[self._order[0]], branching=record, bounding="device", **limits
-                )
-            except ModelError as error:
-                raise ModelError(f"{self._order[0]}: {error}") from None
-            if result.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            self._order = self._order[1:] + self._order[: bool(tree)]
-            if tree:
-                self._trees, self.count = [tree, *self._trees[: TREES - 1]], self.count + 1
+        (first, trees), warm_up = now.counts.tolist(), min(WARM_UP, steps // 4)
+        # The seconds that are kept for the last validation.
+        reserve = 0.0
+        for step in range(first + 1, steps + 1):
+            random, sizes = np.random.default_rng([self._seed, step]), now.sizes.copy()
+            if (grown := self._grown(step, now, random)) is None:
                 return
-        if not self._trees and not self._order:
-            raise ModelError("none of the models needs to branch, so there is nothing to learn")
+            place, (size, examples, sized) = grown
+            sizes[:, place], trees = (sizes[0, place] or size, size), trees + 1
+            share = max(step / steps, budget.seconds / (budget.deadline - budget.start - reserve))
+            pace = min(2 * max(1 - share, 0) + 0.02, 1)
+            critic.learn(sized, pace, random)
+            now = now._replace(counts=np.array([step, trees]), critic=critic.fitted, sizes=sizes)
+            if step > warm_up:
+                if self._held_out and now.scores[0] == math.inf:
+                    now = self._validated(now)
+                learner.learn(examples, 1 if optimiser else pace, random)
+            now, is_last = now._replace(policy=learner.fitted), share >= 1
+            if not self._held_out:
+                now = now._replace(best=learner.fitted.weights)
+            elif step > warm_up and (is_last or step % math.ceil(steps / VALIDATIONS) == 0):
+                start, now = budget.seconds, self._validated(now)
+                reserve = 1.5 * (budget.seconds - start) + 2 * start / (step - first)
+                reserve = min(reserve, (budget.deadline - budget.start) / 4)
+            if file is not None:
+                stopping.check()
+                now.save(file)
+            publish(policy := self._with(now.best))
+            yield Lesson(step, steps, trees, self._left(now), budget.seconds, policy)
+            if is_last:
+                return
 
-    def sample(self) -> tuple[Nodes, np.ndarray]:
-        """Some nodes of one step. A node near the root counts more, since more depends on it."""
-        tree = self._trees[self._random.integers(len(self._trees))]
-        odds = np.sqrt([len(nodes) for nodes, _ in tree])
-        nodes, inputs = tree[self._random.choice(len(tree), p=odds / odds.sum())]
-        rows = self._random.permutation(len(nodes))[: CHILDREN // 2 // min(TRIED, inputs.shape[1])]
-        return nodes[rows], inputs[rows]
+    def _with(self, weights: Weights) -> Policy:
+        return dataclasses.replace(self._policy, weights=weights)
+
+    def _loss(self, loss: Callable, weights: Weights, examples: Example) -> Array:
+        output = output_of(self._with(weights), examples.observation, examples.mask.shape)
+        if (losses := jax.vmap(loss)(output, examples)).ndim != 1:
+            raise ValueError(f"loss must give one number for a node, not shape {losses.shape[1:]}")
+        return losses.mean()
+
+    def _left(self, now: Checkpoint) -> float:
+        if self._held_out:
+            return math.exp(now.scores[1] - now.scores[0]) if now.scores[0] < math.inf else 1.0
+        first, latest = now.sizes[:, now.sizes[0] > 0]
+        return math.exp(np.log(latest / first).mean())
+
+    def _first_weights(self) -> Weights:
+        if (network := self._policy.network) is None or self._policy.weights is not None:
+            return self._policy.weights
+        subject = self._next(0)[1]
+        observation = observed(self._policy, subject.bounded(subject.root)[0])
+        one = jax.tree.map(lambda x: jax.numpy.asarray(x[0]), observation)
+        return jax.device_get(network.init(jax.random.key(self._seed), one))
+
+    def _subject(self, place: int) -> Subject | None:
+        """None for a model that needs no tree."""
+        if place not in self._subjects:
+            (name, model), policy = self._models[place], self._policy
+            needs_graph = policy.decider is None or policy.decider.reads_model
+            try:
+                self._subjects[place] = subject_of(model, self._mesh, needs_graph)
+            except ModelError as error:
+                raise ModelError(f"{name}: {error}") from None
+        if (subject := self._subjects[place]) is None or subject.cutoff == -math.inf:
+            return None
+        return subject if len(subject.bounded(subject.root)[0]) else None
+
+    def _next(self, step: int) -> tuple[int, Subject]:
+        while self._order:
+            if subject := self._subject(place := self._order[step % len(self._order)]):
+                return place, subject
+            self._order.remove(place)
+        raise ModelError("none of the models needs to branch, so there is nothing to learn")
+
+    def _grown(
+        self, step: int, now: Checkpoint, random: np.random.Generator
+    ) -> tuple[int, Rollout] | None:
+        """The tree of the next model that has one, unless time runs out."""
+        while not self._budget.is_late:
+            place, subject = self._next(step)
+            if (found := self._rollout(subject, now, random, True)) and found.examples:
+                return place, found
+            if found:
+                self._order.remove(place)
+        return None
+
+    def _rollout(
+        self, subject: Subject, now: Checkpoint, random: np.random.Generator, learns: bool
+    ) -> Rollout | None:
+        policy, budget = self._with(now.policy.weights), self._budget
+        for _ in range(1 + RETRIES):
+            before = subject.cutoff
+            found = rollout(
+                subject,
+                policy,
+                now.critic.weights,
+                random,
+                lambda: not budget.is_late,
+                learns=learns,
+            )
+            subject.is_settled = subject.cutoff >= cutoff_of(before, GAP)
+            if found is None or subject.is_settled:
+                break
+        return found
+
+    def _validated(self, now: Checkpoint) -> Checkpoint:
+        """With the latest weights as the best, if they are."""
+        sizes = []
+        for place in range(len(self._models) - self._held_out, len(self._models)):
+            if subject := self._subject(place):
+                if not (found := self._rollout(subject, now, np.random.default_rng(place), False)):
+                    return now
+                sizes.append(found.size)
+        if (score := np.log(sizes or [1]).mean()) > now.scores[1]:
+            return now
+        first = score if now.scores[0] == math.inf else now.scores[0]
+        return now._replace(best=now.policy.weights, scores=np.array([first, score]))
 
 
-def _drawn(random: np.random.Generator, inputs: int, outputs: int) -> np.ndarray:
-    return random.normal(0, inputs**-0.5, (inputs + 1, outputs)).astype(np.float32)
-
-
-def _examples(
-    policy: Policy, nodes: Nodes, inputs: np.ndarray, size: int
-) -> tuple[_Examples, float]:
-    """The examples, padded to `size` columns, and the mean of what the policy's branches leave."""
-    scores, points = policy.decide(nodes, inputs)
-    tried = branching_rules.leading(nodes, scores, TRIED)
-    shares = network(policy.weights, inputs, nodes.candidates)[1]
-    points, shares, widths, is_used = (
-        np.take_along_axis(x, tried, 1)
-        for x in (points, shares, nodes.upper - nodes.lower, nodes.candidates)
-    )
-    if policy.gradients:
-        left, slopes = branching_rules.subtrees(nodes, *nodes.sensitivities(tried, points))
-    else:
-        left, slopes = branching_rules.subtrees(nodes, nodes.children(tried, points), np.zeros(1))
-    least = np.where(is_used, left, np.inf).min(1, keepdims=True)
-    scale = np.maximum(np.where(is_used, left, 0).max(1, keepdims=True), 2) - least + 1e-9
-    targets = np.exp(np.where(is_used, (least - left) / scale / TEMPERATURE, -np.inf))
-    targets /= targets.sum(1, keepdims=True)
-    slopes = np.tanh(slopes * widths / scale)
-
-    def padded(x: np.ndarray, count: int) -> np.ndarray:
-        x = np.pad(x, [(0, 0), (0, count - x.shape[1]), (0, 0)][: x.ndim])
-        return x.astype(np.float32) if x.dtype == float else x
-
-    own = (padded(x, TRIED) for x in (tried, targets, shares, slopes))
-    examples = _Examples(padded(inputs, size), padded(nodes.candidates, size), *own)
-    return examples, float(left[:, 0].mean())
-
-
-def _loss(weights: Weights, examples: _Examples) -> Float[Array, ""]:
-    """Cross-entropy for the scores. For the points, the bounds' first-order change, kept local."""
-    inputs, mask, tried, targets, before, slopes = examples
-    scores, shares = (xp.take_along_axis(x, tried, 1) for x in network(weights, inputs, mask, xp))
-    chances = jax.nn.log_softmax(xp.where(targets > 0, scores, -1e9))
-    moves = xp.where(slopes != 0, shares - before, 0)
-    return (targets * (10 * (slopes * moves + moves**2 / (2 * STRIDE)) - chances)).sum(1).mean()
+def _critic_loss(weights: Weights, sized: Sized) -> Array:
+    return critic_loss(log_size(weights, sized.observation), sized.log_size)

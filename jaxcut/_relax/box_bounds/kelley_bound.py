@@ -5,6 +5,7 @@ planes so far. The bound is then proven from the multipliers, however inexact th
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -58,13 +59,10 @@ class KelleyBound(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
-        outputs = (model.objective, *model.rows.tolist())
-        sweep = _sweep(
-            model.graph.structure, outputs, len(model.names), model.sense, lanes_of(batch)
-        )
+        sweep = sweep_of(model, (model.objective, *model.rows.tolist()), model.sense, batch, dtype)
         sides = xp.array([model.row_upper, -model.row_lower], dtype)
         limits = xp.pad(sides, [(0, 0), (1, 0)], constant_values=xp.inf)[..., None]
-        return cls(sweep.filled(coefficients(model.graph, dtype)), limits)
+        return cls(sweep, limits)
 
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, rounds: int) -> Bounded:
         n, count = len(lower), 2 * self.limits.shape[1]
@@ -136,6 +134,12 @@ class KelleyBound(NamedTuple):
         limits = xp.set_at(xp.copy(self.limits.reshape(-1, 1)), 0, -xp.inf)
         is_tight = (sides[1:] > limits) | (evidence > 0)
         return larger((xp.where(is_tight & (limits < xp.inf), gains, 0) * evidence).sum(1), 0)
+
+
+def sweep_of(model: Model, outputs: Iterable[int], sense: str, batch: int, dtype: Any) -> Sweep:
+    """The sweep for these subexpressions. With the sense "max" the first is negated."""
+    sweep = _sweep(model.graph.structure, tuple(outputs), len(model.names), sense, lanes_of(batch))
+    return sweep.filled(coefficients(model.graph, dtype))
 
 
 @functools.lru_cache(maxsize=256)

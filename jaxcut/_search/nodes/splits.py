@@ -74,7 +74,7 @@ class Cleft(NamedTuple):
 def children_of(
     lower: Ends, upper: Ends, point: Ends, integer: Either, may: Either, branch: Branch, most: int
 ) -> Children:
-    """Room for `most` children, 2 or 4. A box that cannot be cut as asked is its own first child."""
+    """Room for `most` children, 2 or 4. A box that cannot be cut so is its own first child."""
     first = Cleft.of(lower, upper, integer, may, branch.column, branch.point)
     is_split = first.is_cut.any(-1)
     low, high = map(xp.stack, first.halves(lower, upper))
