@@ -152,7 +152,7 @@ def network(size, rng):
     fixed, shapes = np.random.default_rng(size), [(48, size), (48, 48), (48,)]
     first, second, last = (fixed.normal(0, 1.5 * x[-1] ** -0.5, x) for x in shapes)
     biases, centre = fixed.normal(0, 0.3, (2, 48)), rng.uniform(-1, 1, size)
-    radius = rng.uniform(1, 2, size)
+    radius = rng.uniform(0.9, 1.4, size)
 
     def output(x):
         return last @ jnp.tanh(second @ jnp.tanh(first @ x + biases[0]) + biases[1])

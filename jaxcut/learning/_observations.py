@@ -72,7 +72,7 @@ def column_features(nodes: Nodes) -> ColumnFeatures:
         def greatest(values: Either) -> Either:
             return xp.where(mask, values, 0).max(-1, keepdims=True)
 
-        best = xp.pad(nodes.tree.best, (0, size - len(nodes.tree.best)), constant_values=xp.nan)
+        best = xp.pad(nodes.tree.best, [(0, size - len(nodes.tree.best))], constant_values=xp.nan)
         point, best = (_single(2 * (x - middle) / width) for x in (own.point, best))
         side, kept = _single(xp.where(point < 0, -1, 1)), xp.nan_to_num(own.kept, nan=1)
         gap, scale = nodes.gap[..., None], xp.abs(own.bound + nodes.gap)[..., None]

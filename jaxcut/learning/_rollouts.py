@@ -37,9 +37,9 @@ from jaxcut.learning._subjects import Subject
 POPULATION, LARGE_POPULATION = 96, 1024
 # This share of the nodes takes a random branch, so that the critic also knows those.
 EXPLORED = 0.3
-# The fullest level has this many nodes that try this many random branches.
+# In a level with the whole tree below it, this many nodes try this many random branches.
 PROBED, TRIED = 16, 6
-# A tree ends when its levels have shrunk to this share of the fullest, or at this depth.
+# A tree ends when the nodes still expected are this share of those counted, or at this depth.
 REST, DEEPEST = 0.02, 256
 
 
@@ -51,9 +51,10 @@ class Sized(NamedTuple):
 
 
 class Rollout(NamedTuple):
-    """An estimate of a tree's nodes, and what the policy and the critic can learn from it."""
+    """An estimate of a tree's nodes, its levels, and what the policy and the critic can learn from it."""
 
     size: float
+    depth: int
     examples: Example | None
     sizes: Sized | None
 
@@ -94,15 +95,15 @@ def rollout(
 ) -> Rollout | None:
     """Grow one tree, unless it is stopped. One that `learns` nothing keeps to the policy."""
     nodes = subject.bounded(subject.root)[0]
-    size, peak, weights, parents = 1.0, 0.0, np.ones(len(nodes)), np.zeros(len(nodes), int)
+    size, weights, parents = 1.0, np.ones(len(nodes)), np.zeros(len(nodes), int)
     levels, totals, examples, is_exact = list[_Level](), list[np.ndarray](), list[Example](), True
     seen = _looked(policy, critic, nodes)
     while seen is not None:
         if not goes_on():
             return None
         expected = np.exp(np.clip(seen.log_size, 0, 40), dtype=float)
-        peak = max(peak, mass := weights @ expected)
-        if (mass < REST * peak and (learns or not is_exact)) or len(levels) == DEEPEST:
+        mass = weights @ expected
+        if (mass < REST * size and (learns or not is_exact)) or len(levels) == DEEPEST:
             size += mass
             break
         population = POPULATION if learns else LARGE_POPULATION
@@ -113,7 +114,8 @@ def rollout(
         assert seen.output is not None
 
         is_split, count = ~subject.is_repeated(nodes), len(nodes)
-        probed = _drawn(weights * expected[rows] * is_split, learns * PROBED * mass / peak, random)
+        merits = weights * expected[rows] * is_split
+        probed = _drawn(merits, learns * PROBED * mass / (mass + size), random)
         owners = np.r_[:count, probed.repeat(TRIED)]
         is_random = np.r_[random.random(count) < learns * EXPLORED, owners[count:] >= 0]
         output = _perturbed(_rows(seen.output, owners), is_random, random)
@@ -140,10 +142,9 @@ def rollout(
         nodes, parents = following[own], makers[places[own]]
         seen, weights = _rows(after, own) if len(own) else None, weights[parents]
     if not (learns and examples):
-        return Rollout(size, None, None)
-    return Rollout(
-        size, jax.tree.map(lambda *x: np.concatenate(x), *examples), _sized(levels, totals)
-    )
+        return Rollout(size, len(levels), None, None)
+    together = jax.tree.map(lambda *x: np.concatenate(x), *examples)
+    return Rollout(size, len(levels), together, _sized(levels, totals))
 
 
 def _looked(policy: Policy, critic: Weights, nodes: Nodes) -> _Seen | None:

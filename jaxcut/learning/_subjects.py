@@ -22,17 +22,17 @@ from jaxcut._search.tree.solve import BATCHES, TreeSearch
 GAP = 1e-4
 # The boxes in a chunk on arrays.
 CHUNK = 128
-# While a model's best point is in doubt, a local search starts at every so many levels.
+# Below the levels that earlier trees have searched, a local search starts at every so many.
 POLISHED = 6
 
 
 class Subject(abc.ABC):
     """Attributes:
-    is_settled: Whether a whole tree has found no better point, so that no more are looked for.
+    searched: The deepest level of the trees that found no better point.
     """
 
     root: OpenNodes
-    has_slopes = is_settled = False
+    has_slopes, searched = False, -1
 
     @property
     @abc.abstractmethod
@@ -49,9 +49,10 @@ class Subject(abc.ABC):
         return np.zeros(len(nodes), bool)
 
     def look(self, nodes: Nodes, level: int) -> None:
-        if len(nodes) and not self.is_settled:
+        """A point that is missed keeps the boxes around it open at any depth."""
+        if len(nodes):
             points = nodes.point[np.argsort(nodes.bound, kind="stable")[:LANES]]
-            self._offer(points, None if level % POLISHED else points[0])
+            self._offer(points, None if level % POLISHED or level <= self.searched else points[0])
 
 
 def subject_of(model: Model, mesh: Mesh | None, needs_graph: bool) -> Subject:

@@ -197,7 +197,7 @@ class _Course:
             random, sizes = np.random.default_rng([self._seed, step]), now.sizes.copy()
             if (grown := self._grown(step, now, random)) is None:
                 return
-            place, (size, examples, sized) = grown
+            place, (size, _, examples, sized) = grown
             sizes[:, place], trees = (sizes[0, place] or size, size), trees + 1
             share = max(step / steps, budget.seconds / (budget.deadline - budget.start - reserve))
             pace = min(2 * max(1 - share, 0) + 0.02, 1)
@@ -291,8 +291,10 @@ class _Course:
                 lambda: not budget.is_late,
                 learns=learns,
             )
-            subject.is_settled = subject.cutoff >= cutoff_of(before, GAP)
-            if found is None or subject.is_settled:
+            if found is None:
+                break
+            if subject.cutoff >= cutoff_of(before, GAP):
+                subject.searched = max(subject.searched, found.depth)
                 break
         return found
 
