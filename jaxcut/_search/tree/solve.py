@@ -40,6 +40,8 @@ from jaxcut._search.tree.lp_bounding import LpBounding
 MAX_DEVICE_VARIABLES = 20
 # After this many nodes, over the number of variables, HiGHS takes over if its first is tighter.
 TRIAL = 2**17
+# A trial goes on to these multiples of that, while each doubling of its nodes halves its gap.
+STAGES = (0.5, 1, 2, 4)
 BATCHES = {"highs": LANES, "device": 1024}
 # The effort of `bound` at the first node, and the starts of a multistart that are polished.
 EFFORT, POLISHED = 1.0, 2
@@ -191,13 +193,24 @@ class TreeSearch:
         if self._trees and (bounding == "device" or has_grid):
             return self._grow(batch, node_limit)
         if self._trees:
-            status = self._grow(batch, min(node_limit, self._nodes + TRIAL // max(size, 1)))
+            status = self._try(batch, node_limit, TRIAL // max(size, 1))
             if self._is_closed or self._budget.is_late or self._nodes >= node_limit:
                 return status
         reached, method = self._bound, self._by_lp(names)
         if not self._trees or self._bound > reached or status is not Status.NODE_LIMIT:
-            self._plant(method, rule)
+            # A policy has learned on the device, and does worse than pseudocosts on LPs.
+            is_learned = isinstance(rule, Decider) and (self._trees or not rule.needs_jax)
+            self._plant(method, DEFAULT_RULE if is_learned and bounding == "auto" else rule)
         return self._grow(batch, node_limit)
+
+    def _try(self, batch: int | None, node_limit: float, count: int) -> Status:
+        first, gap = self._nodes, math.inf
+        for stage in STAGES:
+            status = self._grow(batch, min(node_limit, first + math.ceil(stage * count)))
+            before, gap = gap, self._objective - self._bound
+            if status is not Status.NODE_LIMIT or (stage >= 1 and not gap < before / 2):
+                break
+        return status
 
     def _plant(self, method: Bounding | None, rule: Rule) -> None:
         if method is not None:
