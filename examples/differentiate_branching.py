@@ -47,7 +47,9 @@ def gap_left(weights, state, observation):
 @jax.jit
 def update(weights, moments, trees):
     """One step in each tree. A tree that is closed starts again."""
-    slopes, (trees, done) = jax.vmap(jax.grad(gap_left, has_aux=True), (None, 0, 0))(weights, *trees)
+    slopes, (trees, done) = jax.vmap(jax.grad(gap_left, has_aux=True), (None, 0, 0))(
+        weights, *trees
+    )
     slopes = jax.tree.map(lambda x: x.clip(-1, 1).mean(0), slopes)
     changes, moments = optimiser.update(slopes, moments)
     trees = jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: done, trees), roots, trees)

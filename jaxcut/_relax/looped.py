@@ -52,7 +52,7 @@ class Loop:
     """
 
     table: Int[Array, "steps 2+2*width"]
-    factors: Float[Array, "steps 2 width"]
+    factors: Float[Array, "steps 2 width *batch"]
     parameters: Int[Array, "steps 2 width"]
     outputs: Int[Array, " outputs"]
     rules: tuple[composite_rules.Rule, ...] = dataclasses.field(metadata=STATIC)
@@ -79,9 +79,9 @@ class Loop:
         fields = {name: getattr(self, name)[places] for name in ("table", "factors", "parameters")}
         return dataclasses.replace(self, registers=registers, **fields)
 
-    def with_parameters(self, values: Float[Array, " parameters"]) -> Self:
+    def with_parameters(self, values: Float[Array, "parameters *batch"]) -> Self:
         """The first must be 1."""
-        factors = self.factors.astype(values.dtype)
+        factors = self.factors.astype(values.dtype)[(..., *[None] * (values.ndim - 1))]
         factors = factors * values[self.parameters] if len(values) > 1 else factors
         return dataclasses.replace(self, factors=factors, parameters=0 * self.parameters)
 
@@ -162,7 +162,8 @@ def _forward(
     @xp.recomputed
     def computed(rule: Array, weights: Array, read: list[list[Array]]) -> list[Array]:
         p, q = ([*map(_by_row, own, shapes)] for own in read)
-        *new, theta = composite_rules.step(loop.rules, rule, weights[..., None], p, q)
+        weights = weights.reshape(*weights.shape[:2], -1)
+        *new, theta = composite_rules.step(loop.rules, rule, weights, p, q)
         return barrier([*map(_by_lane, new), theta.reshape(-1, theta.shape[-1])])
 
     def step(carry: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxcut._backend.arguments import check_number
 from jaxcut._backend.choice import is_tracer
 from jaxcut._backend.compiling import compiled
+from jaxcut._backend.folding import folded
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.types import Array, ArrayLike, Bool, Float, Int
 from jaxcut._model.errors import ModelError
@@ -16,7 +17,8 @@ from jaxcut._model.feasibility import TOLERANCE
 from jaxcut._model.model import Model, check_model, sign_of
 from jaxcut._operators.table import OPERATORS
 from jaxcut._relax.box_bounds.kelley_bound import sweep_of
-from jaxcut._relax.box_bounds.node_bound import method_of
+from jaxcut._relax.box_bounds.node_bound import chunk_size, method_of
+from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 from jaxcut._relax.tangents import Leaves
 from jaxcut._search.nodes.bounding import WHOLE, Columns
 from jaxcut._search.nodes.node_batch import NodeArrays, Nodes, TreeArrays, divisible_of
@@ -187,12 +189,11 @@ def _step(environment: Environment, before: State, action: Any) -> tuple[State, 
 def _advanced(environment: Environment, state: State, children: Children, depth: Array) -> State:
     """Bound the children of the state's node, let the open ones wait, and take the next."""
     tree, exists = state.node.tree, children.exists & ~state.done
-    assert tree.model is not None
     parents = (xp.full(len(exists), x) for x in (state.node.bound, depth))
     own = _bounded(tree, _Given(children.lower, children.upper, *parents))
 
     points = xp.where(tree.columns.whole, xp.round(own.point), own.point)
-    values = xp.where(exists, _objectives(tree.model, points), xp.inf)
+    values = xp.where(exists, _on_boxes(_objectives, *xp.stop_gradient((tree, points))), xp.inf)
     objective = xp.minimum(values.min(), state.objective)
     best = xp.where(objective < state.objective, points[values.argmin()], tree.best)
     tree = tree._replace(cutoff=_cutoff(objective, environment.gap), best=best)
@@ -218,11 +219,8 @@ def _advanced(environment: Environment, state: State, children: Children, depth:
     keys = xp.where(2 * is_waiting.sum() > len(bounds), -waiting.depth, waiting.bound)
     place, done = xp.where(is_waiting, keys, xp.inf).argmin(), ~is_waiting.any()
     taken = xp.tree_map(lambda old, x: xp.where(done, old, x[place]), state.node.own, waiting)
-    found = xp.pad(
-        xp.where(exists, own.bound, xp.inf),
-        (0, environment.children - len(exists)),
-        constant_values=xp.inf,
-    )
+    found = xp.full_like(state.children, xp.inf)
+    found = found.at[: len(exists)].set(xp.where(exists, own.bound, xp.inf))
     return State(
         node=Nodes(taken, tree),
         bound=xp.minimum(xp.minimum(waiting.bound.min(), dropped), tree.cutoff),
@@ -237,10 +235,8 @@ def _advanced(environment: Environment, state: State, children: Children, depth:
 
 def _bounded(tree: TreeArrays, given: _Given) -> NodeArrays:
     """Derivatives pass through the bounds and the boxes alone."""
-    assert tree.model is not None
-    model, columns = _with_domain_rows(tree.model), tree.columns
-    method = method_of(model).of(model, len(given.bound), given.lower.dtype)
-    found = method.bounded(given.lower.T, given.upper.T, tree.cutoff, ROUNDS)
+    cutoff, columns = xp.full(len(given.bound), tree.cutoff), tree.columns
+    found = _on_boxes(_bounds, tree, given.lower, given.upper, cutoff)
     found = columns.rounded(xp.tree_map(xp.transpose, found))
     held, found_held = xp.stop_gradient((given, found))
     masks = columns.wanted(found_held.point), divisible_of(found_held.lower, found_held.upper)
@@ -249,12 +245,25 @@ def _bounded(tree: TreeArrays, given: _Given) -> NodeArrays:
     return own._replace(bound=bound, lower=found.lower, upper=found.upper)
 
 
-def _objectives(model: Model, points: Float[Array, "batch variables"]) -> Float[Array, " batch"]:
+def _on_boxes(kernel: Callable[..., Any], tree: TreeArrays, *arrays: Array) -> Any:
+    """Each box gets its own copy of the model's numbers, so that `vmap` can join the batches."""
+    assert tree.model is not None
+    model = _with_domain_rows(tree.model)
+    copies = xp.tree_map(lambda x: xp.repeat(x[..., None], len(arrays[0]), -1), model)
+    return folded(kernel, chunk_size(model, method_of(model)))(copies, *(x.T for x in arrays))
+
+
+def _bounds(model: Model, lower: Ends, upper: Ends, cutoff: Array) -> Bounded:
+    return (
+        method_of(model).of(model, len(cutoff), lower.dtype).bounded(lower, upper, cutoff, ROUNDS)
+    )
+
+
+def _objectives(model: Model, x: Ends) -> Float[Array, " batch"]:
     """Infinite where a point misses a row, or a body has no finite value."""
-    model, x = xp.stop_gradient((_with_domain_rows(model), points.T))
     outputs = model.objective, *model.rows.tolist()
-    sides = sweep_of(model, outputs, model.sense, len(points), x.dtype).sides(Leaves(x, x, x))
-    (under, negated), limits = sides, xp.asarray([model.row_lower, model.row_upper])[..., None]
+    sides = sweep_of(model, outputs, model.sense, x.shape[1], x.dtype).sides(Leaves(x, x, x))
+    (under, negated), limits = sides, xp.asarray([model.row_lower, model.row_upper])
     slack = max(TOLERANCE, 8 * xp.finfo(x.dtype).eps) * xp.maximum(abs(limits), 1)
     meets = (-negated[1:] >= limits[0] - slack[0]) & (under[1:] <= limits[1] + slack[1])
     return xp.where(xp.isfinite(sides).all((0, 1)) & meets.all(0), -negated[0], xp.inf)

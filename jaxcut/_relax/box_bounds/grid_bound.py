@@ -48,7 +48,7 @@ Messages = Float[Array, "pairs 2 points batch"]
 class _PairTerms(NamedTuple):
     """Each is a weight times one or two functions, and is added to a variable or to a pair."""
 
-    weight: Float[Array, " terms"]
+    weight: Float[Array, "terms *batch"]
     functions: Int[Array, "terms factors"]
     owner: Int[Array, " terms"]
 
@@ -65,7 +65,7 @@ class GridBound(NamedTuple):
     ends: Int[Array, "pairs 2"]
     singles: _PairTerms
     products: _PairTerms
-    constant: Float[Array, ""]
+    constant: Float[Array, " *batch"]
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -78,10 +78,10 @@ class GridBound(NamedTuple):
             model.graph.structure, model.objective, len(model.names), lanes_of(batch * PIECES)
         )
         values = coefficients(model.graph, dtype)
-        signed = xp.pad(values * sign_of(model.sense), [(0, 1)])
+        signed = xp.concatenate([values * sign_of(model.sense), xp.zeros_like(values[:1])])
         singles, products = (x._replace(weight=signed[x.weight]) for x in own[3:5])
-        sweep, constant = own.sweep.filled(values), signed[own.constant]
-        return cls(sweep, own.variables, own.ends, singles, products, constant)
+        sweep = own.sweep.filled(values if values.ndim == 1 else xp.tile(values, PIECES))
+        return cls(sweep, own.variables, own.ends, singles, products, signed[own.constant])
 
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, rounds: int) -> Bounded:
         n = len(lower)
@@ -133,11 +133,12 @@ class GridBound(NamedTuple):
         ends, eps = self._enclosed(lower, upper), epsilon(lower)
 
         def summed(terms: _PairTerms, count: int, values: list[Array]) -> Array:
-            weight = terms.weight.reshape(-1, *(1,) * (values[0].ndim - 1))
+            shape = len(terms.owner), *(1,) * (values[0].ndim - 2)
+            weight = terms.weight.reshape(*shape, self.constant.size)
             low = least([nan_safe.product(weight, x) for x in values])
             low = xp.where(weight == 0, 0, low)
             uses = xp.add_at(xp.zeros(count, low.dtype), terms.owner, 1)[terms.owner]
-            low = low - xp.stop_gradient((uses.reshape(weight.shape) + 3) * eps * xp.abs(low))
+            low = low - xp.stop_gradient((uses.reshape(*shape, 1) + 3) * eps * xp.abs(low))
             return xp.add_at(
                 xp.zeros((count, *low.shape[1:]), low.dtype), terms.owner, barrier(low)
             )

@@ -55,14 +55,14 @@ class KelleyBound(NamedTuple):
     """The sweep's outputs are the objective and the rows. `limits` bounds both signs of each."""
 
     sweep: Sweep
-    limits: Float[Array, "2 1+rows 1"]
+    limits: Float[Array, "2 1+rows #batch"]
 
     @classmethod
     def of(cls, model: Model, batch: int, dtype: Any) -> Self:
         sweep = sweep_of(model, (model.objective, *model.rows.tolist()), model.sense, batch, dtype)
         sides = xp.array([model.row_upper, -model.row_lower], dtype)
-        limits = xp.pad(sides, [(0, 0), (1, 0)], constant_values=xp.inf)[..., None]
-        return cls(sweep, limits)
+        sides = sides if sides.ndim == 3 else sides[..., None]
+        return cls(sweep, xp.pad(sides, [(0, 0), (1, 0), (0, 0)], constant_values=xp.inf))
 
     def bounded(self, lower: Ends, upper: Ends, cutoff: Array, rounds: int) -> Bounded:
         n, count = len(lower), 2 * self.limits.shape[1]
@@ -177,7 +177,7 @@ def _as_rows(
     n, batch = x.shape
     value, slopes = value.reshape(-1, batch), slopes.reshape(n, -1, batch)
     is_objective = np.arange(len(value))[:, None] == 0
-    limits = xp.where(is_objective, units[0], limits.reshape(-1, 1))
+    limits = xp.where(is_objective, units[0], limits.reshape(len(value), -1))
     rises = nan_safe.product(slopes, unit_box.width_of(lower, upper)[:, None])
     size = total(xp.abs(rises))
     margin = (n + 6) * epsilon(x) * size + 2 * epsilon(x) * (xp.abs(value) + xp.abs(limits))

@@ -13,9 +13,12 @@ from jaxcut._relax.looped import Loop, step_overhead
 from jaxcut._relax.tangents import Leaves
 
 
-def coefficients(graph: Graph, dtype: Any) -> Float[Array, " 1+subexprs+edges"]:
-    """The number 1, each subexpression's constant, and each edge's weight."""
-    parts = (np.ones(1), graph.parameter, graph.weights)
+def coefficients(graph: Graph, dtype: Any) -> Float[Array, "1+subexprs+edges *batch"]:
+    """The number 1, each subexpression's constant, and each edge's weight.
+
+    If a model's leaves have one more axis, last, each box of a batch has its own numbers.
+    """
+    parts = (np.ones((1, *graph.weights.shape[1:])), graph.parameter, graph.weights)
     arrays = np if all(isinstance(x, np.ndarray) for x in parts) else xp
     return arrays.concatenate([arrays.asarray(x, dtype) for x in parts])
 
