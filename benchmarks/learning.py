@@ -1,85 +1,132 @@
 """Train policies on a family of models, and compare them with the fixed rules on unseen ones.
 
-    python benchmarks/learning.py FAMILY SIZE [LARGER...] [--count N] [--seeds N] [--rules A,B]
+    python benchmarks/learning.py train FAMILY SIZE FOLDER [--seeds N] [--no-gradients]
+    python benchmarks/learning.py compare FAMILY SIZE FOLDER [--count N] [--rules A,B] [--least S]
 
-Policies are trained at the first size, and the others get a third as many models. All trees are
-bounded on the device, after their kernels are compiled. The ablations train without any derivative,
-or keep only a policy's scores.
+`compare` takes the family's policies from the folder, at whatever size they were trained. Each
+model is solved with `solve`'s defaults, as by a user who solves many: the kernels are compiled.
+Models that some fixed rule solves in less than `--least` seconds are left out.
 """
 
 import argparse
-import os
-import statistics
+import itertools
+import logging.handlers
 import time
+from pathlib import Path
 
 import families
 import instances
+import jax
+import numpy as np
 
 import jaxcut
+from jaxcut import branching
+from jaxcut._search.nodes.deciders import Decider
 
-FIXED = ("widest", "violated", "pseudocost", "strong", "gradient")
-OTHERS = ("pseudocost at midpoints", "learned", "scores alone", "no gradients")
 # The models to train on have the first seeds, and the unseen ones have seeds from `UNSEEN` on.
 TRAINING, UNSEEN = 16, 5000
-# The shifts of the geometric means.
-NODES, SECONDS = 10, 1
-LIMIT = 60
+# The seconds of training, which may overrun by one, and those of one solve.
+TRAINING_LIMIT, LIMIT = 149, 20
+# Each kind of rule first solves other models, until nothing compiles for this many seconds.
+WARM_UP = 8
 
 
 def at_midpoints(nodes):
-    return jaxcut.branching.pseudocost(nodes)[0], (nodes.lower + nodes.upper) / 2
+    return branching.pseudocost(nodes)[0], nodes.at(0.5)
 
 
-def trained(models, seeds, gradients):
-    for seed in range(seeds):
-        start = time.perf_counter()
-        yield jaxcut.learning.train(models, seed=seed, gradients=gradients)
-        print(f"seed {seed}, {gradients=}: {time.perf_counter() - start:.0f} s", flush=True)
+class Multiway:
+    """`blamed` with more children. Like a policy, it runs inside the jitted step."""
+
+    def __init__(self, children):
+        self.decider = Decider(children, lambda k, x: x.branch(*branching.blamed(x), k), 4)
+
+    def __call__(self, nodes):
+        return self.decider(nodes)
 
 
-def measured(models, rules):
-    """For each rule, the means of nodes and seconds, and the models left unsolved."""
-    results = [[] for _ in rules]
-    for model in models:
-        for own, rule in zip(results, rules, strict=True):
-            instances.warm_up(model, "device", branching=rule)
-            own.append(jaxcut.solve(model, branching=rule, bounding="device", time_limit=LIMIT))
-    return [
-        (
-            instances.shifted_mean([x.nodes for x in own], NODES),
-            instances.shifted_mean([x.seconds for x in own], SECONDS),
-            sum(x.status != "optimal" for x in own),
+FIXED = {x: x for x in ("widest", "violated", "blamed", "pseudocost", "strong", "gradient")}
+FIXED |= {"midpoints": at_midpoints, "three": Multiway(3), "four": Multiway(4)}
+
+
+def train(options):
+    models = [families.model(options.family, options.size, k) for k in range(TRAINING)]
+    options.folder.mkdir(parents=True, exist_ok=True)
+    for seed in range(options.seeds):
+        jax.clear_caches()  # Each run pays for its own compiling.
+        start, lessons = time.perf_counter(), []
+        policy = jaxcut.learning.train(
+            models,
+            seed=seed,
+            time_limit=TRAINING_LIMIT,
+            gradients=not options.no_gradients,
+            on_step=lessons.append,
         )
-        for own in results
-    ]
+        name = f"{options.family}_{'plain' if options.no_gradients else 'learned'}_{seed}"
+        policy.save(options.folder / f"{name}.npz")
+        print(f"{name}: {len(lessons)} steps in {time.perf_counter() - start:.0f} s", flush=True)
+
+
+def warm_up(options, rule):
+    """The defaults compile a kernel once it has had enough work."""
+    log, seeds = logging.getLogger("jaxcut.compiling"), itertools.count()
+    log.setLevel("INFO")
+    log.addHandler(records := logging.handlers.BufferingHandler(10**6))
+    quiet = 0
+    while quiet < WARM_UP:
+        records.flush()
+        model = families.model(options.family, options.size, next(seeds))
+        seconds = jaxcut.solve(model, branching=rule, time_limit=LIMIT).seconds
+        quiet = 0 if records.buffer else quiet + seconds
+
+
+def compare(options):
+    files = sorted(options.folder.glob(f"{options.family}_*.npz"))
+    policies = {x.stem.split("_", 1)[1]: jaxcut.learning.Policy.load(x) for x in files}
+    every = FIXED | policies
+    rules = {k: x for k, x in every.items() if k.split("_")[0] in options.rules}
+    models = (families.model(options.family, options.size, UNSEEN + k) for k in itertools.count())
+
+    def solved(model):
+        """The fixed rules go first."""
+        for name, rule in rules.items():
+            result = jaxcut.solve(model, branching=rule, time_limit=LIMIT)
+            if name in FIXED and result.seconds < options.least:
+                return
+            yield result
+
+    for rule in {k.split("_")[0]: x for k, x in rules.items()}.values():
+        warm_up(options, rule)
+    rows, skipped = [], 0
+    while len(rows) < options.count:
+        if len(row := [*solved(next(models))]) == len(rules):
+            rows.append(row)
+            print(*(f"{x.nodes} {x.seconds:.2f} |" for x in row), flush=True)
+        else:
+            skipped += 1
+    print(f"\n{len(rows)} models, and {skipped} that were left out\n")
+    instances.print_row("rule", "nodes", "seconds", "unsolved", is_header=True)
+    for name, own in zip(rules, zip(*rows, strict=True), strict=True):
+        nodes, seconds = np.exp(np.log([(x.nodes, x.seconds) for x in own]).mean(0))
+        unsolved = sum(x.status != "optimal" for x in own)
+        instances.print_row(name, f"{nodes:,.0f}", f"{seconds:.2f}", unsolved)
 
 
 def main():
-    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("task", choices=("train", "compare"))
     parser.add_argument("family", choices=families.FAMILIES)
-    parser.add_argument("sizes", type=int, nargs="+")
-    parser.add_argument("--count", type=int, default=30)
+    parser.add_argument("size", type=int)
+    parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--rules", type=lambda text: text.split(","), default=FIXED + OTHERS)
+    parser.add_argument("--no-gradients", action="store_true")
+    parser.add_argument("--count", type=int, default=30)
+    parser.add_argument("--least", type=float, default=1)
+    parser.add_argument(
+        "--rules", type=lambda text: text.split(","), default=[*FIXED, "learned", "plain"]
+    )
     options = parser.parse_args()
-    family, seeds = options.family, options.seeds
-
-    models = [families.model(family, options.sizes[0], k) for k in range(TRAINING)]
-    rules = {name: [name] for name in FIXED} | {"learned": [*trained(models, seeds, True)]}
-    rules["scores alone"] = [lambda x, own=own: (own(x)[0], x.points) for own in rules["learned"]]
-    rules["pseudocost at midpoints"] = [at_midpoints]
-    rules["no gradients"] = trained(models, seeds, False)
-    rules = {name: [*rules[name]] for name in options.rules}
-    for size in options.sizes:
-        count = options.count if size == options.sizes[0] else max(options.count // 3, 1)
-        models = [families.model(family, size, UNSEEN + k) for k in range(count)]
-        found = iter(measured(models, [rule for own in rules.values() for rule in own]))
-        instances.print_row(f"{family} {size}", "nodes", "seconds", "unsolved", is_header=True)
-        for name, own in rules.items():
-            nodes, seconds, unsolved = zip(*(next(found) for _ in own), strict=True)
-            counts = ", ".join(f"{x:,.0f}" for x in nodes)
-            instances.print_row(name, counts, f"{statistics.mean(seconds):.2f}", sum(unsolved))
+    {"train": train, "compare": compare}[options.task](options)
 
 
 if __name__ == "__main__":

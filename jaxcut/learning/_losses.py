@@ -12,7 +12,7 @@ NOISE = 0.12
 # An example stops pulling once it has changed a branch's chance by this factor.
 TRUST = 1.6
 # The weights of the scores' entropy, and of the derivative through the relaxation.
-ENTROPY, PATHWISE = 0.003, 0.3
+ENTROPY, PATHWISE = 0.003, 0.6
 # Beyond this error in the logarithm, the critic's loss grows linearly.
 FAR = 2
 
@@ -26,7 +26,8 @@ class Example(NamedTuple):
             and how many children it makes. With 2, the second cut is not made.
         sizes: The nodes below each branch: its children, and what the critic expects below those.
         slope: The derivative of the logarithm of the first branch's size in its first share,
-            through the relaxation. It is zero without `gradients`, and on arrays.
+            through the relaxation. It is zero without `gradients`, on arrays, and in two of three
+            levels.
         drawn_from: The network's output when the branches were drawn.
     """
 

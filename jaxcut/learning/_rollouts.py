@@ -39,6 +39,8 @@ POPULATION, LARGE_POPULATION = 96, 1024
 EXPLORED = 0.3
 # In a level with the whole tree below it, this many nodes try this many random branches.
 PROBED, TRIED = 16, 6
+# A derivative costs several bounds, so only one of so many levels has them.
+SLOPED = 3
 # A tree ends when the nodes still expected are this share of those counted, or at this depth.
 REST, DEEPEST = 0.02, 256
 
@@ -97,7 +99,7 @@ def rollout(
     nodes = subject.bounded(subject.root)[0]
     size, weights, parents = 1.0, np.ones(len(nodes)), np.zeros(len(nodes), int)
     levels, totals, examples, is_exact = list[_Level](), list[np.ndarray](), list[Example](), True
-    seen = _looked(policy, critic, nodes)
+    seen, sloped = _looked(policy, critic, nodes), random.integers(SLOPED)
     while seen is not None:
         if not goes_on():
             return None
@@ -133,7 +135,7 @@ def rollout(
         if len(probed):
             tried = _rows((branch, output.shares, total), np.s_[count:])
             slopes = np.zeros(len(probed))
-            if policy.gradients and subject.has_slopes:
+            if policy.gradients and subject.has_slopes and len(levels) % SLOPED == sloped:
                 firsts = count + TRIED * np.arange(len(probed))
                 halves = _halves(children, makers, below, branch, nodes.lower[owners])[:, firsts]
                 slopes = _slopes(nodes[probed], only(branch, firsts), halves)
