@@ -10,7 +10,7 @@ import jaxcut
 from jaxcut.branching import Branch
 from jaxcut.learning import Environment, Network, Policy, graph_features
 
-SIZE, MODELS, STEPS, UPDATES = 6, 24, 32, 600
+SIZE, MODELS, STEPS, UPDATES = 4, 32, 48, 1000
 
 
 def member(seed):

@@ -94,6 +94,22 @@ def test_own_tree_brackets_the_minimum(capsys):
     assert lower - 1e-3 <= solved.objective and solved.bound <= upper + 1e-3
 
 
+def shown_by(script, capsys):
+    assert len((file := ROOT / "examples" / script).read_text().splitlines()) < 100
+    runpy.run_path(str(file))
+    return [*map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))]
+
+
+def test_the_graph_network_learns_to_imitate(capsys):
+    _, before, after, widest, _, learned = shown_by("imitate_strong_branching.py", capsys)
+    assert after > before + 0.15 and learned < widest
+
+
+def test_the_derivative_teaches_where_to_cut(capsys):
+    middle, learned = shown_by("differentiate_branching.py", capsys)
+    assert learned < middle
+
+
 def test_batch_example_finds_cuts(capsys):
     runpy.run_path(str(ROOT / "examples" / "batch.py"))
     (root, root_local), (own, own_local) = re.findall(r"(\d+) cuts, (\d+)", capsys.readouterr().out)

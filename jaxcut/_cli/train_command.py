@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-import statistics
 from pathlib import Path
 
 from jaxcut._cli import common, kernel_cache
@@ -10,7 +9,7 @@ from jaxcut._formats import read
 from jaxcut._model.errors import ModelError
 from jaxcut.learning._training import STEPS, Lesson, train
 
-# The steps that one line of progress covers.
+# The steps between two lines of progress.
 SHOWN = 20
 
 
@@ -26,7 +25,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     )
     for flag, kind, default, name, meaning in (
         ("--steps", common.count(10**9), STEPS, "N", "of training"),
-        ("--seed", common.count(least=0), 0, "N", "for the first weights, and the order of nodes"),
+        ("--seed", common.count(least=0), 0, "N", "for the first weights, and the random branches"),
         ("--time-limit", common.seconds, 600, "S", "in seconds"),
     ):
         text = f"{meaning} (default: {default})"
@@ -47,14 +46,13 @@ def run(options: argparse.Namespace) -> None:
         raise ModelError(f"{folder}: time ran out while it was read, so nothing is saved")
     kernel_cache.prepare()
     print(f"{folder}: {len(models)} models\n")
-    print(f"{'step':>6} {'trees':>6} {'work left':>10} {'seconds':>8}", flush=True)
+    print(f"{'step':>6} {'trees':>6} {'tree size':>10} {'seconds':>8}", flush=True)
     lessons: list[Lesson] = []
 
     def show(now: Lesson) -> None:
-        lessons[:] = [*lessons[1 - SHOWN :], now]
+        lessons[:] = [now]
         if now.step % SHOWN == 0 or now.step in (1, now.steps):
-            left = statistics.mean(each.left for each in lessons)
-            print(f"{now.step:6} {now.trees:6} {left:10.3f} {now.seconds:8.1f}", flush=True)
+            print(f"{now.step:6} {now.trees:6} {now.left:10.3f} {now.seconds:8.1f}", flush=True)
 
     try:
         train(

@@ -1,5 +1,6 @@
 """Every jitted kernel lowers for CUDA, in the form that a GPU gets, with no host callback."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from jaxcut._search.tree import batched_bounding
 from jaxcut._sweeps import values
 from jaxcut.branching import blamed
 from jaxcut.formulations import _facets
+from jaxcut.learning._networks import first_weights
 
 
 @pytest.fixture
@@ -97,6 +99,17 @@ def array_kernels(function, lower, upper):
     return found, branch, dives.dived(None, 4, task, decider, pile, number, 8)
 
 
+def learning_kernels(model, lower):
+    environment = jaxcut.learning.Environment(jaxcut.learning.graph_features, children=4)
+    policy = jaxcut.learning.Policy(first_weights(np.random.default_rng(0)))
+
+    def first_step(lower):
+        state = environment.reset(dataclasses.replace(model, lower=lower))[0]
+        return environment.step(state, policy.branch(state.node))
+
+    return jax.vmap(first_step)(lower)
+
+
 def looped_fit(x):
     path = jax.lax.scan(lambda y, t: (y * x[0] + t, y), x[1], np.arange(5.0))[1]
     return jnp.sort(jnp.tanh(np.eye(5) @ path))[2] ** 2 + path.max()
@@ -134,7 +147,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         bare += [_facets._supports(jnp.ones((2, 3, 2, 4, 1), x.dtype), few[0, :, :4, None])]
         own = Interval(few[0, :3, :, None], few[1, :3, :, None])
         bare += [first_lp.seeded(products.support, (0, 6), products.prepare(own, own), own)]
-        bare += [array_kernels(arrays, lower, upper)]
+        bare += [array_kernels(arrays, lower, upper), learning_kernels(small, lower)]
         bare += [chunks.on_device(jnp.negative, [x], 5)]
         columns, places = jnp.zeros((3, 8, 1), "i4"), jnp.zeros((2, 4), "i4")
         bare += [winners._cut(products.support, own, columns, y, Interval(y, y), *places)]

@@ -183,3 +183,12 @@ def assert_valid(separator, A, b, points, frame=None):
                     b[i],
                     x,
                 )
+
+
+def quartic(seed, size=3):
+    """The models of one size have one structure, and a row, so they are bounded by planes."""
+    builder, rng = jaxcut.ModelBuilder(), np.random.default_rng(seed)
+    x = np.array([builder.variable(None, -1, 2) for _ in range(size)])
+    builder.minimize(x @ rng.normal(size=(size, size)) @ x + rng.uniform(0.1, 2, size) @ x**4 - 1)
+    builder.constrain(x.sum() <= rng.uniform(1, 2))
+    return builder.build()

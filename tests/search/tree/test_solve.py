@@ -9,7 +9,7 @@ from backends import on_both
 from hard import FREE, HARD, INF, INFEASIBLE, STATED, UNBOUNDED, model_of
 from modes import IS_LONG, seed_range
 from reference import evaluate_subexprs
-from zoo import lattice_model, wild_model
+from zoo import lattice_model, quartic, wild_model
 
 import jaxcut
 from jaxcut import branching
@@ -131,6 +131,14 @@ def test_the_volume_rule_splits_a_product_at_the_papers_point():
         nodes.upper[0, 2] > answers[1][0].upper[:, 2].min() or answers[1][0].lower[:, 2].max() > 1
     )
     assert_solved(model, result, -2.25)
+
+
+def test_a_trial_goes_on_while_it_gains_quickly(monkeypatch):
+    model = quartic(1, 4)
+    alone = jaxcut.solve(model, bounding="device", batch=16)
+    monkeypatch.setattr(solve, "TRIAL", 4 * (alone.nodes // 2))
+    monkeypatch.setattr(solve.TreeSearch, "_by_lp", None)
+    assert jaxcut.solve(model, batch=16).objective == pytest.approx(alone.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize(("trial", "last"), [(3, "highs"), (120, "device")])
