@@ -146,7 +146,7 @@ def fit(size, rng):
 
 
 def network(size, rng):
-    """The least output of one tanh network with `size` inputs and two layers of 48, on a new box."""
+    """The least output of a tanh network with `size` inputs and two layers of 48, on a new box."""
     import jax.numpy as jnp
 
     fixed, shapes = np.random.default_rng(size), [(48, size), (48, 48), (48,)]

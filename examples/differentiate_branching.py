@@ -8,16 +8,16 @@ import optax
 import jaxcut
 from jaxcut.learning import COLUMN_FEATURES, Environment, Policy
 
-SIZE, MODELS, UPDATES = 4, 32, 400
+SIZE, MODELS, UPDATES = 3, 16, 300
 
 
 def member(seed):
     """Ratios on a wide box, whose relaxations are far weaker near zero than at the other end."""
     builder, rng = jaxcut.ModelBuilder(), np.random.default_rng(seed)
-    x = np.array([builder.variable(None, 0.05, 50) for _ in range(SIZE)])
+    x = np.array([builder.variable(None, 0.01, 100) for _ in range(SIZE)])
     a, b, c = rng.uniform(0.5, 2, (3, SIZE))
     builder.minimize(a @ (x / np.roll(x, 1)) + b @ (x * np.roll(x, 1)) + c @ x**-1)
-    builder.constrain(x.sum() >= SIZE)
+    builder.constrain(x.sum() >= 1)
     return builder.build()
 
 

@@ -1,4 +1,4 @@
-"""A small graph network learns to choose what strong branching would, and then serves in `solve`."""
+"""A small graph network learns to choose what strong branching would, and serves in `solve`."""
 
 import flax.linen as nn
 import jax
@@ -10,14 +10,15 @@ import jaxcut
 from jaxcut.branching import Branch
 from jaxcut.learning import Environment, Network, Policy, graph_features
 
-SIZE, MODELS, STEPS, UPDATES = 4, 32, 48, 1000
+SIZE, MODELS, STEPS, UPDATES = 4, 24, 48, 1000
 
 
 def member(seed):
     """The models of this family have one structure, so they can be stacked."""
     builder, rng = jaxcut.ModelBuilder(), np.random.default_rng(seed)
     x = np.array([builder.variable(None, -1, 2) for _ in range(SIZE)])
-    builder.minimize(x @ rng.normal(size=(SIZE, SIZE)) @ x + rng.uniform(0.1, 2, SIZE) @ x**4)
+    y = x * rng.permutation(np.geomspace(0.2, 2, SIZE))
+    builder.minimize(y @ rng.normal(size=(SIZE, SIZE)) @ y + rng.uniform(0.1, 2, SIZE) @ y**4 - 1)
     builder.constrain(x.sum() <= 2)
     return builder.build()
 

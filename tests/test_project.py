@@ -95,7 +95,8 @@ def test_own_tree_brackets_the_minimum(capsys):
 
 
 def shown_by(script, capsys):
-    assert len((file := ROOT / "examples" / script).read_text().splitlines()) < 100
+    file = ROOT / "examples" / script
+    assert len(file.read_text().splitlines()) < 100
     runpy.run_path(str(file))
     return [*map(float, re.findall(r"\d[\d.]*", capsys.readouterr().out))]
 

@@ -27,7 +27,7 @@ def folded(kernel: Callable[..., Tree], chunk: int) -> Callable[..., Tree]:
                 return kernel(*arguments)
 
             def one_chunk(*own: Array) -> Tree:
-                return kernel(*structure.unflatten(own))
+                return kernel(*jax.tree.unflatten(structure, own))
 
             return chunks.in_chunks(one_chunk, leaves, chunk, axis=-1, is_traced=True)
 

@@ -116,7 +116,9 @@ class Environment:
         if not any(map(is_tracer, ends)) and not (is_finite := np.isfinite(ends).all(0)).all():
             name = model.names[is_finite.argmin()]
             raise ModelError(f"an environment needs finite bounds, and {name!r} has none")
-        if np.shape(objective) != () or (x is not None and np.shape(x) != (n,)):
+        if np.shape(0 if objective is None else objective) or (
+            x is not None and np.shape(x) != (n,)
+        ):
             raise ValueError(f"objective must be one number, and x must have the shape ({n},)")
         known = np.inf if objective is None else sign_of(model.sense) * xp.asarray(objective)
         return _reset(self, model, known, np.full(n, np.nan) if x is None else xp.asarray(x))
@@ -140,7 +142,7 @@ class Environment:
 
 
 @compiled(0, is_tuned=False)
-def _reset(environment: Environment, model: Model, objective: Array, x: Array) -> tuple[State, Any]:
+def _reset(environment: Environment, model: Model, objective: Any, x: Any) -> tuple[State, Any]:
     with xp.settings():
         box, n = xp.asarray([model.lower, model.upper]) * 1.0, len(model.names)
         domains = _domains(model)
@@ -170,7 +172,7 @@ def _reset(environment: Environment, model: Model, objective: Array, x: Array) -
             waiting=free._replace(bound=-free.bound),
             dropped=xp.where(is_finite | is_empty, infinity, -infinity),
         )
-        state = _advanced(environment, state, Children(*box[:, None], xp.ones(1, bool)), zero)
+        state = _advanced(environment, state, Children(box[:1], box[1:], xp.ones(1, bool)), zero)
         return state, environment.observe(state.node)
 
 

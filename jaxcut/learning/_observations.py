@@ -75,8 +75,9 @@ def column_features(nodes: Nodes) -> ColumnFeatures:
         best = xp.pad(nodes.tree.best, [(0, size - len(nodes.tree.best))], constant_values=xp.nan)
         point, best = (_single(2 * (x - middle) / width) for x in (own.point, best))
         side, kept = _single(xp.where(point < 0, -1, 1)), xp.nan_to_num(own.kept, nan=1)
-        gap, scale = nodes.gap[..., None], xp.abs(own.bound + nodes.gap)[..., None]
-        blame, rise, scale = own.blame * kept, own.rise * kept * side, scale + SMALL_OBJECTIVE
+        gap, cutoff = nodes.gap[..., None], nodes.tree.cutoff
+        scale = xp.where(cutoff < xp.inf, xp.abs(cutoff) + SMALL_OBJECTIVE, gap)
+        blame, rise = own.blame * kept, own.rise * kept * side
         shares, widths = (_single(x / greatest(x)) for x in (nodes.blame, nodes.widths))
         is_first, every = (own.lower <= lower, own.upper >= upper), summed(blame)
         relative, first_width = width / (abs(own.lower) + abs(own.upper)), logarithm(nodes.widths)

@@ -53,7 +53,7 @@ class Sized(NamedTuple):
 
 
 class Rollout(NamedTuple):
-    """An estimate of a tree's nodes, its levels, and what the policy and the critic can learn from it."""
+    """A tree's estimated nodes, its levels, and what the policy and the critic learn from it."""
 
     size: float
     depth: int
@@ -133,13 +133,14 @@ def rollout(
         totals.append(total[:count])
         size += weights @ np.bincount(makers, minlength=len(owners))[:count]
         if len(probed):
-            tried = _rows((branch, output.shares, total), np.s_[count:])
+            own_branch, shares, sizes = _rows((branch, output.shares, total), np.s_[count:])
             slopes = np.zeros(len(probed))
             if policy.gradients and subject.has_slopes and len(levels) % SLOPED == sloped:
                 firsts = count + TRIED * np.arange(len(probed))
                 halves = _halves(children, makers, below, branch, nodes.lower[owners])[:, firsts]
                 slopes = _slopes(nodes[probed], only(branch, firsts), halves)
-            examples.append(_example(nodes[probed], _rows(seen, probed), *tried, slopes))
+            view = _rows(seen, probed)
+            examples.append(_example(nodes[probed], view, own_branch, shares, sizes, slopes))
         own = np.flatnonzero(makers[places] < count)
         nodes, parents = following[own], makers[places[own]]
         seen, weights = _rows(after, own) if len(own) else None, weights[parents]
@@ -242,10 +243,11 @@ def _example(
 ) -> Example:
     assert seen.observation is not None and seen.output is not None
     columns = np.c_[branch.column, branch.second]
-    tried = columns, np.take_along_axis(shares, columns, 1), branch.children, sizes
-    tried = (x.reshape(len(nodes), TRIED, *x.shape[1:]) for x in tried)
+    parts = columns, np.take_along_axis(shares, columns, 1), branch.children, sizes
+    columns, shares, children, sizes = (x.reshape(len(nodes), TRIED, *x.shape[1:]) for x in parts)
     observation = jax.tree.unflatten(seen.observation.structure, seen.observation.leaves)
-    return Example(observation, nodes.candidates, *tried, slopes, seen.output)  # type: ignore[call-arg]
+    mask = nodes.candidates
+    return Example(observation, mask, columns, shares, children, sizes, slopes, seen.output)
 
 
 def _sized(levels: list[_Level], totals: list[np.ndarray]) -> Sized:

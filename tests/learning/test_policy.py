@@ -66,8 +66,9 @@ def test_a_network_sees_neither_the_order_nor_the_padding_of_columns(file, netwo
 @pytest.mark.parametrize(
     ("file", "network", "scores", "points"),
     [
-        (BUILT_IN, None, [8.9885, 8.6269, 7.4962], [0.5745, -0.434, 0.1732]),
-        (OWN, NETWORK, [0.6926, 1.7376, -0.4083], [0.5, 0.35, 0.26]),
+        (STORED, None, [-0.6473, -0.5902, 0.1266], [0.6824, 0.6459, 0.5453]),
+        (BUILT_IN, None, [8.9754, 8.6265, 7.4243], [0.1458, -0.3275, -0.1063]),
+        (OWN, NETWORK, [1.0279, 1.8989, -0.2877], [0.5, 0.35, 0.26]),
     ],
 )
 def test_a_stored_policy_gives_the_scores_of_its_release(file, network, scores, points):

@@ -97,7 +97,7 @@ def test_a_run_repeats_and_resumes(tmp_path):
     policy = train(MODELS, on_step=lessons.append, checkpoint=tmp_path / "run", **options)
     assert [x.step for x in lessons] == [3, 4] and policy.weights["w"].any()
     assert_same(policy, train(MODELS, checkpoint=tmp_path / "run", **options))
-    with pytest.raises(ValueError, match="run is not a usable checkpoint: .*number of models"):
+    with pytest.raises(ValueError, match=r"run is not a usable checkpoint: .*number of models"):
         train(MODELS[:2], checkpoint=tmp_path / "run", **options)
 
 
@@ -144,16 +144,16 @@ def test_a_flax_network_on_the_graph_trains_saves_and_solves(tmp_path):
 
 
 def test_a_policy_trains_on_arrays_and_serves_minimize():
-    t = np.linspace(0, 3, 40)
+    t, noise = np.linspace(0, 3, 40), 0.3 * (-1) ** np.arange(40)
 
     def misfit(x, frequency):
-        return jnp.sum((jnp.sin(t * x[0] + x[1]) - np.sin(t * frequency + 0.3)) ** 2) + 1
+        return jnp.sum((jnp.sin(t * x[0] + x[1]) - np.sin(t * frequency + 0.3) - noise) ** 2)
 
     models = [jaxcut.trace(lambda x, k=k: misfit(x, k), [0, -1], [30, 1]) for k in (4.0, 11.0)]
     for network in (None, linear()):
         policy = train(models, steps=2, network=network, time_limit=None)
         found = jaxcut.minimize(misfit, [(0, 30), (-1, 1)], (7.0,), branching=policy)
-        assert found.success and found.x == pytest.approx([7, 0.3], abs=0.01)
+        assert found.success and found.x == pytest.approx([7, 0.3], abs=0.05)
 
 
 def test_a_policy_of_the_first_format_can_be_trained_on(tmp_path):

@@ -121,7 +121,8 @@ class ArraySearch:
 
     def prepare(self, share: float) -> None:
         """Begin anew, with the rows' tolerance and the points of a multistart."""
-        samples = np.random.default_rng(0).uniform(*self.box, (SAMPLES, self.box.shape[1]))
+        lower, upper = self.box
+        samples = np.random.default_rng(0).uniform(lower, upper, (SAMPLES, len(lower)))
         tolerance = self._tolerance(samples) * [[[-1]], [[1]]]
         self.task = self.task._replace(
             sides=self.sides + share * tolerance, accepted=self.sides + tolerance

@@ -317,7 +317,9 @@ class Nodes:
         lower, upper, exists = self.lower[None], self.upper[None], np.ones((1, len(self)), bool)
         if branch is not None:
             near = branch._replace(point=np.clip(branch.point, -FURTHEST, FURTHEST))
-            lower, upper, exists = self.boxes(near, 2 + 2 * np.any(branch.children > 2))
+            lower, upper, exists = self.boxes(
+                near, MOST_CHILDREN if np.any(branch.children > 2) else 2
+            )
         parents, children = np.nonzero(exists)[1], OpenNodes.of(lower[exists], upper[exists])
         children = children._replace(
             bound=self.bound[parents],

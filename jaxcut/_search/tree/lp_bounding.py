@@ -84,7 +84,7 @@ class LpBounding(Bounding):
         points = np.array([each.point for each in memories])
         lower, upper, empty, seeds, new = self._rows(nodes.lower, nodes.upper, points, cutoff)
         empty = empty | self.region.at_poles(lower, upper)
-        result = BoundedNodes(
+        result = BoundedNodes(  # type: ignore[call-arg]
             np.full(len(empty), np.inf),
             lower.copy(),
             upper.copy(),
