@@ -13,6 +13,9 @@ NOISE = 0.12
 TRUST = 1.6
 # The weights of the scores' entropy, and of the derivative through the relaxation.
 ENTROPY, PATHWISE = 0.003, 0.6
+# The weight of a pull toward equal chances for 2, 3 and 4 children. Many children pay only once the
+# policy knows where, and without this it may have stopped trying them by then.
+EVEN = 0.01
 # Beyond this error in the logarithm, the critic's loss grows linearly.
 FAR = 2
 
@@ -51,6 +54,8 @@ def usual_loss(output: Output, example: Example) -> Float[Array, ""]:
     ratios, excess = xp.exp(xp.minimum(change, 10)), example.sizes / example.sizes.mean() - 1
     loss = xp.maximum(ratios * excess, xp.clip(ratios, 1 / TRUST, TRUST) * excess).mean()
 
+    if output.children is not None:
+        loss -= EVEN * jax.nn.log_softmax(output.children).mean()
     logits = _among(output.scores, example.mask)
     entropy = -xp.where(example.mask, xp.exp(logits) * logits, 0).sum()
     column, slope = example.columns[0, 0], 2 * xp.tanh(example.slope / 2)

@@ -91,8 +91,8 @@ def train(
         loss: `loss(output, example)` gives one number, from the network's `Output` for one
             `Example`.
         policy: One to go on from, in place of a new `network`.
-        validation: Models on which the policy is measured at the start and eight times more. The
-            best is returned. Without any, the latest is.
+        validation: Models on which the policy is measured at the start, and up to eight times
+            more. The best is returned. Without any, the latest is.
         checkpoint: A file that is written after each step. If it exists, training resumes from it.
 
     Raises:
@@ -192,14 +192,16 @@ class _Course:
 
         (first, trees), warm_up = now.counts.tolist(), min(WARM_UP, steps // 4)
         # The seconds that are kept for the last validation.
-        reserve = 0.0
+        reserve, share = 0.0, first / steps
         for step in range(first + 1, steps + 1):
             random, sizes = np.random.default_rng([self._seed, step]), now.sizes.copy()
             if (grown := self._grown(step, now, random)) is None:
                 return
             place, (size, _, examples, sized) = grown
             sizes[:, place], trees = (sizes[0, place] or size, size), trees + 1
-            share = max(step / steps, budget.seconds / (budget.deadline - budget.start - reserve))
+            # The clock counts only in the second half of the time, so that shorter runs repeat.
+            used = budget.seconds / (budget.deadline - budget.start - reserve)
+            before, share = share, max(step / steps, used * (used > 0.5))
             pace = min(2 * max(1 - share, 0) + 0.02, 1)
             critic.learn(sized, pace, random)
             now = now._replace(counts=np.array([step, trees]), critic=critic.fitted, sizes=sizes)
@@ -210,7 +212,7 @@ class _Course:
             now, is_last = now._replace(policy=learner.fitted), share >= 1
             if not self._held_out:
                 now = now._replace(best=learner.fitted.weights)
-            elif step > warm_up and (is_last or step % math.ceil(steps / VALIDATIONS) == 0):
+            elif step > warm_up and int(share * VALIDATIONS) > int(before * VALIDATIONS):
                 start, now = budget.seconds, self._validated(now)
                 reserve = 1.5 * (budget.seconds - start) + 2 * start / (step - first)
                 reserve = min(reserve, (budget.deadline - budget.start) / 4)

@@ -13,7 +13,16 @@ from zoo import quartic
 
 import jaxcut
 from jaxcut._cli import main
-from jaxcut.learning import Network, Policy, _rollouts, graph_features, train
+from jaxcut.learning import (
+    Example,
+    Network,
+    Output,
+    Policy,
+    _rollouts,
+    graph_features,
+    train,
+    usual_loss,
+)
 from jaxcut.learning._networks import first_weights
 from jaxcut.learning._subjects import subject_of
 
@@ -83,6 +92,15 @@ def test_the_derivative_is_that_of_the_childrens_gaps():
     change = np.log(sizes(0.4 + 1e-6).sum() / sizes(0.4 - 1e-6).sum()) / 2e-6
     assert _rollouts._slopes(root, branch, sizes(0.4))[0] == pytest.approx(change, rel=1e-3)
     assert abs(change) > 0.1
+
+
+def test_the_loss_revives_a_number_of_children_that_is_never_tried():
+    output = Output(jnp.zeros(3), jnp.full(3, 0.5), jnp.array([30.0, 0, 0]))
+    tried = np.array([[0, 1], [1, 2]]), np.full((2, 2), 0.5), np.full(2, 2), np.array([4.0, 6])
+    example = Example(None, np.ones(3, bool), *tried, 0.0, output)
+    slopes = jax.grad(usual_loss)(output, example)
+    assert slopes.children[0] > 1e-3 and slopes.children[1:].max() < -1e-3
+    assert slopes.scores[0] < 0 < slopes.scores[1]
 
 
 def test_a_run_repeats_and_resumes(tmp_path):
