@@ -76,6 +76,11 @@ class _Seen(NamedTuple):
     observation: _Flat | None = None
     output: Output | None = None
 
+    @property
+    def size(self) -> Float[np.ndarray, " batch"]:
+        """The nodes that the critic expects below each."""
+        return np.exp(np.clip(self.log_size, 0, 40), dtype=float)
+
 
 class _Level(NamedTuple):
     """The population, the nodes that are expected below each, and its parent's place."""
@@ -103,7 +108,7 @@ def rollout(
     while seen is not None:
         if not goes_on():
             return None
-        expected = np.exp(np.clip(seen.log_size, 0, 40), dtype=float)
+        expected = seen.size
         mass = weights @ expected
         if (mass < REST * size and (learns or not is_exact)) or len(levels) == DEEPEST:
             size += mass
@@ -128,7 +133,7 @@ def rollout(
         after = _looked(policy, critic, following)
 
         below = np.ones(len(makers))
-        below[places] += 0 if after is None else np.exp(np.clip(after.log_size, 0, 40))
+        below[places] += 0 if after is None else after.size
         total = np.bincount(makers, below, len(owners))
         totals.append(total[:count])
         size += weights @ np.bincount(makers, minlength=len(owners))[:count]

@@ -85,7 +85,6 @@ class _OnDevice(Subject):
         assert self._bounding is not None and self._search.incumbents is not None
         with _compiled():
             solved = self._bounding(boxes, self.cutoff)
-        solved = solved._replace(bound=np.maximum(solved.bound, boxes.bound))
         nodes = Nodes.of(self._bounding, boxes, solved, self.cutoff, self._search.incumbents.x)
         is_open = (nodes.bound <= self.cutoff) & (nodes.bound < np.inf)
         places = np.flatnonzero(is_open & (nodes.is_repeated | nodes.candidates.any(1)))

@@ -165,7 +165,7 @@ class _Course:
         self._models, self._held_out = [*models.items(), *validation.items()], len(validation)
         self._policy, self._mesh, self._seed, self._budget = policy, mesh, seed, budget
         self._order: list[int] = np.random.default_rng(seed).permutation(len(models)).tolist()
-        self._subjects: dict[int, Subject | None] = {}
+        self._subjects: dict[int, Subject] = {}
 
     def lessons(
         self,
@@ -256,7 +256,7 @@ class _Course:
                 self._subjects[place] = subject_of(model, self._mesh, needs_graph)
             except ModelError as error:
                 raise ModelError(f"{name}: {error}") from None
-        if (subject := self._subjects[place]) is None or subject.cutoff == -math.inf:
+        if (subject := self._subjects[place]).cutoff == -math.inf:
             return None
         return subject if len(subject.bounded(subject.root)[0]) else None
 
