@@ -42,13 +42,18 @@ def logged(run, rows, options):
     return {x: [(row, results[row["name"], x]) for row in rows] for x in options.solvers}
 
 
-def print_table(results, summary):
-    """`summary` makes a dict of figures from some pairs. Each folder gets a column."""
+def folder_of(row):
+    return row["file"].parent.name
+
+
+def print_table(results, summary, group_of=folder_of):
+    """`summary` makes a dict of figures from some pairs. Each group of rows gets a column."""
     for index, (solver, pairs) in enumerate(results.items()):
-        folders = {row["file"].parent: [] for row, _ in pairs}
+        members = {group_of(row): [] for row, _ in pairs}
         for pair in pairs:
-            folders[pair[0]["file"].parent].append(pair)
-        groups = {folder.name: summary(own) for folder, own in folders.items()}
+            members[group_of(pair[0])].append(pair)
+        members |= {"all": pairs} if len(members) > 1 else {}
+        groups = {name: summary(own) for name, own in members.items()}
         if index == 0:
             instances.print_row("", *groups, is_header=True)
         for figure in next(iter(groups.values())):

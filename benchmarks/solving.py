@@ -1,143 +1,139 @@
 """Solve folders of instances to a gap of 1e-4, alone, with SCIP, or both.
 
     python benchmarks/solving.py FOLDER... --log FILE [--only FAMILY,...] [--limit S]
-                                 [--solvers NAME,...] [--workers N]
+                                 [--solvers NAME,...] [--workers N] [--by-size]
 
-jaxcut                 its defaults
-highs, device          jaxcut with that way to bound a node
+jaxcut                 `jaxcut solve`
+proven                 the same with --proven
+highs, device          the same with that way to bound a node
 scip                   its defaults, from the `scip` extra
 feasible, optimal      SCIP on the file that `strengthen` writes with that `keep`
 separator              SCIP after `jaxcut.scip.attach`
 
-Times include all of jaxcut's work but compiling, which a short first run takes care of.
+Each run is a new process on one core, with no cache of kernels, and its time is the whole wait.
+CasADi, which has its own reader, checks each of jaxcut's points.
 """
 
 import argparse
+import json
 import math
+import multiprocessing
 import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
-from pathlib import Path
 
 import instances
+import numpy as np
 import runs
+import scip_run
 
-import jaxcut
-
-# SCIP gets the absolute gap that jaxcut's default amounts to.
-GAP, ABSOLUTE_GAP = 1e-4, 1e-6
+FLAGS = {
+    "jaxcut": [],
+    "proven": ["--proven"],
+    "highs": ["--bounding", "highs"],
+    "device": ["--bounding", "device"],
+}
 # The shifts of the geometric means.
 SECONDS, NODES = 1, 10
+# A point may miss a row by this share of its side, or of 1.
+TOLERANCE = 1e-6
+SIZES = (20, 100, 1000, 10_000)
 
 
-def scip_problem(file):
-    import pyscipopt
-
-    scip = pyscipopt.Model()
-    scip.hideOutput()
-    scip.readProblem(str(file))
-    scip.setParams({"limits/gap": GAP, "limits/absgap": ABSOLUTE_GAP})
-    return scip
-
-
-def prepared(file, solver, **options):
-    if solver in ("feasible", "optimal"):
-        with tempfile.TemporaryDirectory() as scratch:
-            strong = jaxcut.strengthen(jaxcut.read(file), keep=solver, **options)
-            jaxcut.write(strong, Path(scratch, "strong.nl"))
-            return scip_problem(Path(scratch, "strong.nl"))
-    scip = scip_problem(file)
-    if solver == "separator":
-        from jaxcut.scip import attach
-
-        attach(scip, **options)
-    return scip
-
-
-def by_scip(file, limit, solver):
-    """It stops after its first node, to give the bound there, and then goes on."""
-    try:
-        scip_problem(file)
-    except OSError:
-        return {"status": "unread", "seconds": limit, "nodes": 0}
-    if solver != "scip":
-        scip = prepared(file, solver, effort=0.01)
-        scip.setParams({"limits/nodes": 2, "limits/time": limit})
-        scip.optimize()
-    start = time.perf_counter()
-    scip = prepared(file, solver, time_limit=limit)
-    before = time.perf_counter() - start
-    scip.setParams({"limits/time": max(limit - before, 0), "limits/nodes": 1})
-    scip.optimize()
-    root = scip.getDualbound()
-    scip.setParam("limits/nodes", -1)
-    scip.optimize()
-    return {
-        "status": scip.getStatus().replace("gaplimit", "optimal"),
-        "sense": scip.getObjectiveSense()[:3],
-        "root": root,
-        "bound": scip.getDualbound(),
-        "objective": scip.getPrimalbound(),
-        "before": before,
-        "seconds": before + scip.getSolvingTime(),
-        "nodes": scip.getNTotalNodes(),
-    }
-
-
-def by_jaxcut(file, limit, bounding):
-    model = jaxcut.read(file)
-    try:
-        instances.warm_up(model, bounding)
-    except jaxcut.ModelError:
-        return {"status": "refused", "seconds": limit, "nodes": 0}
-    result = jaxcut.solve(model, bounding=bounding, time_limit=limit)
-    fields = ("status", "sense", "bound", "objective", "seconds", "nodes", "bounding")
-    return {field: getattr(result, field) for field in fields}
+def command(file, solver, limit):
+    if solver not in FLAGS:
+        return [sys.executable, scip_run.__file__, file, solver, str(limit)]
+    options = ["--json", "--time-limit", str(limit), *FLAGS[solver]]
+    return [sys.executable, "-m", "jaxcut", "solve", file, *options]
 
 
 def run(row, solver, limit):
-    if solver in ("jaxcut", "highs", "device"):
-        return by_jaxcut(row["file"], limit, solver.replace("jaxcut", "auto"))
-    return by_scip(row["file"], limit, solver)
+    cores = sorted(os.sched_getaffinity(os.getppid()))
+    worker = int(multiprocessing.current_process().name.rpartition("-")[2])
+    os.sched_setaffinity(0, [cores[worker % len(cores)]])
+    with tempfile.TemporaryDirectory() as cache:
+        environment, start = os.environ | {"XDG_CACHE_HOME": cache}, time.perf_counter()
+        done = subprocess.run(
+            command(row["file"], solver, limit), env=environment, capture_output=True, text=True
+        )
+        seconds = time.perf_counter() - start
+    if done.returncode:
+        status = "refused" if done.returncode == 2 else "crashed"
+        return {"status": status, "seconds": seconds, "nodes": 0, "error": done.stderr[-2000:]}
+    result = json.loads(done.stdout.splitlines()[-1]) | {"seconds": seconds}
+    if x := result.pop("x", None):
+        result["miss"] = miss(row["file"], np.array(x), result["objective"])
+    return {key: value for key, value in result.items() if not isinstance(value, list)}
+
+
+def miss(file, x, objective):
+    """The most by which a point misses a bound, a row, a whole number or its stated objective."""
+    import casadi
+
+    model = casadi.NlpBuilder()
+    model.import_nl(str(file))
+    both = casadi.Function("f", [casadi.vertcat(*model.x)], [casadi.vertcat(model.f, *model.g)])
+    found = np.array(both(x)).ravel()
+    values = np.r_[abs(found[0]), found[1:], x, x[model.discrete]]
+    lower = np.r_[abs(objective), model.g_lb, model.x_lb, x[model.discrete].round()]
+    upper = np.r_[abs(objective), model.g_ub, model.x_ub, x[model.discrete].round()]
+    nearest = np.clip(values, lower, upper)
+    return float(np.nan_to_num(abs(values - nearest) / np.maximum(abs(nearest), 1), nan=1).max())
 
 
 def is_wrong(row, result):
-    """A bound that passes the best known value, or an optimum that is not within the gap of it."""
+    """A bound past the best known value, an optimum not within the gap of it, or a bad point."""
     if result["status"] in ("unread", "refused"):
         return False
+    if result["status"] in ("infeasible", "crashed") or result.get("miss", 0) > 1.01 * TOLERANCE:
+        return True
     best, sign = float(row["best_known"]), 1 if result["sense"] == "min" else -1
     size = max(1, abs(best))
-    if result["status"] == "infeasible" or sign * (result["bound"] - best) > 1e-6 * size:
+    if result["bound"] is not None and sign * (result["bound"] - best) > 1e-6 * size:
         return True
-    return result["status"] == "optimal" and abs(result["objective"] - best) > 2 * GAP * size
+    distance = abs(result["objective"] - best) if result["status"] == "optimal" else 0
+    return distance > 2 * scip_run.GAP * size
+
+
+def is_solved(result):
+    return result["status"] == "optimal" and result["seconds"] <= result["limit"]
+
+
+def final_gap(row, result, key="bound"):
+    """From the bound, or the objective, to the best known value."""
+    return instances.gap(row, math.inf if result.get(key) is None else result[key])
 
 
 def summary(pairs):
     """A run that solves nothing counts with its limit, and with the nodes that it reached."""
-    solved = [x["status"] == "optimal" and x["seconds"] <= x["limit"] for _, x in pairs]
-    times = [x["seconds" if done else "limit"] for (_, x), done in zip(pairs, solved, strict=True)]
-    gaps = {
-        f"mean gap at the {place}": [instances.gap(row, x.get(key, math.inf)) for row, x in pairs]
-        for place, key in (("root", "root"), ("end", "bound"))
-        if any(key in x for _, x in pairs)
-    }
+    times = [x["seconds" if is_solved(x) else "limit"] for _, x in pairs]
     return {
-        "solved": f"{sum(solved)} of {len(pairs)}",
+        "solved": f"{sum(is_solved(x) for _, x in pairs)} of {len(pairs)}",
+        "with a point": sum(x.get("objective") is not None for _, x in pairs),
         "wrong": ", ".join(row["name"] for row, x in pairs if is_wrong(row, x)) or 0,
+        "mean gap of the bound": f"{statistics.mean(final_gap(*x) for x in pairs):.4f}",
+        "mean gap of the point": f"{statistics.mean(final_gap(*x, 'objective') for x in pairs):.4f}",
         "shifted mean, s": f"{instances.shifted_mean(times, SECONDS):.2f}",
-        "median, s": f"{statistics.median(times):.2f}",
+        "longest, s": f"{max(x['seconds'] for _, x in pairs):.1f}",
         "shifted mean, nodes": round(instances.shifted_mean([x["nodes"] for _, x in pairs], NODES)),
-    } | {name: f"{statistics.mean(own):.4f}" for name, own in gaps.items()}
+    }
+
+
+def size_of(row):
+    return f"up to {next((n for n in SIZES if int(row['variables']) <= n), math.inf):,}"
 
 
 def main():
-    os.environ.setdefault("JAXCUT_BACKEND", "jax")  # These figures are of compiled code.
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
     runs.add_arguments(parser, ["jaxcut", "scip"])
+    parser.add_argument("--by-size", action="store_true")
     options = parser.parse_args()
-    runs.print_table(runs.logged(run, list(instances.read(options)), options), summary)
+    results = runs.logged(run, list(instances.read(options)), options)
+    runs.print_table(results, summary, size_of if options.by_size else runs.folder_of)
 
 
 if __name__ == "__main__":

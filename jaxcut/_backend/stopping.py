@@ -21,6 +21,11 @@ def check() -> None:
             raise Stopped
 
 
+def is_due() -> bool:
+    """For a solver's callback, through which nothing may be raised."""
+    return any(signal.is_set() for signal in signals.get())
+
+
 def is_any_left() -> bool:
     """Whether a search that was left is still at its step. Python would wait for it to exit."""
     return any(thread.name == THREAD for thread in threading.enumerate())

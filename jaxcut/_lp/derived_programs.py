@@ -1,5 +1,6 @@
 """Linear programs derived from a given one."""
 
+import math
 from dataclasses import replace
 from typing import Literal
 
@@ -71,6 +72,13 @@ def with_cuts(
         row_lower=np.r_[program.row_lower, np.full(len(b), -np.inf)],
         row_upper=np.r_[program.row_upper, b],
     )
+
+
+def with_cutoff(program: LinearProgram, cutoff: float) -> LinearProgram:
+    """A minimisation with a row that keeps its objective at most the cutoff, if that is finite."""
+    if not math.isfinite(side := math.nextafter(cutoff - program.offset, math.inf)):
+        return program
+    return with_cuts(program, scipy.sparse.csr_array(program.cost[None]), np.r_[side])
 
 
 def boxed(program: LinearProgram, radius: float) -> LinearProgram:

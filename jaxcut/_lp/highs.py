@@ -3,7 +3,7 @@
 import enum
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -56,7 +56,7 @@ _OUTCOMES = {
     "kUnbounded": Outcome.UNBOUNDED,
     "kTimeLimit": Outcome.TIME_LIMIT,
 }
-_BOUNDED = "kOptimal", "kTimeLimit", "kSolutionLimit"
+_BOUNDED = "kOptimal", "kTimeLimit", "kSolutionLimit", "kInterrupt"
 
 
 class Claim(NamedTuple):
@@ -65,6 +65,15 @@ class Claim(NamedTuple):
     status: Outcome
     point: Float[np.ndarray, " columns"] | None
     duals: Float[np.ndarray, " rows"]
+
+
+class MipState(NamedTuple):
+    """A search with integers so far. `point` is given only when it is new."""
+
+    bound: float
+    objective: float
+    nodes: int
+    point: Float[np.ndarray, " columns"] | None
 
 
 class Highs:
@@ -153,6 +162,48 @@ class Highs:
         bound = highs.getInfo().mip_dual_bound / self._cost_factor if is_known else -np.inf
         return float(bound), shift + unit * np.reshape(found, (-1, len(unit)))
 
+    def search(
+        self, offset: float, start: np.ndarray, deadline: float, goes_on: Callable[[MipState], bool]
+    ) -> MipState:
+        """A run with integers, from a start that may have NaN. Its scaling must shift nothing.
+
+        `goes_on` is asked at each better point and between nodes. What it raises ends the run.
+        """
+        highs: Any = self._highs
+        improving = int(highspy.cb.HighsCallbackType.kCallbackMipImprovingSolution)
+        unit, factor, errors = self._scaling.unit, self._cost_factor, list[BaseException]()
+
+        def state(bound: float, objective: float, nodes: int, point: Any = None) -> MipState:
+            point = None if point is None else unit * np.array(point)[:-1]
+            bound, objective = (float(x / factor + offset) for x in (bound, objective))
+            return MipState(min(bound, objective), objective, max(nodes, 0), point)
+
+        def ask(event: Any) -> None:
+            now, has_point = event.data_out, event.callback_type == improving
+            # With a point from presolve or from a heuristic's own MIP, the bound means nothing.
+            bound, point = (-math.inf, now.mip_solution) if has_point else (now.mip_dual_bound, None)
+            try:
+                own = state(bound, now.mip_primal_bound, now.mip_node_count, point)
+                event.interrupt((bool(errors) or not goes_on(own)) and not has_point)
+            except BaseException as error:
+                errors.append(error)
+
+        if len(given := np.flatnonzero(~np.isnan(start)).astype(np.int32)):
+            highs.setSolution(len(given), given, (start / unit)[given])
+        highs.cbMipImprovingSolution.subscribe(ask)
+        highs.cbMipInterrupt.subscribe(ask)
+        has_run = self._intact and time.monotonic() < deadline
+        status = self.run(deadline).status
+        highs.clearCallbacks()
+        if errors:
+            raise errors[0]
+        info, name = highs.getInfo(), highs.getModelStatus().name
+        if status is Outcome.INFEASIBLE:
+            return state(math.inf, math.inf, info.mip_node_count)
+        if not has_run or name not in _BOUNDED:
+            return state(-math.inf, math.inf, 0)
+        return state(info.mip_dual_bound, info.objective_function_value, info.mip_node_count)
+
     def tableau(self, columns: Int[np.ndarray, " wanted"]) -> Float[np.ndarray, "basic rows"]:
         """For each of these columns that is basic, the multiples of the rows that isolate it."""
         highs: Any = self._highs
@@ -236,7 +287,7 @@ def _run(
     status = _OUTCOMES.get(highs.getModelStatus().name, Outcome.FAILED)
     if status is Outcome.TIME_LIMIT and patience < seconds:
         return Claim(Outcome.FAILED, None, duals), work
-    if status is Outcome.INFEASIBLE:
+    if status is Outcome.INFEASIBLE and not has_integers:
         # If presolve found the infeasibility, this call solves again to get a ray.
         returned, found, ray = highs.getDualRay()
         is_found = found and returned != highspy.HighsStatus.kError

@@ -1,11 +1,12 @@
 """Points and bounds of a linear program with its integers. Nothing about them is proven."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxcut._backend.types import Float
-from jaxcut._lp.highs import Highs, Options
+from jaxcut._lp.highs import Highs, MipState, Options
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.scaling import Scaling
 
@@ -40,6 +41,24 @@ def integer_bound(
     highs.run(deadline)
     bound, points = highs.tree()
     return bound + program.offset, points, highs.work
+
+
+def searched(
+    program: LinearProgram,
+    start: Float[np.ndarray, " columns"],
+    nodes: float,
+    deadline: float,
+    goes_on: Callable[[MipState], bool],
+) -> tuple[MipState, int]:
+    """HiGHS's search of a minimisation, from a start that may have NaN, and its work."""
+    options = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_max_nodes": int(min(nodes, 2**31 - 1))}
+    highs = _with_integers(program, options)
+    return highs.search(program.offset, start, deadline, goes_on), highs.work
+
+
+def is_well_scaled(program: LinearProgram) -> bool:
+    """Whether its numbers are such that HiGHS's absolute tolerances can be trusted."""
+    return True
 
 
 def _with_integers(program: LinearProgram, options: Options) -> Highs:

@@ -27,6 +27,7 @@ class Model:
         names, lower, upper, integer: One entry for each variable, in the order they were stated.
         row_names, row_lower, row_upper: One entry for each constraint.
         sense: "min" or "max".
+        start: The initial values of a file or of a Pyomo model, if it has any. NaN is none.
         graph, rows, objective: The expression graph, and the subexpressions of the constraints'
             bodies and of the objective. Their form is internal.
     """
@@ -42,6 +43,7 @@ class Model:
     sense: Sense
     names: tuple[str, ...]
     row_names: tuple[str, ...]
+    start: Float[np.ndarray, " variables"] | None = None
 
     if not TYPE_CHECKING:
 

@@ -1,20 +1,24 @@
 """How much a search may still do. Work is counted and not timed, so that runs repeat exactly."""
 
+import contextlib
 import math
 import time
+from collections.abc import Iterator
 
 from jaxcut._backend.arguments import check_number
 from jaxcut._search.region import Region
 
 # Costs, in about microseconds of one core. First those of one solve, call or set-up.
 LP, WARM_LP, MIP = 3000, 700, 30000
-SEPARATION, TANGENTS, REGION = 2500, 500, 15000
-# For each row and column in a simplex iteration, and for each multiply-add in one of SLSQP.
-ITERATION, DENSE = 0.03, 1e-3
+SEPARATION, VALUES, REGION = 2500, 500, 15000
+# For each row and column in a simplex iteration.
+ITERATION = 0.03
+# For one of Ipopt's iterations, and for each entry of its matrices.
+IPOPT_STEP, IPOPT_ENTRY = 300, 0.3
 # For each column that is separated, and for each entry of a matrix.
 TERM, MIP_ENTRY = 2, 20
 # For each step of a sweep over the graph.
-PROPAGATION_STEP, TANGENT_STEP = 700, 5
+PROPAGATION_STEP, VALUE_STEP = 700, 5
 # For each node of a tree by HiGHS, and for each edge of the graph in a node of a batched tree.
 NODE, DEVICE_EDGE = 1000, 0.5
 # An effort of 1 allows this much, and this multiple of what the first rounds of cuts took.
@@ -29,6 +33,17 @@ class Budget:
         check_number("time_limit", seconds, 0)
         self.start = time.monotonic()
         self.deadline, self.spent, self.limit = self.start + seconds, 0.0, math.inf
+        self.until = self.deadline
+
+    @contextlib.contextmanager
+    def phase(self, part: float) -> Iterator[None]:
+        """A block in which it `lasts` only for this part of the time that is left."""
+        before, now = self.until, time.monotonic()
+        self.until = now + part * (before - now)
+        try:
+            yield
+        finally:
+            self.until = before
 
     def allow(self, effort: float) -> None:
         self.limit = self.spent + effort * (ALLOWANCE + MULTIPLE * self.spent)
@@ -41,12 +56,17 @@ class Budget:
     def is_late(self) -> bool:
         return time.monotonic() >= self.deadline
 
+    @property
+    def is_due(self) -> bool:
+        """Whether the time of the innermost `phase` is up."""
+        return time.monotonic() >= self.until
+
     def share(self, part: float) -> float:
         """The mark up to which a step may spend, if it gets this part of what is left."""
         return self.spent + part * (self.limit - self.spent)
 
     def lasts(self, mark: float = math.inf) -> bool:
-        return self.spent < min(mark, self.limit) and not self.is_late
+        return self.spent < min(mark, self.limit) and not self.is_due
 
     def spend(self, fixed: float, simplex_work: float = 0) -> None:
         self.spent += fixed + ITERATION * simplex_work
@@ -54,5 +74,5 @@ class Budget:
     def spend_on_cuts(self, region: Region) -> None:
         self.spend(SEPARATION + TERM * len(region.program.cost))
 
-    def spend_on_tangents(self, region: Region, sweeps: int = 1) -> None:
-        self.spend(sweeps * (TANGENTS + TANGENT_STEP * region.steps))
+    def spend_on_values(self, region: Region) -> None:
+        self.spend(VALUES + VALUE_STEP * region.steps)

@@ -108,6 +108,12 @@ class Region:
         with running(pays=False):
             return minimisation(self.engine.linear_program(*self.engine.at_root))
 
+    @property
+    def first_program(self) -> LinearProgram:
+        """The same, for a region that will not be separated."""
+        with running(pays=False):
+            return minimisation(self.engine.first_program(None))
+
     def cuts(
         self, points: Float[np.ndarray, "batch columns"], families: Collection[int]
     ) -> FoundCuts:
@@ -185,7 +191,7 @@ class Region:
         if not self.meets_poles:
             return np.zeros(len(lower), bool)
         x = np.where(lower == upper, lower, np.nan)[:, : len(self.model.names)]
-        return (self._values(x)[self.engine.propagator.nonzero] == 0).any(0)
+        return (self.extended(x)[self.engine.propagator.nonzero] == 0).any(0)
 
     def enclose(self, box: Box) -> dict[int, Float[np.ndarray, "3 breakpoints"]]:
         """For each subtree of the LP, its base's breakpoints, and its lower and upper values."""
@@ -207,12 +213,12 @@ class Region:
 
         The objective is NaN where some body has no finite value.
         """
-        (conditions, A, constants), every = self._bodies, self._values(x)
+        (conditions, A, constants), every = self._bodies, self.extended(x)
         found, terms = (A @ every).T + constants, (abs(A) @ np.abs(every)).T + np.abs(constants)
         objective = np.where(np.isfinite(found).all(1), self.sign * found[:, 0], np.nan)
         return objective, conditions.misses(found[:, 1:], terms[:, 1:])
 
-    def _values(
+    def extended(
         self, x: Float[np.ndarray, "batch variables"]
     ) -> Float[np.ndarray, "columns batch"]:
         def evaluated(own: np.ndarray) -> np.ndarray:
@@ -230,21 +236,16 @@ class Region:
         outputs = [graph.objective, *(graph.place[i] for i in bodies.tolist())]
         return conditions, *affine(graph.subexprs, graph.columns, outputs, graph.columns)
 
-    def linearised(
-        self, x: Float[np.ndarray, " variables"], free: Int[np.ndarray, " free"]
-    ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
-        """The objective and the rows' bodies at x, and their derivatives in the free variables."""
-        propagator, slopes = self.engine.propagator, []
-        for start in range(0, max(len(free), 1), LANES):
-            with self._sweeping(compile_costs.TANGENTS, LANES) as call:
-                y, own = call.columns(x[None]), free[start : start + LANES]
-                directions = chunks.filled(np.zeros((max(len(own), 1), len(x))), LANES)
-                directions[np.arange(len(own)), own] = 1
-                found = values.tangents(propagator.schedule(), y, call.columns(directions))
-                value, slope = (np.asarray(each)[propagator.outputs] for each in found)
-                slopes.append(slope[:, : len(own)])
-        signs = np.r_[self.sign, np.ones(len(value) - 1)]
-        return signs * value[:, 0], signs[:, None] * np.hstack(slopes)
+    def errors(
+        self, points: Float[np.ndarray, "batch columns"]
+    ) -> Float[np.ndarray, "batch columns"]:
+        """How far each column of up to `LANES` points is from its definition."""
+        with self.engine.working(compile_costs.VALUES, LANES) as call:
+            y = call.columns(chunks.filled(points, LANES))
+            defined = np.asarray(values.definitions(self.engine.propagator.schedule(), y))
+        with np.errstate(invalid="ignore", over="ignore"):
+            distance = np.abs(points - defined[: points.shape[1], : len(points)].T)
+        return np.where(np.isnan(distance), np.inf, distance)
 
     def own_columns(self, point: Float[np.ndarray, " columns"]) -> Float[np.ndarray, " columns"]:
         """Another region's point in this one's columns, with the grid's set from their bases."""

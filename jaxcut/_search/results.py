@@ -148,3 +148,4 @@ class SolveResult:
     seconds: float
     bounding: str
     missing_bounds: tuple[str, ...]
+    proven_bound: float | None = None

@@ -2,7 +2,7 @@
 
 import functools
 
-from jaxcut._backend.arithmetic import huge, times
+from jaxcut._backend.arithmetic import huge
 from jaxcut._backend.compiling import compiled
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.padding import NOWHERE
@@ -23,26 +23,6 @@ def evaluate(schedule: Schedule, y: Columns) -> Columns:
     """Fill in the columns from the variables. One that is undefined gets NaN or an infinity."""
     state = forward(schedule, _start(schedule, y), _rules(DOMAIN_TOLERANCE))
     return store(schedule, state, y)
-
-
-@compiled()
-def tangents(
-    schedule: Schedule, y: Float[Array, "columns 1"], directions: Columns
-) -> tuple[Float[Array, "slots 1"], Float[Array, "slots batch"]]:
-    """Every slot's value at one point, and its derivatives in a batch of directions."""
-    rules = _rules(DOMAIN_TOLERANCE)
-
-    def curve(curves: Curves, p: tuple[Array, Array], _: object) -> tuple[Array, Array]:
-        slope = curves.tangent(xp.clip(p[0], curves.shape.lower, curves.shape.upper))[1]
-        return rules.curve(curves, p[0], p[0]), times(slope, p[1])
-
-    paired: Rules = Rules(
-        lambda _, p, q: (p[0] + q[0], p[1] + q[1]),
-        lambda _, p, q: (p[0] * q[0], p[1] * q[0] + p[0] * q[1]),
-        lambda _, p, q: (xp.maximum(p[0], q[0]), xp.where(p[0] > q[0], p[1], q[1])),
-        curve,
-    )
-    return forward(schedule, (_start(schedule, y), load(schedule, directions, 0)), paired)
 
 
 @compiled()

@@ -142,7 +142,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         bare += [relaxations(x, lower, upper), hull_kernels(few), hull_kernels(many)]
         bare += [covers(covers.extend(x), lower, upper).padded]
         schedule, y = covers._engine.propagator.schedule(), jnp.zeros((256, 4), x.dtype)
-        bare += [values.tangents(schedule, y[:, :1], y), jaxcut.envelopes.lovasz(sum, few)]
+        bare += [jaxcut.envelopes.lovasz(sum, few)]
         bare += [node_kernels(x, lower, upper) for x in (small, pairs)]
         bare += [_facets._supports(jnp.ones((2, 3, 2, 4, 1), x.dtype), few[0, :, :4, None])]
         own = Interval(few[0, :3, :, None], few[1, :3, :, None])

@@ -26,6 +26,8 @@ _NAMES = (
     "transport",
     "outer",
     "envelope",
+    "cone",
+    "cycle",
     "gomory",
     "implied",
     "estimator",

@@ -6,7 +6,7 @@ No bound depends on their being feasible: it is never reported beyond the cutoff
 import collections
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,27 +18,52 @@ from jaxcut._model.feasibility import TOLERANCE, is_inside
 from jaxcut._model.graph import PRODUCT, SUM, ancestry
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
-from jaxcut._search.points import local_search
-from jaxcut._search.points.local_search import Vector
+from jaxcut._search.points.annealing import BinaryQuadratic
+from jaxcut._search.points.local_search import LocalSolver, Vector
 from jaxcut._search.region import Region
 
 # A multistart's points, and its steps as shares of the box.
 STARTS, RADII = 256, (0.3, 0.2, 0.1, 0.1, 0.05, 0.03)
 # It prices the usual violation at this multiple of the objective's usual range.
 PENALTY = 10
+# One local search may spend this much, once a first has not run out.
+ONE_SEARCH = 3e5
+# Each step of a dive fixes up to this share of the fractional integers, and it has so many steps.
+DIVING, DIVE_STEPS = 0.3, 25
+# An integer of a local optimum is whole this near a whole number.
+WHOLE = 1e-4
 
 
 class Incumbents:
     """The best point so far, and the ways to look for a better one."""
 
-    def __init__(self, region: Region, budget: Budget) -> None:
+    def __init__(
+        self, region: Region, budget: Budget, accepts: Callable[[Vector], bool] = lambda _: True
+    ) -> None:
+        """`accepts` has the last word on a point that is feasible and better."""
         self.objective, self._root, self._budget = math.inf, region, budget
+        self._solver, self._accepts = LocalSolver(region.model, budget), accepts
         self.x: Vector | None = None
+        self._box, self.solves_mips = region.box[:, : len(region.model.names)], True
         self._random, self._tried = np.random.default_rng(0), set[bytes]()
 
     @functools.cached_property
     def _covers(self) -> list[list[int]]:
         return [cover for turn in range(2) if (cover := _cover(self._root, turn))]
+
+    def begin(self, starts: Sequence[Vector], mark: float) -> None:
+        """Search from the user's points, in which NaN is a value that is missing."""
+        for start in starts:
+            x = np.clip(np.nan_to_num(start), *self._box)
+            self.offer(x)
+            self.polish(x, mark)
+
+    def guess(self, mark: float) -> None:
+        """The searches that need no LP, and seldom fail on the models that they are for."""
+        if (quadratic := BinaryQuadratic.of(self._root)) is not None:
+            self.screen(quadratic.annealed(self._random, self._budget))
+        elif not self._root.model.integer.any():
+            self._descend(self._drawn(np.clip(0, *self._box), *self._box), self._box, mark)
 
     def look(
         self, region: Region, lp: LinearProgram, point: np.ndarray | None, starts: int, mark: float
@@ -48,15 +73,17 @@ class Incumbents:
         box = region.box[:, :size]
         near = np.clip(0 if point is None else point[:size], *box)
         self.offer(near)
-        if has_integers and (whole := self._solved(lp)) is not None:
-            self._complete(near := whole, mark)
+        if has_integers and self.solves_mips and (whole := self._solved(lp)) is not None:
+            self.complete(near := whole, mark)
         for attempt in range(starts):
             if not self._budget.lasts(mark):
                 break
-            x = self._drawn(near, *box) if attempt else near
-            if attempt or not has_integers:
-                self._complete(x := self._descend(region, x, box, mark), mark)
-            if has_integers:
+            x, before = self._drawn(near, *box) if attempt else near, self.objective
+            if not has_integers:
+                x = self._descend(x, box, mark)
+            elif self.x is None or (attempt and self.solves_mips):
+                x = self._dive(x, box, mark)
+            if (has_integers and self.solves_mips) or (self.objective == before and not attempt) or self.x is None:
                 self._alternate(x, mark)
 
     def multistart(self, box: Box, polished: int, mark: float) -> None:
@@ -89,8 +116,8 @@ class Incumbents:
         """Search near a point. A thorough search also tries other values of the integers."""
         root = self._root
         if not root.model.integer.any():
-            self._descend(root, x, root.box[:, : len(x)], mark)
-        self._complete(x, mark)
+            self._descend(x, self._box, mark)
+        self.complete(x, mark)
         if is_thorough and root.model.integer.any():
             self._alternate(x, mark)
 
@@ -99,7 +126,7 @@ class Incumbents:
         model = self._root.model
         for point in points if model.integer.any() else ():
             if self._budget.lasts():
-                self._budget.spend_on_tangents(self._root)
+                self._budget.spend_on_values(self._root)
                 self.offer(point[: len(model.names)])
 
     def offer(self, x: Vector) -> None:
@@ -115,27 +142,56 @@ class Incumbents:
         is_sound = ~np.isnan(objective) & is_inside(self._root.model, x)
         objective = np.where(is_sound, objective, np.inf)
         feasible = np.where((misses <= 1).all(1), objective, np.inf)
-        if feasible[best := feasible.argmin()] < self.objective:
+        if feasible[best := feasible.argmin()] < self.objective and self._accepts(x[best]):
             self.objective, self.x = float(feasible[best]), x[best].copy()
         return objective, TOLERANCE * np.where(is_sound[:, None], misses, 0).clip(max=1e300).sum(1)
 
-    def _descend(self, region: Region, start: Vector, box: Box, mark: float) -> Vector:
-        """Offer the end of a local search. If it is better but misses a row, mend that too."""
-        x = local_search.descend(region, start, box, self._budget, mark)
-        (objective,), _ = self._judged(self._rounded(x)[None])
-        if objective < self.objective and (x == self._rounded(x)).all():
-            box = np.where(region.model.integer, x, box)
-            self.offer(local_search.restored(region, x, box, self._budget))
+    def _descend(self, start: Vector, box: Box, mark: float) -> Vector:
+        """Offer the end of a local search."""
+        self.offer(x := self._solver.descend(start, box, mark))
         return x
 
-    def _complete(self, x: Vector, mark: float) -> None:
+    def complete(self, x: Vector, mark: float) -> None:
         """Offer the point, and the best near it that has the same integers."""
-        root, integer = self._root, self._root.model.integer
+        integer, x = self._root.model.integer, self._rounded(np.clip(x, *self._box))
         self.offer(x)
-        if integer.any() and (key := np.round(x[integer]).tobytes()) not in self._tried:
+        if integer.any() and not integer.all() and (key := x[integer].tobytes()) not in self._tried:
             self._tried.add(key)
-            box = np.where(integer, np.round(x), root.box[:, : len(x)])
-            self._descend(root, x, box, mark)
+            if (box := self._fixed(self._box, x, np.flatnonzero(integer), [len(x)])) is not None:
+                self._descend(x, box, mark)
+
+    def _fixed(self, box: Box, x: Vector, order: np.ndarray, counts: Sequence[int]) -> Box | None:
+        """The propagated box with the first so many of these fixed, for the first count that fits."""
+        ranks = np.full(len(x), np.inf)
+        ranks[order] = np.arange(len(order))
+        boxes = np.repeat(self._root.box[:, None], len(counts), 1)
+        boxes[..., : len(x)] = np.where(ranks < np.c_[counts], x, box[:, None])
+        *ends, empty = self._root.propagate(*boxes)
+        self._budget.spend(costs.PROPAGATION_STEP * self._root.steps)
+        return None if empty.all() else np.array(ends)[:, empty.argmin(), : len(x)]
+
+    def _dive(self, x: Vector, box: Box, mark: float) -> Vector:
+        """Fix the integers that a local optimum leaves nearest to whole, and search again."""
+        integer = self._root.model.integer
+        for _ in range(DIVE_STEPS):
+            if not self._budget.lasts(mark):
+                break
+            x, free = self._solver.descend(x, box, mark), np.flatnonzero(integer & (box[0] < box[1]))
+            if not len(fractional := free[np.abs(x - np.round(x))[free] > WHOLE]):
+                break
+            # Rounding up settles more than rounding down, as of a choice among many.
+            order = fractional[np.argsort(-(x[fractional] % 1), kind="stable")]
+            most = math.ceil(DIVING * len(order))
+            counts = [most >> k for k in range(most.bit_length())]
+            is_up = x % 1 > min(0.5, x[order[0]] % 1 - WHOLE)
+            near, other = (np.where(own, np.ceil(x), np.floor(x)) for own in (is_up, ~is_up))
+            if (found := self._fixed(box, near, order, counts)) is None:
+                found = self._fixed(box, other, order, [1])
+            if found is None:
+                break
+            box = found
+        self.complete(x, mark)
+        return x
 
     def _alternate(self, x: Vector, mark: float) -> None:
         """Fix variables so that the rest is linear, and solve that. Then do so with the others."""
@@ -147,11 +203,11 @@ class Incumbents:
             box[:, fixed] = np.where(root.model.integer, np.round(x), x)[fixed]
             rest = root.narrowed(box, root.cutoff)
             self._budget.spend(costs.REGION)
-            if not rest.is_empty and (point := self._solved(rest.program)) is not None:
-                self._complete(x := point, mark)
+            if not rest.is_empty and (point := self._solved(rest.first_program)) is not None:
+                self.complete(x := point, mark)
 
     def _solved(self, program: LinearProgram) -> Vector | None:
-        point, work = integer_point(program, self._budget.deadline)
+        point, work = integer_point(program, self._budget.until)
         self._budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
         size = len(self._root.model.names)
         return None if point is None else np.clip(point, program.lower, program.upper)[:size]

@@ -1,221 +1,127 @@
-"""A local optimum near a point. Nothing about it is proven, and it need not be feasible.
-
-SciPy's SLSQP comes first, since it converges fast. It gives up on dependent equations and on poor
-starts, both common in pooling models, and it is dense. Successive linear programs then take over.
-"""
+"""A local optimum near a point, by Ipopt. Nothing about it is proven, and it need not be feasible."""
 
 import contextlib
-import warnings
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from jaxcut._backend import stopping
 from jaxcut._backend.types import Float
-from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.boxes import Box
-from jaxcut._lp import scaling
-from jaxcut._lp.derived_programs import elastic
-from jaxcut._lp.highs import Highs
-from jaxcut._lp.program import LinearProgram
+from jaxcut._model.feasibility import slack
+from jaxcut._model.model import Model, sign_of
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
-from jaxcut._search.region import Region
-
-# Jacobians are dense, so there is no search beyond this many entries, and no SLSQP beyond this
-# many free variables.
-MAX_ENTRIES, MAX_DENSE = 4_000_000, 100
-ITERATIONS, ACCURACY = 60, 1e-9
-# A start is moved this share of the way into the box, off the poles and kinks at its ends.
-INWARD = 1e-3
-# What stands in for a value or a slope that is not finite.
-LARGE = 1e12
-# The first trust region, as a share of the box, and the prices of violation that are tried.
-RADIUS, PENALTIES = 0.3, (10, 1000)
-# Newton's steps onto the rows: how many, from how far in units of the box, on how many entries.
-NEWTON_STEPS, NEAR, MAX_NEWTON_ENTRIES = 4, 1e-4, 250_000
+from jaxcut._search.points.casadi_graph import CasadiGraph, TooLargeError, casadi
 
 Vector = Float[np.ndarray, " variables"]
-Step = Float[np.ndarray, " free"]
+
+IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # A user's ipopt.opt is not meant for us.
+    "max_iter": 400,
+    "mu_strategy": "adaptive",
+    "constr_viol_tol": 1e-9,
+    "acceptable_constr_viol_tol": 1e-8,
+    "bound_relax_factor": 1e-10,
+    "honor_original_bounds": "yes",
+}
+CASADI = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "inputs_check": False,
+    "calc_lam_p": False,
+    "no_nlp_grad": True,
+}
+# A variable is fixed if its interval is narrower than this share of its values, or of 1.
+NARROW = 1e-7
 
 
-class _OutOfBudgetError(Exception):
-    pass
+class LocalSolver:
+    """Sets Ipopt up for a model when it is first needed. A model past its limits gets no search."""
 
+    def __init__(self, model: Model, budget: Budget) -> None:
+        self._model, self._budget, self._mark = model, budget, 0.0
 
-@np.errstate(all="ignore")
-def descend(region: Region, start: Vector, box: Box, budget: Budget, mark: float) -> Vector:
-    """The point at which the search ends, within the given bounds on the variables."""
-    lower, upper = box
-    x, free = np.clip(start, lower, upper), np.count_nonzero(lower < upper)
-    if not 0 < free * (1 + len(region.model.rows)) <= MAX_ENTRIES or not budget.lasts(mark):
-        return x
-    problem = _Problem(region, x, lower, upper, budget)
-    with contextlib.suppress(_OutOfBudgetError):
-        if free > MAX_DENSE or not _by_slsqp(problem, mark):
-            _by_linear_programs(problem, mark)
-    return problem.at(problem.reached)
+    @np.errstate(all="ignore")
+    def descend(self, start: Vector, box: Box, mark: float) -> Vector:
+        """The point at which the search ends, within the given bounds on the variables."""
+        model, x = self._model, np.clip(start, *box)
+        is_free = box[1] - box[0] > NARROW * np.maximum(np.abs(x), 1)
+        if not is_free.any() or not self._budget.lasts(mark) or self._ipopt is None:
+            return x
+        lower, upper = np.where(is_free, box, x)
+        # Ipopt needs independent equations. A row of fixed variables is none, and it refuses more
+        # equations than variables, so those become thin ranges.
+        moves = self._pattern @ is_free > 0
+        sides = np.where(moves, [model.row_lower, model.row_upper], [[-np.inf], [np.inf]])
+        if np.count_nonzero(sides[0] == sides[1]) >= np.count_nonzero(is_free):
+            sides += [[-1], [1]] * slack(model)
+        self._mark = mark
+        found = self._ipopt(x0=x, lbx=lower, ubx=upper, lbg=sides[0], ubg=sides[1])["x"]
+        stopping.check()
+        found = np.array(found.nonzeros())
+        return np.clip(found, lower, upper) if np.isfinite(found).all() else x
 
+    @functools.cached_property
+    def _ipopt(self) -> Any:
+        model = self._model
+        with contextlib.suppress(TooLargeError):
+            graph = CasadiGraph(model.graph, len(model.names), np.r_[model.objective, model.rows])
+            return self._solver_of(graph)
+        return None
 
-@np.errstate(all="ignore")
-def restored(region: Region, x: Vector, box: Box, budget: Budget) -> Vector:
-    """A point near x that meets the rows to rounding, where a local solver stops short of that."""
-    model, x, width = region.model, x.copy(), np.minimum(box[1] - box[0], 1 + np.abs(x))
-    is_held, is_free = model.row_lower == model.row_upper, box[0] < box[1]
-    for _ in range(NEWTON_STEPS):
-        if not 0 < len(free := np.flatnonzero(is_free)) * len(is_held) <= MAX_NEWTON_ENTRIES:
-            break
-        budget.spend_on_tangents(region, sweeps=1 + len(free) // LANES)
-        values, slopes = (part[1:] for part in region.linearised(x, free))
-        miss = np.clip(values, model.row_lower, model.row_upper) - values
-        slopes = np.nan_to_num(slopes * width[free], posinf=0, neginf=0)
-        norm, is_held = np.linalg.norm(slopes, axis=1), is_held | (miss != 0)
-        rows = is_held & (norm > 0) & (norm < np.inf)
-        if not 0 < np.abs(miss[rows] / norm[rows]).max(initial=0) <= NEAR:
-            break
-        step = np.linalg.lstsq(slopes[rows] / norm[rows, None], miss[rows] / norm[rows], 1e-10)[0]
-        x[free] += step * width[free]
-        is_free &= (box[0] <= x) & (x <= box[1])
-        x = np.clip(x, *box)
-    return x
+    def _solver_of(self, graph: CasadiGraph) -> Any:
+        sign, x, none = sign_of(self._model.sense), graph.x, casadi.SX.sym("p", 0)
+        edges = [0, 1, graph.values.numel()]
+        objective, bodies = (part.T for part in casadi.horzsplit(graph.values, edges))
+        gradient, jacobian = casadi.horzsplit(graph.gradients, edges)
+        weight, multipliers = casadi.SX.sym("w"), casadi.SX.sym("y", bodies.numel())
+        hessian = graph.hessian(casadi.vertcat(sign * weight, multipliers))
 
-
-class _Problem:
-    """The free variables in a box of width about 1, and rows whose first slopes have length 1.
-
-    Attributes:
-        least, most: The rows' sides.
-        first, reached: The start, and the best point of the solver that ran last.
-    """
-
-    def __init__(
-        self, region: Region, x: Vector, lower: Vector, upper: Vector, budget: Budget
-    ) -> None:
-        self._region, self._x, self._box, self.budget = region, x, (lower, upper), budget
-        self._free = free = np.flatnonzero(lower < upper)
-        self._unit = np.minimum(upper - lower, 100 * (1 + np.abs(x)))[free]
-        self.lower, self.upper = ((end - x)[free] / self._unit for end in self._box)
-        self.first = self.reached = np.clip(0, self.lower + INWARD, self.upper - INWARD)
-        self._scale, self._key = np.ones(1), b""
-        norm = np.linalg.norm(self.linearised(self.first)[1], axis=1)
-        self._scale, self._key = 1 / np.where(norm > 0, norm, 1), b""
-        model = region.model
-        self.least, self.most = self._scale[1:] * model.row_lower, self._scale[1:] * model.row_upper
-
-    def at(self, z: Step) -> Vector:
-        x = self._x.copy()
-        x[self._free] += self._unit * np.nan_to_num(z)
-        return np.clip(x, *self._box)
-
-    def linearised(
-        self, z: Step
-    ) -> tuple[Float[np.ndarray, " 1+rows"], Float[np.ndarray, "1+rows free"]]:
-        """The objective and the rows, and their slopes."""
-        if z.tobytes() != self._key:
-            self.budget.spend_on_tangents(self._region, sweeps=1 + len(z) // LANES)
-            value, slopes = self._region.linearised(self.at(z), self._free)
-            value = np.nan_to_num(self._scale * value, nan=LARGE, posinf=LARGE, neginf=-LARGE)
-            slopes = np.nan_to_num(self._scale[:, None] * slopes * self._unit)
-            self._key, self._last = z.tobytes(), (value, np.clip(slopes, -LARGE, LARGE))
-        return self._last
-
-    def violation(self, values: Float[np.ndarray, " 1+rows"]) -> float:
-        return np.abs(values[1:] - np.clip(values[1:], self.least, self.most)).sum()
-
-    def reach(self, z: Step, mark: float) -> None:
-        self.reached = z.copy()
-        if not self.budget.lasts(mark):
-            raise _OutOfBudgetError
-
-
-def _by_slsqp(problem: _Problem, mark: float) -> bool:
-    """Whether it ends at a point that it takes to be feasible."""
-    from scipy.optimize import Bounds, minimize  # It is slow to import, and not all runs need it.
-
-    least, most, linearised = problem.least, problem.most, problem.linearised
-    moves = linearised(problem.first)[1][1:].any(1)
-
-    def rows(kind: str, *masks: np.ndarray) -> dict:
-        side, row = np.nonzero(np.array(masks) & moves)
-        sign, sides = 1 - 2 * side, np.array([least, most])[side, row]
-        return {
-            "type": kind,
-            "fun": lambda z: sign * (linearised(z)[0][1 + row] - sides),
-            "jac": lambda z: sign[:, None] * linearised(z)[1][1 + row],
+        rows = np.ones(jacobian.nnz()), jacobian.row(), jacobian.colind()
+        self._pattern = scipy.sparse.csr_array(rows, jacobian.shape[::-1])
+        entries = sum(jacobian.shape) + jacobian.nnz() + (0 if hessian is None else hessian.nnz())
+        self._step = costs.IPOPT_STEP + costs.IPOPT_ENTRY * entries
+        self._watcher = _watcher_class()(self._goes_on)
+        slope = [sign * objective, sign * casadi.densify(gradient)]
+        options = CASADI | {
+            "ipopt": IPOPT | ({"hessian_approximation": "limited-memory"} if hessian is None else {}),
+            "iteration_callback": self._watcher,
+            "grad_f": casadi.Function("gradient", [x, none], slope),
+            "jac_g": casadi.Function("jacobian", [x, none], [bodies, jacobian.T]),
         }
+        if hessian is not None:
+            inputs = [x, none, weight, multipliers]
+            options["hess_lag"] = casadi.Function("hessian", inputs, [hessian])
+        return casadi.nlpsol("local", "ipopt", {"x": x, "f": slope[0], "g": bodies}, options)
 
-    def step(z: Step) -> None:
-        problem.budget.spend(costs.DENSE * len(z) ** 2 * (len(z) + len(least)))
-        problem.reach(z, mark)
-
-    with warnings.catch_warnings(action="ignore"):
-        result = minimize(  # type: ignore[call-overload]
-            lambda z: tuple(part[0].copy() for part in linearised(z)),
-            problem.first,
-            jac=True,
-            method="SLSQP",
-            bounds=Bounds(problem.lower, problem.upper),
-            constraints=[
-                rows("eq", least == most),
-                rows("ineq", *np.isfinite([least, most]) & (least < most)),
-            ],
-            options={"maxiter": ITERATIONS, "ftol": ACCURACY},
-            callback=step,
-        )
-    problem.reached = result.x
-    has_converged = result.success or result.nit > ITERATIONS / 4
-    return has_converged and problem.violation(linearised(result.x)[0]) < 100 * ACCURACY
+    def _goes_on(self) -> bool:
+        self._budget.spend(self._step)
+        return self._budget.lasts(self._mark) and not stopping.is_due()
 
 
-def _by_linear_programs(problem: _Problem, mark: float) -> None:
-    """Minimise the objective plus a price on violation, over linearisations in a trust region."""
-    z, radius, (penalty, *higher) = problem.first, RADIUS, PENALTIES
-    values, slopes = problem.linearised(z)
-    for _ in range(ITERATIONS):
-        problem.reach(z, mark)
-        if (move := _best_move(problem, z, values, slopes, radius, penalty)) is None:
-            return
-        tried = problem.linearised(z + move)
-        now, hoped, got = (
-            v[0] + penalty * problem.violation(v)
-            for v in (values, values + slopes @ move, tried[0])
-        )
-        if got < now:
-            z, (values, slopes) = z + move, tried
-        if now - hoped < 100 * ACCURACY:
-            if problem.violation(values) < ACCURACY or not higher:
-                break
-            radius, (penalty, *higher) = max(radius, RADIUS / 10), higher
-        elif (share := (now - got) / (now - hoped)) < 0.25:
-            radius = np.abs(move).max() / 3
-        elif share > 0.75:
-            radius = min(2 * radius, 1)
-    problem.reached = z
+@functools.cache
+def _watcher_class() -> type:
+    class Watcher(casadi.Callback):  # type: ignore[name-defined]
+        """Asks after each of Ipopt's steps whether to go on."""
 
+        def __init__(self, goes_on: Callable[[], bool]) -> None:
+            super().__init__()
+            self._goes_on = goes_on
+            self.construct("watcher", {})
 
-def _best_move(
-    problem: _Problem,
-    z: Step,
-    values: np.ndarray,
-    slopes: np.ndarray,
-    radius: float,
-    penalty: float,
-) -> Step | None:
-    program = elastic(
-        LinearProgram(
-            cost=slopes[0],
-            offset=0.0,
-            sense="min",
-            A=scipy.sparse.csr_array(slopes[1:]),
-            row_lower=problem.least - values[1:],
-            row_upper=problem.most - values[1:],
-            lower=np.maximum(problem.lower - z, -radius),
-            upper=np.minimum(problem.upper - z, radius),
-            integer=np.zeros(len(z), bool),
-            names=(),
-        )
-    )
-    highs = Highs(program, scaling.natural, {"presolve": "off"})
-    highs.set_cost(np.r_[slopes[0], penalty * program.cost[len(z) :]])
-    point = highs.run(problem.budget.deadline).point
-    problem.budget.spend(costs.LP, highs.work)
-    return None if point is None else point[: len(z)]
+        def get_n_in(self) -> int:
+            return casadi.nlpsol_n_out()
+
+        def get_sparsity_in(self, _: int) -> Any:
+            return casadi.Sparsity(0, 0)
+
+        def eval(self, _: list) -> list[int]:
+            return [int(not self._goes_on())]
+
+    return Watcher

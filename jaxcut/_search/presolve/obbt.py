@@ -3,16 +3,13 @@
 The optima are far apart on the LP's boundary, so they are also a good batch of points to separate.
 """
 
-import math
-
 import numpy as np
-import scipy.sparse
 
 from jaxcut._backend.types import Int
 from jaxcut._cuts.batches import POINTS
 from jaxcut._cuts.boxes import Box
 from jaxcut._lp.column_extremes import Extremes
-from jaxcut._lp.derived_programs import with_cuts
+from jaxcut._lp.derived_programs import with_cutoff, with_cuts
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
 from jaxcut._search.cut_pool import CutPool
@@ -45,9 +42,7 @@ class Obbt:
         mark: float,
     ) -> tuple[Box, list[np.ndarray]]:
         """New bounds on the graph's columns, from the pool's LP, and the optima that gave them."""
-        program, columns = pool.solver.program, self._columns
-        if math.isfinite(side := math.nextafter(cutoff - program.offset, math.inf)):
-            program = with_cuts(program, scipy.sparse.csr_array(program.cost[None]), np.r_[side])
+        program, columns = with_cutoff(pool.solver.program, cutoff), self._columns
         cuts = region.inherited(self._cuts)
         lp, is_used = Extremes(with_cuts(program, cuts.A, cuts.b)), np.zeros(len(cuts.b), bool)
 
@@ -63,7 +58,7 @@ class Obbt:
         while is_open.any() and budget.lasts(mark):
             at = np.unravel_index(np.where(is_open, self._promise, -1).argmax(), ends.shape)
             is_open[at], work = False, lp.work
-            found = lp.least(columns[at[1]], signs[at[0], 0], worthwhile[at], budget.deadline)
+            found = lp.least(columns[at[1]], signs[at[0], 0], worthwhile[at], budget.until)
             budget.spend(costs.WARM_LP, lp.work - work)
             self._promise[at] = np.nan_to_num((found.bound - ends[at]) / unit[at[1]])
             is_used |= found.duals[len(program.row_lower) :] != 0

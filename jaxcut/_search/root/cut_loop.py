@@ -108,6 +108,8 @@ class CutLoop:
                 return Status.TIME_LIMIT
             if _has_stalled(values[1:]) or (len(values) > OVERTIME and not self._budget.lasts()):
                 return Status.STALLED
+            if self._budget.is_due:
+                return Status.STALLED
             is_slow = is_brief and _is_slow(values[1:], self.region.cutoff)
             resting = pool.families(resting=True) if wakes else set()
             if is_slow and not resting:
@@ -132,9 +134,18 @@ class CutLoop:
             bound = self.region.sign * self.bound
             self._on_round(Round(self.count, bound, cuts, self._budget.seconds))
 
+    def cuts_anywhere(self, point: np.ndarray) -> FoundCuts:
+        """At a point of the lasting columns, from the families that pay and need no LP's basis."""
+        region, families = self.region, self.pool.families() - {self._enrolled.get("gomory")}
+        point = np.pad(point, (0, len(region.engine.names) - len(point)))
+        self._budget.spend_on_cuts(region)
+        return region.inherited(self._with_lp_cuts(region.cuts(point[None], families), point, families))
+
     def _cuts(self, in_out: InOut, point: np.ndarray, families: set[int]) -> FoundCuts:
         self._budget.spend_on_cuts(self.region)
-        found = in_out.cuts(point, families)
+        return self._with_lp_cuts(in_out.cuts(point, families), point, families)
+
+    def _with_lp_cuts(self, found: FoundCuts, point: np.ndarray, families: set[int]) -> FoundCuts:
         for name, place in self._enrolled.items():
             if place not in families or (separate := FAMILIES[name].from_lp) is None:
                 continue

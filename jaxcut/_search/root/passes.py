@@ -43,13 +43,17 @@ class Passes:
     """
 
     def __init__(
-        self, rounds: CutLoop, budget: Budget, cutoff_of: Callable[[float], float]
+        self,
+        rounds: CutLoop,
+        budget: Budget,
+        cutoff_of: Callable[[float], float],
+        incumbents: Incumbents | None = None,
     ) -> None:
         """`cutoff_of` gives the value that a point must reach to improve on an objective."""
         region, self.count = rounds.region, 0
         self._rounds, self._budget, self._given = rounds, budget, region.cutoff
         self._cutoff_of = cutoff_of
-        self.incumbents = Incumbents(region, budget)
+        self.incumbents = incumbents or Incumbents(region, budget)
         operands = {
             i for subexpr in region.graph.subexprs if subexpr.kind != SUM for i in subexpr.operands
         }
@@ -76,8 +80,12 @@ class Passes:
             if is_due or idle:
                 starts, part = LATER_LOOK if self.count else FIRST_LOOK
                 lp = rounds.pool.solver.program
-                self.incumbents.look(region, lp, rounds.point, starts, budget.share(part))
-            if self.is_closed() or not len(self._columns):
+                with budget.phase(part):
+                    self.incumbents.look(region, lp, rounds.point, starts, budget.share(part))
+            if not self.count and not self.is_closed() and status is not Status.LP_FAILED:
+                if (status := rounds.run(is_brief=True, wakes=False)) is Status.INFEASIBLE:
+                    break
+            if self.is_closed() or not len(self._columns) or budget.is_due:
                 break
             rounds.move_to(self._narrowed(region))
             status, self.count = rounds.run(is_brief=True, wakes=is_due), self.count + 1
@@ -94,7 +102,8 @@ class Passes:
 
     def _narrowed(self, region: Region) -> Region:
         budget, pool, point = self._budget, self._rounds.pool, self._rounds.point
-        box, points = self._obbt.run(region, pool, point, self._cutoff, budget, budget.share(OBBT))
+        with budget.phase(OBBT):
+            box, points = self._obbt.run(region, pool, point, self._cutoff, budget, budget.share(OBBT))
         self.incumbents.try_rounding(points)
         cutoff = self._cutoff
         region = region.narrowed(box, cutoff)

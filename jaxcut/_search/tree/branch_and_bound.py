@@ -14,14 +14,14 @@ from jaxcut._search.nodes.deciders import Decider, check_points
 from jaxcut._search.nodes.node_batch import Nodes, Rule, gaps
 from jaxcut._search.nodes.node_selection import NodeQueue, OpenNodes, in_order, joined, only
 from jaxcut._search.nodes.splits import Branch
-from jaxcut._search.points.incumbents import Incumbents
+from jaxcut._search.points.incumbents import ONE_SEARCH, Incumbents
 
 # This share of a batch goes on with the best of the newest nodes, to reach points sooner.
 PLUNGE = 0.25
 # Local searches get this share of the work, less after each so many that found nothing.
 POLISHING, PATIENCE = 0.25, 10
-# One local search may spend this much, and every so many of them is thorough.
-ONE_SEARCH, THOROUGH = 3e5, 4
+# Every so many local searches, one is thorough.
+THOROUGH = 4
 
 
 class Tree:

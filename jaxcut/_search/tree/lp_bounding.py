@@ -106,7 +106,7 @@ class LpBounding(Bounding):
             np.where(np.isnan(found.point), points[live], found.point), lower[live], upper[live]
         )
         prices = abs(program.A).T @ np.abs(found.duals.ravel()) + np.abs(program.cost)
-        errors = self._rows.errors(point)
+        errors = self.region.errors(point)
         blame = self._shares(point, errors, prices.reshape(point.shape), found.lower, found.upper)
         cuts.side[found.duals[:, -PLACES:] == 0] = np.inf
         for whole, part in zip(

@@ -16,7 +16,6 @@ from jaxcut._cuts.interface import EVERY_SEED
 from jaxcut._lp.derived_programs import minimisation
 from jaxcut._search.nodes.bounding import PerColumn
 from jaxcut._search.region import Region
-from jaxcut._sweeps import values
 
 # The cuts that one kind of term offers for a point, and the most columns in one.
 CUTS, WIDTH = 16, 16
@@ -81,15 +80,6 @@ class NodeRows:
             return NodeRelaxations(
                 lower, upper, np.asarray(empty)[:count], seeded, _narrow_cuts(cuts, count)
             )
-
-    def errors(self, points: PerColumn) -> PerColumn:
-        """How far each column of up to `LANES` points is from its definition."""
-        with self._engine.working(compile_costs.VALUES, LANES) as call:
-            y = call.columns(chunks.filled(points, LANES))
-            defined = np.asarray(values.definitions(self._engine.propagator.schedule(), y))
-        with np.errstate(invalid="ignore", over="ignore"):
-            distance = np.abs(points - defined[: points.shape[1], : len(points)].T)
-        return np.where(np.isnan(distance), np.inf, distance)
 
     def _distinct(self, group: int, terms: Any, found: tuple[Array, Array], count: int) -> Padded:
         coefficients, side = (np.asarray(x)[..., : terms.count, :count] for x in found)

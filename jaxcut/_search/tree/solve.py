@@ -25,15 +25,17 @@ from jaxcut._search.nodes.deciders import Decider, blamed, decider_of
 from jaxcut._search.nodes.node_batch import Rule
 from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.objective_steps import ObjectiveSteps
-from jaxcut._search.points.incumbents import Incumbents
+from jaxcut._search.points.incumbents import ONE_SEARCH, Incumbents
+from jaxcut._search.presolve.reduction import Presolved
 from jaxcut._search.region import Region, plain_root
 from jaxcut._search.results import Progress, SolveResult, Status, cutoff_of, gap_of
 from jaxcut._search.root.cut_loop import CutLoop
+from jaxcut._search.root.mip_search import MipSearch
 from jaxcut._search.root.passes import Passes
 from jaxcut._search.time_limit import SearchThread
 from jaxcut._search.tree import branching_rules
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut._search.tree.branch_and_bound import ONE_SEARCH, Tree
+from jaxcut._search.tree.branch_and_bound import Tree
 from jaxcut._search.tree.lp_bounding import LpBounding
 
 # Batched bounding solves most models faster than HiGHS up to about this many variables.
@@ -143,11 +145,11 @@ class TreeSearch:
         starts: Sequence[np.ndarray] = (),
     ) -> None:
         check_model(model)
-        self._starts = starts
+        self._starts, self._presolved = starts, Presolved(model, None)
         self._model, self._gap, self._budget, self._mesh = model, gap, budget, mesh
         self._missing: tuple[str, ...] = ()
         self._trees: list[Tree] = []
-        self._earlier_nodes = 0
+        self._earlier_nodes, self._mip, self._mips = 0, None, False
         self.start(0)
         self.thread = SearchThread(budget.deadline, self.result(Status.TIME_LIMIT))
         self._on_progress = self.thread.relayed(on_progress)
@@ -167,7 +169,10 @@ class TreeSearch:
             rule = decider
 
         def attempt(share: float) -> Status:
+            is_plain = bounding == "auto" and rule in branching_rules.RULES.values() and not share
             self.start(share)
+            self._presolved = Presolved(self._presolved.stated, MAX_DEVICE_VARIABLES if is_plain else None)
+            self._model, self._mips = self._presolved.model, is_plain
             return self.run(rule, bounding, names, batch, node_limit or math.inf)
 
         return searched(self.thread, self._budget, attempt, self.result)
@@ -182,12 +187,13 @@ class TreeSearch:
         )
         self.incumbents: Incumbents | None = None
         self._rounds: CutLoop | None = None
+        self._mip: MipSearch | None = None
 
     def run(
         self, rule: Rule, bounding: str, names: Sequence[str], batch: int | None, node_limit: float
     ) -> Status:
-        size, has_grid = len(self._model.names), GridBound.suits(self._model)
-        is_small = size <= MAX_DEVICE_VARIABLES
+        is_small = (size := len(self._model.names)) <= MAX_DEVICE_VARIABLES
+        has_grid = self._model.integer.sum() <= MAX_DEVICE_VARIABLES and GridBound.suits(self._model)
         if bounding == "device" or (bounding == "auto" and (has_grid or is_small)):
             self._plant(self.batched(batch or BATCHES["device"], bounding == "device"), rule)
         if self._trees and (bounding == "device" or has_grid):
@@ -196,7 +202,7 @@ class TreeSearch:
             status = self._try(batch, node_limit, TRIAL // max(size, 1))
             if self._is_closed or self._budget.is_late or self._nodes >= node_limit:
                 return status
-        reached, method = self._bound, self._by_lp(names)
+        reached, method = self._bound, self._by_lp(names, node_limit)
         if not self._trees or self._bound > reached or status is not Status.NODE_LIMIT:
             # A policy has learned on the device, and does worse than pseudocosts on LPs.
             is_learned = isinstance(rule, Decider) and (self._trees or not rule.needs_jax)
@@ -239,7 +245,7 @@ class TreeSearch:
             sense=self._model.sense,
             bound=now.bound,
             objective=now.objective,
-            x=None if self.incumbents is None else self.incumbents.x,
+            x=None if self.incumbents is None or self.incumbents.x is None else self._presolved.restored(self.incumbents.x),
             gap=now.gap,
             nodes=now.nodes,
             rounds=sum(x.steps for x in self._trees) + (self._rounds.count if self._rounds else 0),
@@ -253,7 +259,7 @@ class TreeSearch:
         root, size = self._begin(plain_root(self._model, self._share)), len(self._model.names)
         if root.is_empty or not (is_required or np.isfinite(root.box[:, :size]).all()):
             return None
-        self.incumbents = incumbents = Incumbents(root, self._budget)
+        self.incumbents = incumbents = Incumbents(root, self._budget, self._presolved.accepts)
         self._multistart(incumbents, root, math.inf)
         self._publish()
         if not np.isfinite(root.box[:, :size]).all():
@@ -267,30 +273,39 @@ class TreeSearch:
         first = OpenNodes.of(*method.box[:, None])
         return method if is_required or method(first, math.inf).bound[0] > -math.inf else None
 
-    def _by_lp(self, names: Sequence[str]) -> Bounding | None:
+    def _by_lp(self, names: Sequence[str], node_limit: float) -> Bounding | None:
         """Do what `bound` does. None says that nothing is left to do."""
+        import os
         separator, budget = Widened(self._share, self._model, names), self._budget
-        root, earlier = self._begin(Region.of(separator)), self.incumbents
+        root, is_first = self._begin(Region.of(separator)), self.incumbents is None
+        incumbents = self.incumbents or Incumbents(root, budget, self._presolved.accepts)
         rounds = CutLoop(root, separator.families, budget, self._steps, lambda _: self._report())
-        self._rounds, passes = rounds, Passes(rounds, budget, self.cutoff_of)
-        if earlier is not None and earlier.x is not None:
-            passes.incumbents.offer(earlier.x)
-        self.incumbents = passes.incumbents
-        if (status := rounds.run()) is not Status.INFEASIBLE and not budget.is_late:
-            if earlier is None:
-                self._multistart(passes.incumbents, root, budget.spent + ONE_SEARCH)
-                self._publish()
-            passes.run(status, EFFORT)
+        self._rounds, self.incumbents = rounds, incumbents
+        passes = Passes(rounds, budget, self.cutoff_of, incumbents)
+        rounds.enrol('cone'); rounds.enrol('cycle')
+        has_mip = self._mips and self._model.integer.any()
+        incumbents.solves_mips = not has_mip
+        if is_first and not root.is_empty:
+            with budget.phase(0.15):
+                incumbents.begin([*map(self._presolved.reduced, self._starts)], budget.spent + 10 * ONE_SEARCH)
+                incumbents.guess(budget.spent + 5 * ONE_SEARCH)
+            self._publish()
+        with budget.phase(0.4 if has_mip else 0.7):
+            if (status := rounds.run(is_brief=len(self._model.names) > 20)) is not Status.INFEASIBLE and not budget.is_late:
+                if is_first and len(self._model.names) <= 100:
+                    self._multistart(incumbents, root, budget.spent + ONE_SEARCH)
+                    self._publish()
+                passes.run(status, EFFORT)
+        if has_mip and not (self._is_closed or budget.is_late):
+            self._mip = MipSearch(rounds, incumbents, budget, self.cutoff_of, self._report)
+            self._mip.run(node_limit - self._nodes)
         if self._is_closed or budget.is_late:
             return None
         return LpBounding(rounds.region, rounds.pool.tight(), budget)
 
     def _multistart(self, incumbents: Incumbents, root: Region, mark: float) -> None:
-        box = root.box[:, : len(self._model.names)]
-        for start in self._starts:
-            incumbents.screen(start.clip(*box)[None])
-            incumbents.polish(start.clip(*box), mark)
-        incumbents.multistart(box, POLISHED, mark)
+        incumbents.begin([*map(self._presolved.reduced, self._starts)], mark)
+        incumbents.multistart(root.box[:, : len(self._model.names)], POLISHED, mark)
 
     def _begin(self, root: Region) -> Region:
         self._steps, self._missing = ObjectiveSteps.of(root), root.engine.missing_bounds()
@@ -309,13 +324,14 @@ class TreeSearch:
     def _bound(self) -> float:
         bounds = [
             self._rounds.bound if self._rounds else -math.inf,
+            self._mip.bound if self._mip else -math.inf,
             *(x.bound for x in self._trees),
         ]
         return min(self._steps.above(max(bounds)), self._objective)
 
     @property
     def _nodes(self) -> int:
-        return self._earlier_nodes + sum(tree.nodes for tree in self._trees)
+        return self._earlier_nodes + sum(x.nodes for x in (*self._trees, self._mip) if x is not None)
 
     @property
     def _is_closed(self) -> bool:

@@ -1,0 +1,153 @@
+"""HiGHS's search of a mixed-integer relaxation, which is refined between searches.
+
+A search stops once the relaxation's own error is most of the gap. Its points then give incumbents
+and cuts, as in SHOT (Lundell, Kronqvist and Westerlund), and the terms that they still miss get
+breakpoints, as in Alpine (Nagarajan and others). Its bound is HiGHS's, and not proven.
+"""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxcut._backend import stopping
+from jaxcut._lp import milp
+from jaxcut._lp.derived_programs import first_columns, with_cutoff, with_cuts, with_width
+from jaxcut._lp.program import LinearProgram
+from jaxcut._lp.solver import LpSolver, Outcome
+from jaxcut._search import budget as costs
+from jaxcut._search.budget import Budget
+from jaxcut._search.points.incumbents import ONE_SEARCH, Incumbents
+from jaxcut._search.root.cut_loop import CutLoop, gap_of
+from jaxcut._search.root.mip_bound import MARGIN
+from jaxcut._search.root.partitions import Partitions
+
+# A search stops once its own gap is below this share of the model's.
+OWN_SHARE = 0.2
+# A search is idle if it takes less than this share off the gap. So many in a row are the last.
+IDLE_SHARE, IDLE_SEARCHES = 0.02, 3
+# The most rounds of cuts with the integers of a search's point.
+ROUNDS = 8
+# Local searches from a search's points get at most this share of its time.
+POLISHING = 0.3
+
+
+class MipSearch:
+    """Goes on from the `rounds`, in their last region.
+
+    Attributes:
+        nodes: Those of all searches.
+    """
+
+    def __init__(
+        self,
+        rounds: CutLoop,
+        incumbents: Incumbents,
+        budget: Budget,
+        cutoff_of: Callable[[float], float],
+        on_step: Callable[[], None],
+    ) -> None:
+        self._rounds, self._incumbents, self._budget = rounds, incumbents, budget
+        self._cutoff_of, self._on_step = cutoff_of, on_step
+        # Gomory's cuts are dense, and HiGHS makes its own.
+        A, b, *_ = rounds.pool.cuts.only(np.flatnonzero(np.array(rounds.pool.family_names()) != "gomory"))
+        self._program = first_columns(with_cuts(rounds.region.program, A, b), rounds.region.lasting)
+        self._claim, self._is_refuted, self.nodes = -math.inf, False, 0
+
+    @property
+    def bound(self) -> float:
+        """A point below what HiGHS claims shows that it fails on this model."""
+        self._is_refuted |= self._incumbents.objective < self._claim - MARGIN * abs(self._claim)
+        return -math.inf if self._is_refuted else self._claim
+
+    @property
+    def _cutoff(self) -> float:
+        return min(self._rounds.region.cutoff, self._cutoff_of(self._incumbents.objective))
+
+    def run(self, node_limit: float) -> None:
+        partitions, idle = Partitions(self._rounds.region), 0
+        while idle < IDLE_SEARCHES and self.nodes < node_limit and self._budget.lasts():
+            before, cutoff = max(self.bound, self._rounds.bound), self._cutoff
+            point = self._search(partitions.formulated(self._program), node_limit - self.nodes)
+            if point is None or self.bound >= self._cutoff or self._is_refuted:
+                return
+            gain = max(self.bound - before, cutoff - self._cutoff if self._cutoff < cutoff else 0)
+            idle = 0 if gain > IDLE_SHARE * gap_of(before, self._cutoff) else idle + 1
+            has_cuts, prices = self._separated(point)
+            if not partitions.refine(point, prices) and not has_cuts:
+                return
+
+    def _search(self, program: LinearProgram, nodes: float) -> np.ndarray | None:
+        """Its best point in the LP's columns, if it has one."""
+        budget, earlier, points = self._budget, self.nodes, list[np.ndarray]()
+        start, is_trusted, polishing = time.monotonic(), milp.is_well_scaled(program), 0.0
+        waiting: list[np.ndarray] = []
+
+        def polish() -> None:
+            x = waiting.pop()[: len(self._rounds.region.model.names)]
+            waiting.clear()
+            self._incumbents.complete(x, budget.spent + ONE_SEARCH)
+
+        def goes_on(state: milp.MipState) -> bool:
+            nonlocal polishing
+            before = self._claim, self._incumbents.objective
+            if state.point is not None:
+                points[:] = waiting[:] = [state.point[: len(self._program.cost)]]
+            if waiting and polishing <= POLISHING * ((now := time.monotonic()) - start):
+                polish()
+                polishing += time.monotonic() - now
+            self.nodes = earlier + state.nodes
+            if is_trusted:
+                margin = MARGIN * abs(state.bound) if math.isfinite(state.bound) else 0
+                self._claim = max(self._claim, min(self._cutoff, state.bound - margin))
+            if before != (self._claim, self._incumbents.objective):
+                self._on_step()
+            is_near = state.objective - state.bound < OWN_SHARE * gap_of(state.bound, self._cutoff)
+            return not (is_near and not waiting) and self.bound < self._cutoff and not stopping.is_due()
+
+        last, work = milp.searched(*self._with_incumbent(program), nodes, budget.until, goes_on)
+        budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
+        goes_on(last)
+        if waiting:
+            polish()
+        self._on_step()
+        return points[0] if points else None
+
+    def _with_incumbent(self, program: LinearProgram) -> tuple[LinearProgram, np.ndarray]:
+        """HiGHS takes no cutoff. So it gets the incumbent's integers, or else a row for that."""
+        start, x = np.full(len(program.cost), np.nan), self._incumbents.x
+        if x is not None:
+            y = self._rounds.region.extended(x[None])[: len(self._program.cost), 0]
+            near = MARGIN * np.maximum(np.abs(y), 1)
+            if ((self._program.lower - near <= y) & (y <= self._program.upper + near)).all():
+                start[: len(y)] = np.where(self._program.integer, y, np.nan)
+                return program, start
+        return with_cutoff(program, self._cutoff), start
+
+    def _separated(self, point: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Add the cuts that hold up the LP with this point's integers.
+
+        The results are whether there are any, and a price for each column.
+        """
+        program, rounds, budget = self._program, self._rounds, self._budget
+        lower, upper = np.where(program.integer, np.round(point), [program.lower, program.upper])
+        solver = LpSolver(dataclasses.replace(program, lower=lower, upper=upper))
+        rows, duals, first = len(program.row_upper), None, point
+        for _ in range(ROUNDS):
+            if not budget.lasts() or not len((cuts := rounds.cuts_anywhere(point)).b):
+                break
+            solver.add_cuts(with_width(cuts.A, len(point)), cuts.b)
+            solution = solver.solve(budget.until - time.monotonic())
+            budget.spend(costs.LP)
+            duals = solution.proofs[-1] if solution.proofs else None
+            if solution.status is not Outcome.OPTIMAL or solution.point is None:
+                break
+            point = solution.point
+        A, b = solver.program.A, solver.program.row_upper
+        duals = np.ones(len(b)) if duals is None else duals
+        is_kept = (duals != 0) | (A @ first > b)
+        kept = rows + np.flatnonzero(is_kept[rows:])
+        self._program = with_cuts(program, A[kept], b[kept])
+        return len(kept) > 0, abs(A).T @ np.abs(duals) + np.abs(program.cost)
