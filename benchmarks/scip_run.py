@@ -1,6 +1,6 @@
 """One run of SCIP for `solving.py`, which reads the JSON that it prints.
 
-    python benchmarks/scip_run.py FILE SOLVER LIMIT
+python benchmarks/scip_run.py FILE SOLVER LIMIT
 """
 
 import json

@@ -26,7 +26,7 @@ from jaxcut._search.tree.branching_rules import (
     strong,
     volume,
 )
-from jaxcut._search.tree.solve import BATCHES
+from jaxcut._search.tree.tree_search import BATCHES
 
 __all__ = [
     "Branch",

@@ -30,7 +30,8 @@ except ImportError as error:
 __all__ = ["Solver", "add_cuts"]
 
 _MARK = "Cuts from jaxcut"
-# The keywords of Pyomo's solvers that mean nothing to one that writes no file and takes no start.
+# The keywords of Pyomo's solvers that mean nothing to one that writes no file and always takes a
+# start.
 _IDLE_IN_FACTORY = {"solver_io", "executable", "validate", "name", "doc"}
 _IDLE_IN_SOLVE = {
     *("keepfiles", "solnfile", "solver_io", "io_options", "writer_config", "file_determinism"),
@@ -45,6 +46,7 @@ _ENDINGS = {
     Status.NODE_LIMIT: (SolverStatus.aborted, TerminationCondition.maxEvaluations),
     Status.INTERRUPTED: (SolverStatus.aborted, TerminationCondition.userInterrupt),
     Status.STALLED: (SolverStatus.warning, TerminationCondition.minStepLength),
+    Status.CUTOFF: (SolverStatus.warning, TerminationCondition.minFunctionValue),
     Status.UNBOUNDED: (SolverStatus.warning, TerminationCondition.other),
 }
 
@@ -113,7 +115,7 @@ class Solver:
         return True
 
     def warm_start_capable(self) -> bool:
-        return False
+        return True
 
     def set_options(self, options: str | dict[str, Any]) -> None:
         """From a dict, or from words like "gap=1e-3 time_limit=60"."""
@@ -138,7 +140,8 @@ class Solver:
     ) -> Any:
         """Pyomo's `SolverResults`, with the objective and the bound in its `problem`.
 
-        Pyomo's keywords about files, labels, suffixes and starts are accepted, and do nothing.
+        The variables' values are the start. Pyomo's keywords about files, labels, suffixes and
+        starts are accepted, and do nothing.
         """
         _check_idle(others, _IDLE_IN_SOLVE)
         start, (own, variables) = time.monotonic(), translated(model)

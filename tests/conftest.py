@@ -31,7 +31,7 @@ def pytest_collection_modifyitems(items):
 def pytest_configure():
     """Tracing makes many objects that last, and a traceback for each operation."""
     gc.set_threshold(100_000, 20, 100)
-    compiling.MAX_PROGRAMS = 600  # Tests share kernels, which would else be traced again and again.
+    compiling.MAX_PROGRAMS = math.inf
     os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
     jax.config.update("jax_traceback_in_locations_limit", 0)
 
@@ -43,6 +43,14 @@ def room_for_kernels():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def few_programs():
+    """Kernels are dropped only between tests, since many a test counts what it compiles."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "MAX_PROGRAMS", 600)  # Tests share them.
+        compiling.limit_programs()
 
 
 @pytest.fixture(params=["numpy", "jax"])

@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeGuard, TypeVar
 
 import numpy as np
 
-from jaxcut._backend import compiling
+from jaxcut._backend import compiling, stopping
 from jaxcut._backend.imports import has_jax, jax
 from jaxcut._backend.namespace import on_jax, on_numpy, xp
 from jaxcut._backend.pytrees import tree_map
@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 BACKENDS, VARIABLE = ("auto", "numpy", "jax"), "JAXCUT_BACKEND"
 # A call is taken to be the first of this many like it.
 REPEATS = 8
+# Under a time limit, nothing is compiled unless this multiple of its time is left.
+TIME_TO_GAIN = 3
 # A meter that has seen more tasks than this starts again, so that it does not grow.
 MAX_TASKS = 1024
 
@@ -77,6 +79,7 @@ class Meter:
             self._lost = {}
         lost = self._lost.get(task, 0.0)
         is_due = lost + (REPEATS if is_repeated else 1) * loss >= compiling
+        is_due &= lost == np.inf or stopping.seconds_left() >= TIME_TO_GAIN * compiling
         self._lost[task] = np.inf if is_due else lost + loss
         return is_due
 

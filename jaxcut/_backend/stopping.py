@@ -1,7 +1,9 @@
 """How a thread that nobody waits for is stopped: at its next kernel, or as its graph grows."""
 
 import contextvars
+import math
 import threading
+import time
 
 THREAD = "jaxcut search"
 
@@ -9,6 +11,8 @@ THREAD = "jaxcut search"
 signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "signals", default=()
 )
+# When the time limit of this context's work ends, by `time.monotonic`.
+deadline = contextvars.ContextVar("deadline", default=math.inf)
 
 
 class Stopped(BaseException):
@@ -24,6 +28,10 @@ def check() -> None:
 def is_due() -> bool:
     """For a solver's callback, through which nothing may be raised."""
     return any(signal.is_set() for signal in signals.get())
+
+
+def seconds_left() -> float:
+    return deadline.get() - time.monotonic()
 
 
 def is_any_left() -> bool:

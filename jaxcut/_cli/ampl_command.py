@@ -26,6 +26,7 @@ CODES = {
     Status.INTERRUPTED: (402, 471),
     Status.STALLED: (403, 470),
     Status.UNBOUNDED: (404, 470),
+    Status.CUTOFF: (405, 470),
 }
 # The bits of `wantsol`.
 WRITES, SHOWS_POINT, HIDES_MESSAGE = 1, 2, 8
@@ -64,6 +65,8 @@ def _options() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("jaxcut", USAGE, allow_abbrev=False, add_help=False)
     parser.add_argument("--time-limit", type=common.seconds, help="in seconds")
     solve_command.add_search_arguments(parser)
+    text = f"1: {solve_command.PROVEN}"
+    parser.add_argument("--proven", type=common.count(1, least=0), default=0, help=text)
     text = "the objective's number: 1 is the first (default), and 0 is none"
     parser.add_argument("--objno", type=common.count(least=0), help=text)
     text = "without -AMPL, the sum of 1: write STUB.sol, 2: show the point, 8: show no message"

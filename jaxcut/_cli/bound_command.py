@@ -1,7 +1,6 @@
 """`jaxcut bound`."""
 
 import argparse
-import sys
 
 from jaxcut._cli import common
 from jaxcut._relax.relax import ESTIMATORS, MAX_ESTIMATORS
@@ -28,12 +27,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
         help="of each factor in a transport cut (default: %(default)s)",
     )
     common.add_effort(command, None, "1, or 0 with --cuts")
-    command.add_argument(
-        "--cutoff",
-        type=common.number("a finite number", -sys.float_info.max),
-        metavar="V",
-        help="the objective of a known point",
-    )
+    common.add_cutoff(command)
     command.add_argument(
         "--verify",
         action="store_true",

@@ -104,6 +104,11 @@ def add_effort(command: argparse.ArgumentParser, default: float | None, shown: s
     )
 
 
+def add_cutoff(command: argparse.ArgumentParser) -> None:
+    kind, text = number("a finite number", -sys.float_info.max), "the objective of a known point"
+    command.add_argument("--cutoff", type=kind, metavar="V", help=text)
+
+
 def add_output_arguments(command: argparse.ArgumentParser, suffixes: Collection[str]) -> None:
     def output(text: str) -> Path:
         try:

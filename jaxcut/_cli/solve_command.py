@@ -15,11 +15,13 @@ from jaxcut.learning._policy import Policy
 
 # Progress is shown this often, and whenever there is a better point.
 SECONDS = 1.0
+PROVEN = "use no bound that rests on HiGHS's search of the integers"
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
     common.add_model_arguments(command)
     add_search_arguments(command)
+    command.add_argument("--proven", action="store_true", help=PROVEN)
 
 
 def add_search_arguments(command: argparse.ArgumentParser) -> None:
@@ -53,6 +55,7 @@ def add_search_arguments(command: argparse.ArgumentParser) -> None:
         metavar="FAMILY,...",
         help=f"those to separate with HiGHS (default: {','.join(CUTS)})",
     )
+    common.add_cutoff(command)
 
 
 def _rule(text: str) -> Rule:
@@ -86,7 +89,8 @@ def solved(model: Model, options: argparse.Namespace, progress: TextIO) -> Solve
             line = f"{counts} {now.bound:17.10g} {best:>17} {now.gap:9.2e} {now.seconds:8.2f}"
             print(line, file=progress, flush=True)
 
-    names = ("gap", "time_limit", "node_limit", "branching", "bounding", "batch", "cuts")
+    names = ["gap", "time_limit", "node_limit", "branching", "bounding", "batch", "cuts"]
+    names += ["cutoff", "proven"]
     return solve(model, on_progress=show, **{name: getattr(options, name) for name in names})
 
 
@@ -100,6 +104,8 @@ def run(options: argparse.Namespace) -> None:
         f"gap: {result.gap:.2e}",
         f"nodes: {result.nodes} ({result.bounding}), in {result.seconds:.2f} s",
     ]
+    if result.proven_bound != result.bound:
+        lines.insert(0, f"proven without HiGHS's search of the integers: {result.proven_bound!r}")
     if result.x is not None:
         values = zip(model.names[: common.MAX_NAMES], result.x.tolist(), strict=False)
         lines += ["", *(f"  {name} = {value!r}" for name, value in values)]

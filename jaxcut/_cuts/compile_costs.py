@@ -30,7 +30,7 @@ class Task(NamedTuple):
 
 # Fitted on MINLPLib models and on polynomials. Only their ratios matter, and those roughly.
 VALUES = Task("values", 55, 0.03, 0, 0, 1.5, 0)
-PROPAGATION = Task("propagation", 1200, 0.5, 0, 0, 3, 0)
+PROPAGATION = Task("propagation", 500, 0.4, 0, 0, 3, 0)
 ENCLOSURE = Task("enclosure", 500, 1, 0, 0, 3, 0)
 ROOT = Task("root", 1500, 10, 3000, 4, 5, 1.5)
 ROUND = Task("round", 0, 0, 1000, 0.3, 1.5, 0.8)

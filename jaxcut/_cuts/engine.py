@@ -200,7 +200,7 @@ class Engine:
     @contextlib.contextmanager
     def working(self, task: Task, batch: int, size: int | None = None) -> Iterator[BatchCall]:
         """A call of our own, on the back end that the work so far calls for."""
-        with running(self.costs.pays(task, batch)):
+        with running(self.costs.pays(task, batch, is_repeated=task is compile_costs.NODES)):
             yield BatchCall(size or self.size)
 
     def separate(

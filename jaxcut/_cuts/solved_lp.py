@@ -40,6 +40,7 @@ class SolvedLP:
         implications: What probing found for each integer, as rows `a * y[i] + c * y[j] <= b` that
             are stored as (i, a, j, c, b).
         memory: The family's own, from round to round. It is emptied when the box changes.
+        reach: If above zero, `point` is a local optimum, and cuts with less slack there are wanted.
     """
 
     program: LinearProgram
@@ -53,3 +54,4 @@ class SolvedLP:
     implications: dict[int, Float[np.ndarray, "rows 5"]]
     work: Work
     memory: dict[Any, Any]
+    reach: float = 0

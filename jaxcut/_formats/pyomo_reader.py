@@ -11,7 +11,7 @@ from jaxcut._model.errors import ModelError
 from jaxcut._model.expression import Expression
 from jaxcut._model.feasibility import bound_tolerance
 from jaxcut._model.integers import INTEGER_TOLERANCE
-from jaxcut._model.model import Model
+from jaxcut._model.model import Model, with_start
 
 MISSING = 'this needs Pyomo: pip install "jaxcut[pyomo]"'
 # Components that are read, and those that do not by themselves change which points are feasible.
@@ -89,7 +89,8 @@ def translated(block: Any, without: Any = None) -> PyomoTranslation:
                 builder.constrain(walk(component.body), *_ends(component), name=component.name)
         except (ValueError, ArithmeticError) as error:
             raise ModelError(f"{component.name}: {error}") from None
-    return PyomoTranslation(builder.build(), variables)
+    start = {i: v.value for i, v in enumerate(variables) if v.value is not None}
+    return PyomoTranslation(with_start(builder.build(), start), variables)
 
 
 def _ends(component: Any) -> tuple[float, float]:

@@ -31,6 +31,10 @@ OPTIONS: Options = {
 }
 # From a given basis, steepest-edge weights would cost a solve for each row before the first pivot.
 RESTART: Options = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}
+# From this many rows, a cold solve by the interior point method is seldom much slower than by the
+# simplex method, and often four times as fast. It takes as long as about this many iterations.
+LARGE_ROWS, LARGE_ITERATIONS = 10_000, 4000
+INTERIOR: Options = {"solver": "ipm"}
 # Simplex iterations allowed: a constant, and a number for each row and column. A cold solve
 # seldom needs three for each, so a warm one that needs more than one has lost its advantage.
 BASE_ITERATIONS, WARM_ITERATIONS, COLD_ITERATIONS = 1000, 1, 50
@@ -143,6 +147,7 @@ class Highs:
         (status, point, duals), work = _run(
             self._highs, rows, columns, self._warm, deadline, self._has_integers
         )
+        _configure(self._highs, {"solver": "choose"})
         self._warm, self.work = True, self.work + work
         duals = (
             duals * self._row_factors / (1 if status is Outcome.INFEASIBLE else self._cost_factor)
@@ -163,10 +168,15 @@ class Highs:
         return float(bound), shift + unit * np.reshape(found, (-1, len(unit)))
 
     def search(
-        self, offset: float, start: np.ndarray, deadline: float, goes_on: Callable[[MipState], bool]
+        self,
+        offset: float,
+        start: np.ndarray | None,
+        deadline: float,
+        goes_on: Callable[[MipState], bool],
     ) -> MipState:
-        """A run with integers, from a start that may have NaN. Its scaling must shift nothing.
+        """A run with integers. Its scaling must shift nothing.
 
+        A start has all columns: HiGHS would report the bounds of its search for the others.
         `goes_on` is asked at each better point and between nodes. What it raises ends the run.
         """
         highs: Any = self._highs
@@ -181,15 +191,18 @@ class Highs:
         def ask(event: Any) -> None:
             now, has_point = event.data_out, event.callback_type == improving
             # With a point from presolve or from a heuristic's own MIP, the bound means nothing.
-            bound, point = (-math.inf, now.mip_solution) if has_point else (now.mip_dual_bound, None)
+            bound, point = (
+                (-math.inf, now.mip_solution) if has_point else (now.mip_dual_bound, None)
+            )
             try:
                 own = state(bound, now.mip_primal_bound, now.mip_node_count, point)
                 event.interrupt((bool(errors) or not goes_on(own)) and not has_point)
             except BaseException as error:
                 errors.append(error)
 
-        if len(given := np.flatnonzero(~np.isnan(start)).astype(np.int32)):
-            highs.setSolution(len(given), given, (start / unit)[given])
+        if start is not None:
+            every = np.arange(len(unit) + 1, dtype=np.int32)
+            highs.setSolution(len(every), every, np.r_[start / unit, 0])
         highs.cbMipImprovingSolution.subscribe(ask)
         highs.cbMipInterrupt.subscribe(ask)
         has_run = self._intact and time.monotonic() < deadline
@@ -275,6 +288,8 @@ def _run(
     if (seconds := deadline - time.monotonic()) <= 0:
         return Claim(Outcome.TIME_LIMIT, None, duals), 0
     iterations = BASE_ITERATIONS + size * (WARM_ITERATIONS if is_warm else COLD_ITERATIONS)
+    if is_warm and rows >= LARGE_ROWS:
+        iterations = LARGE_ITERATIONS
     patience = math.inf if has_integers else STALL_SECONDS + ITERATION_SECONDS * iterations * size
     limits = {
         "time_limit": highs.getRunTime() + min(seconds, patience),  # Its clock adds up all runs.
@@ -283,7 +298,8 @@ def _run(
     _configure(highs, limits)
     if highs.run() == highspy.HighsStatus.kError:
         return Claim(Outcome.FAILED, None, duals), 0
-    work = max(int(highs.getInfoValue("simplex_iteration_count")[1]), 0) * size
+    simplex, interior = (highs.getInfoValue(f"{x}_iteration_count")[1] for x in ("simplex", "ipm"))
+    work = (max(simplex, 0) + LARGE_ITERATIONS * (interior > 0 and rows >= LARGE_ROWS)) * size
     status = _OUTCOMES.get(highs.getModelStatus().name, Outcome.FAILED)
     if status is Outcome.TIME_LIMIT and patience < seconds:
         return Claim(Outcome.FAILED, None, duals), work

@@ -21,10 +21,10 @@ HORIZON = 1e14
 
 
 def integer_point(
-    program: LinearProgram, deadline: float
+    program: LinearProgram, deadline: float, entries: float = MAX_ENTRIES
 ) -> tuple[Float[np.ndarray, " columns"] | None, int]:
     """The best point that HiGHS soon finds for a minimisation, and the work that this took."""
-    if program.A.nnz > MAX_ENTRIES:
+    if program.A.nnz > entries:
         return None, 0
     highs = _with_integers(program, QUICK)
     return highs.run(min(deadline, time.monotonic() + SECONDS)).point, highs.work
@@ -45,12 +45,12 @@ def integer_bound(
 
 def searched(
     program: LinearProgram,
-    start: Float[np.ndarray, " columns"],
+    start: Float[np.ndarray, " columns"] | None,
     nodes: float,
     deadline: float,
     goes_on: Callable[[MipState], bool],
 ) -> tuple[MipState, int]:
-    """HiGHS's search of a minimisation, from a start that may have NaN, and its work."""
+    """HiGHS's search of a minimisation, and its work."""
     options = {"mip_rel_gap": 0.0, "mip_abs_gap": 0.0, "mip_max_nodes": int(min(nodes, 2**31 - 1))}
     highs = _with_integers(program, options)
     return highs.search(program.offset, start, deadline, goes_on), highs.work

@@ -8,7 +8,7 @@ import numpy as np
 from jaxcut._backend.types import Float
 from jaxcut._lp import scaling
 from jaxcut._lp.derived_programs import without_far_sides
-from jaxcut._lp.highs import Highs, Options, Outcome
+from jaxcut._lp.highs import INTERIOR, LARGE_ROWS, Highs, Options, Outcome
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.safe_bounds import lower_bound, proves_infeasible
 
@@ -77,7 +77,8 @@ def _instances(program: LinearProgram, warm: Highs | None, past: list[Attempt]) 
     """The warm instance, then cold ones. A scaling that looked unbounded is not tried again."""
     if warm is not None:
         yield warm
-    for scaler, options in SETTINGS:
+    is_large = len(program.row_lower) >= LARGE_ROWS
+    for scaler, options in (*[(scaling.nearby, INTERIOR)] * is_large, *SETTINGS):
         if not any(
             each.status is Outcome.UNBOUNDED and each.highs.scaler is scaler for each in past
         ):

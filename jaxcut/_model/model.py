@@ -1,7 +1,7 @@
 """A model: a graph, bounds on its variables and rows, and an objective."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -85,6 +85,14 @@ def with_arrays(outline: Model, arrays: ArrayFunction, unrolled: Callable[[Model
     return model
 
 
+def with_start(model: Model, values: Mapping[int, float]) -> Model:
+    """With the finite ones of these initial values, which are by position."""
+    start = np.full(len(model.names), np.nan)
+    start[[*values]] = [*values.values()]
+    start[np.isinf(start)] = np.nan
+    return model if np.isnan(start).all() else dataclasses.replace(model, start=start)
+
+
 def arrays_of(model: object) -> ArrayFunction | None:
     return vars(model).get("_arrays") if isinstance(model, Model) else None
 
@@ -94,10 +102,15 @@ def sign_of(sense: Sense) -> int:
     return 1 if sense == "min" else -1
 
 
-def check_model(model: object) -> None:
+def check_model(model: Any) -> None:
+    check_type(model)
+    check_powers(model.graph, model.names)
+
+
+def check_type(model: object) -> None:
+    """This alone leaves a traced model without its graph."""
     if not isinstance(model, Model):
         raise TypeError(f"expected a Model, as from jaxcut.read, not {type(model).__name__}")
-    check_powers(model.graph, model.names)
 
 
 def compacted(

@@ -33,6 +33,9 @@ def subtract(p: Interval, q: Interval) -> Interval:
 
 
 def multiply(p: Interval, q: Interval) -> Interval:
+    if xp.is_numpy and (ends := _extreme_pairs(p, q)) is not None:
+        lower, upper = _product_down(*ends)
+        return Interval(lower, -upper)
     if xp.is_numpy:  # All corners at once, which saves seven calls in eight.
         ends = xp.stack(xp.broadcast_arrays(*p, *negate(p), *q))
         corners = _product_down(ends[:4, None], ends[4:])
@@ -43,6 +46,17 @@ def multiply(p: Interval, q: Interval) -> Interval:
         return xp.minimum(xp.minimum(*corners[:2]), xp.minimum(*corners[2:]))
 
     return Interval(down(p), -down(negate(p)))
+
+
+def _extreme_pairs(p: Interval, q: Interval) -> tuple[Array, Array] | None:
+    """The factors of the least product and of minus the greatest, if no p changes its sign."""
+    is_positive = p.lower >= 0
+    if not (is_positive | (p.upper <= 0)).all():
+        return None
+    p, q = (x if is_positive.all() else where(is_positive, x, negate(x)) for x in (p, q))
+    low, high, *ends = xp.broadcast_arrays(*p, q.lower, -q.upper)
+    second = xp.stack(ends)
+    return xp.where(second >= 0, low, high), second
 
 
 def maximum(p: Interval, q: Interval) -> Interval:
@@ -76,7 +90,7 @@ def factor_of(product: Interval, other: Interval) -> Interval:
     reciprocal = Interval(reciprocal_down(other.upper), -reciprocal_down(-other.lower))
     both_vanish = _holds_zero(other) & _holds_zero(product)
     unknown = both_vanish | ((other.lower < 0) & (other.upper > 0))
-    return where(unknown, _everything(product), multiply(product, reciprocal))
+    return where(unknown, _everything(product), multiply(reciprocal, product))
 
 
 def operand_of_maximum(result: Interval, other: Interval) -> Interval:
@@ -132,9 +146,12 @@ def _down(x: Array, exact: Array, is_negative: Array, ulps: int = 1) -> Array:
     `is_negative` is about the true result, which may have underflowed.
     """
     lowered = xp.minimum(x, 8 * huge(x))
-    lowered = lowered * xp.where(x > 0, x.dtype.type(1 - ulps * epsilon(x)), 1 + ulps * epsilon(x))
+    lowered = xp.minimum(lowered * (1 - ulps * epsilon(x)), lowered * (1 + ulps * epsilon(x)))
+    is_tiny = xp.abs(lowered) < 2 * tiny(x)
+    if xp.is_numpy and not (is_tiny & ~exact).any():  # Each `where` costs ten products.
+        return xp.where(exact, x, lowered)
     underflow = xp.where(is_negative, x.dtype.type(-2 * tiny(x)), 0)
-    return xp.where(exact, x, xp.where(xp.abs(lowered) < 2 * tiny(x), underflow, lowered))
+    return xp.where(exact, x, xp.where(is_tiny, underflow, lowered))
 
 
 def _sum_down(p: Array, q: Array) -> Array:

@@ -48,6 +48,15 @@ class Budget:
     def allow(self, effort: float) -> None:
         self.limit = self.spent + effort * (ALLOWANCE + MULTIPLE * self.spent)
 
+    def fit(self) -> None:
+        """Allow no more work than the phase has time for."""
+        self.limit = min(self.limit, self.spent + 1e6 * (self.until - time.monotonic()))
+
+    def later(self, part: float) -> float:
+        """The moment at which this part of the time that is left has passed."""
+        now = time.monotonic()
+        return now + part * (self.deadline - now)
+
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.start

@@ -62,11 +62,12 @@ class CutPool:
         self.solver.add_cuts(self.cuts.A, self.cuts.b)
         self._age, self._violation = np.zeros(len(self), int), np.zeros(len(self))
 
-    def add(self, cuts: FoundCuts, point: Float[np.ndarray, " columns"]) -> None:
-        """Add cuts that `point` violates."""
+    def add(self, cuts: FoundCuts, point: Float[np.ndarray, " columns"] | None) -> None:
+        """Add cuts that `point` violates. Without one, they get no credit for the next gain."""
         self.solver.add_cuts(cuts.A, cuts.b)
         self.cuts, self._age = self.cuts.then(cuts), np.r_[self._age, 0 * cuts.family]
-        self._violation = np.r_[0 * self._violation, cuts.A @ point - cuts.b]
+        violation = 0 * cuts.b if point is None else cuts.A @ point - cuts.b
+        self._violation = np.r_[0 * self._violation, violation]
         self.count(cuts)
 
     def count(self, cuts: FoundCuts) -> None:

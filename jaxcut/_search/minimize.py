@@ -135,7 +135,7 @@ def minimize(
         )
     report = callback and _reporter(callback, lambda: _result(search.thread.latest, variables))
     search: Any
-    options = ArrayOptions(gap, node_limit or math.inf, None, mesh, memory, starts)
+    options = ArrayOptions(gap, node_limit or math.inf, None, mesh, starts, memory=memory)
     needs_arrays = within is not None or verify
     suits_arrays = needs_arrays or array_costs.suits(model, None if model.row_names else 0)
     if branching is not None or not suits_arrays:
@@ -145,8 +145,11 @@ def minimize(
         if (decider := tree.on_arrays(rule)) is None and needs_arrays:
             raise ValueError(f"a search with `within` or `verify` {tree.ARRAY_RULES}")
         if decider is None or not suits_arrays:
-            search = tree.TreeSearch(model, gap, budget, report, mesh, starts)
-            return _result(search.solve(rule, node_limit=node_limit), variables)
+            own = tree.TreeOptions(
+                gap, options.node_limit, None, mesh, starts, rule=rule, is_proven=True
+            )
+            search = tree.TreeSearch(model, own, budget, report)
+            return _result(search.solve(), variables)
         options = dataclasses.replace(options, decider=decider)
     search = ArraySearch(model, options, budget, report)
     result = _result(search.solve(), variables)

@@ -162,7 +162,7 @@ class Region:
         self, lower: Float[np.ndarray, "batch columns"], upper: Float[np.ndarray, "batch columns"]
     ) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " batch"]]:
         """Narrow up to `LANES` boxes of the graph's columns, and say which are empty."""
-        with self._sweeping(compile_costs.PROPAGATION, LANES) as call:
+        with self._sweeping(compile_costs.PROPAGATION, len(lower)) as call:
             ends = [chunks.filled(end, LANES) for end in (lower, upper)]
             box, active = call.box(*ends), np.arange(len(ends[0])) < len(lower)
             found = self.engine.propagator.plainly(box, xp.to_device(active), boxes.NODE_ROUNDS)

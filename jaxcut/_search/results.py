@@ -32,7 +32,7 @@ def cutoff_of(objective: Any, gap: Any) -> Any:
 
 
 class Status(enum.StrEnum):
-    """Why the search stopped. The bound is proven in every case."""
+    """Why the search stopped. The bound holds in every case."""
 
     CONVERGED = "converged"
     STALLED = "stalled"
@@ -44,6 +44,13 @@ class Status(enum.StrEnum):
     OPTIMAL = "optimal"
     NODE_LIMIT = "node_limit"
     INTERRUPTED = "interrupted"
+
+
+def closed_status(objective: float, needed: float, bound: float) -> Status:
+    """Of a search with no node left. A user's cutoff may have kept it below the `needed` bound."""
+    if bound < needed:
+        return Status.CUTOFF
+    return Status.OPTIMAL if objective < math.inf else Status.INFEASIBLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +134,7 @@ class Progress:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SolveResult:
-    """The best point that was found, and a proven bound on the optimum.
+    """The best point that was found, and a bound on the optimum.
 
     Attributes:
         bound, objective, x, missing_bounds: As in `BoundResult`.
@@ -135,6 +142,7 @@ class SolveResult:
         nodes: The boxes that were bounded, the first included.
         rounds: The rounds of cuts before branching, and then the steps of the tree.
         bounding: "highs", "device" or "arrays".
+        proven_bound: The same as `bound`, but without what HiGHS's search of the integers added.
     """
 
     status: Status

@@ -81,6 +81,7 @@ class SearchThread(Generic[Result]):
         outcome: concurrent.futures.Future,
     ) -> None:
         stopping.signals.set((*stopping.signals.get(), self._is_left))
+        stopping.deadline.set(self._deadline)
         try:
             with placed():
                 outcome.set_result(search())

@@ -4,6 +4,7 @@ from jaxcut._backend.arithmetic import epsilon
 from jaxcut._backend.compiling import compiled
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.outward import Interval
+from jaxcut._backend.padding import take
 from jaxcut._backend.types import Array, Bool
 from jaxcut._model.integers import INTEGER_TOLERANCE
 from jaxcut._operators import intervals
@@ -56,17 +57,38 @@ def _store(schedule: Schedule, state: Interval, box: Interval, shared: Interval 
 def _rounds(
     schedule: Schedule, limits: Limits, start: Interval, active: Array, rounds: int
 ) -> tuple[Interval, Array]:
+    def swept(done: Array, old: Interval) -> tuple[Interval, Array]:
+        new = _restricted(limits, backward(schedule, old, _BACKWARD, done > 0))
+        new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
+        return new, ~_is_empty(new) & ((done == 0) | _moved(old, new))
+
     def turn(state: tuple[Array, Interval, Array]) -> tuple[Array, Interval, Array]:
         done, old, active = state
-        new = backward(schedule, old, _BACKWARD, xp.where(done > 0, schedule.length, 0))
-        new = _outside(limits.hole, intervals.where(limits.integer, _whole(new), new))
-        new = forward(schedule, new, _FORWARD, lambda _, p, q: intervals.intersect(p, q))
-        going = active & ~_is_empty(new) & ((done == 0) | _moved(old, new))
-        return done + 1, intervals.where(active, new, old), going
+        if not xp.is_numpy:
+            new, going = swept(done, old)
+            return done + 1, intervals.where(active, new, old), active & going
+        # NumPy can leave out the boxes that have settled.
+        lanes, going = xp.flatnonzero(active), xp.copy(active)
+        new, going[lanes] = swept(done, Interval(*(end.take(lanes, 1) for end in old)))
+        old.lower[:, lanes], old.upper[:, lanes] = new
+        return done + 1, old, going
 
     state = xp.int32(0), intervals.intersect(start, limits.bounds), active
     bounds = xp.while_loop(lambda s: (s[0] <= rounds) & s[2].any(), turn, state)[1]
     return bounds, _is_empty(bounds)
+
+
+def _restricted(limits: Limits, bounds: Interval) -> Interval:
+    """With whole ends for whole slots, and none in a hole. NumPy works on those rows in place."""
+    if not xp.is_numpy:
+        return _outside(limits.hole, intervals.where(limits.integer, _whole(bounds), bounds))
+    if len(rows := xp.flatnonzero(limits.integer)):
+        bounds.lower[rows], bounds.upper[rows] = _whole(take(bounds, rows[:, None]))
+    if len(rows := xp.flatnonzero(limits.hole.lower >= 0)):
+        bounds.lower[rows], bounds.upper[rows] = _outside(
+            *take((limits.hole, bounds), rows[:, None])
+        )
+    return bounds
 
 
 def _is_empty(bounds: Interval) -> Array:
@@ -106,6 +128,14 @@ def _twice(bounds: Interval) -> Interval:
     return Interval(*(xp.stack([end, end]) for end in bounds))
 
 
+def _factors(_: Curves, result: Interval, both: Interval) -> Interval:
+    """NumPy skips the first factors if they are all numbers, as a sum's weights are."""
+    if xp.is_numpy and (both.lower[0] == both.upper[0]).all():
+        first = Interval(both.lower[0], both.upper[0])
+        return Interval(*map(xp.stack, zip(first, intervals.factor_of(result, first), strict=True)))
+    return intervals.factor_of(result, _swapped(both))
+
+
 def _preimage(curves: Curves, result: Interval, both: Interval) -> Interval:
     return _twice(intervals.preimage(curves, result, Interval(both.lower[0], both.upper[0])))
 
@@ -118,7 +148,7 @@ _FORWARD = Rules(
 )
 _BACKWARD = Rules(
     lambda _, result, both: intervals.subtract(result, _swapped(both)),
-    lambda _, result, both: intervals.factor_of(result, _swapped(both)),
+    _factors,
     lambda _, result, both: intervals.operand_of_maximum(_twice(result), _swapped(both)),
     _preimage,
 )

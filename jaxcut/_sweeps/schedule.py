@@ -12,6 +12,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxcut._backend import pytrees
 from jaxcut._backend.namespace import xp
 from jaxcut._backend.outward import Interval
 from jaxcut._backend.padding import COARSE_SIZES, NOWHERE, bucket, padded, take, tile
@@ -25,6 +26,8 @@ Result = TypeVar("Result")
 SMALLEST_SCHEDULE = 256
 # Slots in a step: the last two for large graphs in which many slots are alike.
 NARROW_STEP, WIDE_STEP, WIDEST_STEP = 16, 128, 1024
+# The most slots times boxes in the steps that NumPy joins.
+NUMPY_ENTRIES = 8192
 # The place in `Rules` of each kind of operation. All univariate operators share the last.
 _RULE_OF = {SUM: 0, PRODUCT: 1, MAXIMUM: 2}
 
@@ -55,13 +58,13 @@ class Slots(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The slots, and the first slot, the size and the rule of each of `length` steps.
+    """The slots, and for each of `length` steps its first slot, size, rule and place in its run.
 
     `lanes` counts up to the most slots that a step has.
     """
 
     slots: Slots
-    steps: Int[Array, "3 slots 1"]
+    steps: Int[Array, "4 slots 1"]
     length: Int[Array, ""]
     lanes: Int[Array, "width 1"]
 
@@ -131,6 +134,7 @@ def forward(
     keep: Callable[[Slots, State, State], State] = lambda slots, old, new: new,
 ) -> State:
     """Compute every slot as `rule(curves, p, q)`, and save what `keep` makes of that."""
+    schedule = _fitted(schedule, state)
 
     def step(index: int, state: State) -> State:
         start, slots, live, rule = _step(schedule, index)
@@ -149,12 +153,14 @@ def forward(
 
 
 def backward(
-    schedule: Schedule, bounds: Interval, rules: Rules[Interval], count: Array
+    schedule: Schedule, bounds: Interval, rules: Rules[Interval], is_wanted: Array
 ) -> Interval:
-    """Narrow the operands of the first `count` steps, last first, to `rule(curves, result, both)`.
+    """If wanted, narrow the operands of each step, last first, to `rule(curves, result, both)`.
 
     `both` and the rule's answer have the two operands on their first axis.
     """
+    schedule = _fitted(schedule, bounds)
+    count = xp.where(is_wanted, schedule.length, 0)
 
     def step(done: int, bounds: Interval) -> Interval:
         start, slots, live, rule = _step(schedule, count - 1 - done)
@@ -169,26 +175,48 @@ def backward(
     return xp.fori_loop(0, count, step, xp.copy(bounds))
 
 
+def _fitted(schedule: Schedule, state: Any) -> Schedule:
+    """On NumPy, with steps of one run joined until their arrays would leave the cache."""
+    width = len(schedule.lanes)
+    if (
+        not xp.is_numpy
+        or (most := NUMPY_ENTRIES // (width * pytrees.leaves(state)[0].shape[-1])) < 2
+    ):
+        return schedule
+    start, size, rule, place = schedule.steps[:, : schedule.length, 0]
+    if (is_first := place % most == 0).all():
+        return schedule
+    steps = np.array(
+        [
+            start[is_first],
+            np.add.reduceat(size, np.flatnonzero(is_first)),
+            rule[is_first],
+            0 * rule[is_first],
+        ]
+    )
+    return schedule._replace(steps=steps[..., None], length=steps.shape[1])
+
+
 def _step(schedule: Schedule, index: Array | int) -> tuple[Array, Slots, Array | None, Array]:
     """A step's first slot, its tile of slots, which of those it computes, and its rule.
 
     On NumPy a tile has no spare slots.
     """
-    start, size, rule = schedule.steps[:, index, 0]
+    start, size, rule, _ = schedule.steps[:, index, 0]
     if xp.is_numpy:
         return start, tile(schedule.slots, start, size), None, rule
     return start, tile(schedule.slots, start, len(schedule.lanes)), schedule.lanes < size, rule
 
 
-def _steps(depth: np.ndarray, kind: np.ndarray, width: int) -> Int[np.ndarray, "steps 3"]:
+def _steps(depth: np.ndarray, kind: np.ndarray, width: int) -> Int[np.ndarray, "steps 4"]:
     edges = [*(np.flatnonzero(np.diff(depth) | np.diff(kind)) + 1).tolist(), len(depth)]
     steps = [
-        (start, min(width, stop - start), _RULE_OF.get(kind[start], len(_RULE_OF)))
+        (start, min(width, stop - start), _RULE_OF.get(kind[start], len(_RULE_OF)), place)
         for first, stop in itertools.pairwise(edges)
         if depth[first]
-        for start in range(first, stop, width)
+        for place, start in enumerate(range(first, stop, width))
     ]
-    return np.array(steps, np.int32).reshape(-1, 3)
+    return np.array(steps, np.int32).reshape(-1, 4)
 
 
 class _Operations:

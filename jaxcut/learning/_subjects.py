@@ -17,7 +17,7 @@ from jaxcut._search.nodes.node_batch import Nodes
 from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.results import cutoff_of
 from jaxcut._search.tree.branch_and_bound import ONE_SEARCH
-from jaxcut._search.tree.solve import BATCHES, TreeSearch
+from jaxcut._search.tree.tree_search import BATCHES, TreeOptions, TreeSearch
 
 GAP = 1e-4
 # The boxes in a chunk on arrays.
@@ -70,7 +70,7 @@ class _OnDevice(Subject):
 
     def __init__(self, model: Model, mesh: Mesh | None) -> None:
         self._budget = Budget(None)
-        self._search = TreeSearch(model, GAP, self._budget, None, mesh)
+        self._search = TreeSearch(model, TreeOptions(GAP, mesh=mesh), self._budget, None)
         self._bounding = self._search.batched(BATCHES["device"], True)
         box = np.array([model.lower, model.upper]) if self._bounding is None else self._bounding.box
         self.root = OpenNodes.of(*box[:, None])

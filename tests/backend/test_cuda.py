@@ -22,7 +22,6 @@ from jaxcut._relax.box_bounds.node_bound import method_of
 from jaxcut._search.arrays import dives
 from jaxcut._search.nodes import deciders
 from jaxcut._search.tree import batched_bounding
-from jaxcut._sweeps import values
 from jaxcut.branching import blamed
 from jaxcut.formulations import _facets
 from jaxcut.learning._networks import first_weights

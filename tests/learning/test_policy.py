@@ -12,7 +12,7 @@ from zoo import quartic
 
 import jaxcut
 from jaxcut import branching
-from jaxcut._search.tree import solve
+from jaxcut._search.tree import tree_search
 from jaxcut.learning import ColumnFeatures, Policy, _format_one, column_features, features
 from jaxcut.learning._networks import first_weights, usual_output
 
@@ -91,15 +91,15 @@ def test_policies_and_nodes_pass_through_jit_and_grad(file, network, caplog):
 
     batches = [some_nodes(count) for count in (2, 5, 300)]
     with jaxcut.use_backend("jax"):
-        policy(nodes)
+        policy(some_nodes())
         with caplog.at_level("INFO", "jaxcut.compiling"):
             assert [len(policy(x)[0]) for x in batches] == [2, 5, 300]
     assert not caplog.records
 
 
 def test_a_tree_by_lps_runs_a_policy_only_if_it_is_asked_for(monkeypatch):
-    monkeypatch.setattr(solve, "MAX_DEVICE_VARIABLES", 0)
-    monkeypatch.setattr(solve, "EFFORT", 0)
+    monkeypatch.setattr(tree_search, "MAX_DEVICE_VARIABLES", 0)
+    monkeypatch.setattr(tree_search, "EFFORT", 0)
     policy, model = Policy.load(BUILT_IN), quartic(1, 4)
     usual, automatic, asked = (
         jaxcut.solve(model, gap=0.01, **options)

@@ -37,7 +37,11 @@ class ConeFinder:
     """`program` starts with the model's rows, and they and the `box` hold at all its points."""
 
     def __init__(
-        self, graph: Factoring, program: LinearProgram, box: Box, whole: Bool[np.ndarray, " columns"]
+        self,
+        graph: Factoring,
+        program: LinearProgram,
+        box: Box,
+        whole: Bool[np.ndarray, " columns"],
     ) -> None:
         self._subexprs, self._box, self._whole = graph.subexprs, box, whole
         self._program, self._rows = program, len(graph.rows)

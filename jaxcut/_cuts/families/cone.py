@@ -77,7 +77,9 @@ def cuts(solved: SolvedLP) -> SparseCuts:
     spread = scipy.sparse.csr_array((slopes, (owner, np.arange(len(s)))), (count, len(s)))
     A, b = spread @ parts - P * alpha[:, None] - Q * beta[:, None], -factor * constant
     size = np.maximum(np.abs(p) + np.abs(q), 1)
-    kept = np.flatnonzero((A @ y - b > VIOLATION * size) & (norm > LEAST) & (norm < MOST))
+    kept = np.flatnonzero(
+        (A @ y - b > (VIOLATION - solved.reach) * size) & (norm > LEAST) & (norm < MOST)
+    )
     return scipy.sparse.csr_array(A)[kept], b[kept]
 
 

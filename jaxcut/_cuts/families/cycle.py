@@ -16,11 +16,11 @@ from jaxcut._cuts.solved_lp import SolvedLP, SparseCuts
 from jaxcut._model.graph import PRODUCT
 
 # A round's searches may together look at this many edges. Each gives up to this many cycles.
-MAX_VISITS, PER_SEARCH = 4_000_000, 3
+MAX_VISITS, PER_SEARCH = 40_000_000, 3
 # A cycle's sum must be this far below 1. Each edge counts this much more, so short ones win.
 VIOLATION, LENGTH = 0.02, 0.005
 # The microseconds of a round, and for each edge of each search.
-COST, VISIT_COST = 2000, 0.05
+COST, VISIT_COST = 2000, 0.01
 
 
 def cuts(solved: SolvedLP) -> SparseCuts:
@@ -60,7 +60,9 @@ def cuts(solved: SolvedLP) -> SparseCuts:
     is_marked = (head < size) != (tail < size)
     edge = symmetric(np.arange(len(z)) + 1)[head % size, tail % size] - 1
     entries = np.outer([-2.0, 1, 1], np.where(is_marked, 1, -1)).ravel()
-    A = scipy.sparse.csr_array((entries, (np.tile(walk, 3), edges[:, edge].ravel())), (count, len(y)))
+    A = scipy.sparse.csr_array(
+        (entries, (np.tile(walk, 3), edges[:, edge].ravel())), (count, len(y))
+    )
     A.eliminate_zeros()
     b = np.bincount(walk, is_marked, count) - 1
     kept = distinct(A, b, np.zeros(count, int))

@@ -19,7 +19,7 @@ from jaxcut._formats.nl.segments import SegmentReader
 from jaxcut._formats.nl.tokens import SKIPPED, BinaryTokens, TextTokens, Tokens
 from jaxcut._model.errors import ModelError
 from jaxcut._model.gc_pause import collector_paused
-from jaxcut._model.model import Model
+from jaxcut._model.model import Model, with_start
 
 # Blank lines and comments, then the letter of the form (g is text) and a number.
 _SIGNATURE = re.compile(SKIPPED + rb"(?:(g)|b)[ \t]*+[\d#\r\n]", re.IGNORECASE)
@@ -70,7 +70,7 @@ def parsed(path: Path, header: Header, tokens: Tokens, chosen: int | None) -> Mo
     try:
         integer[header.blocks.integers(contents.in_rows, contents.in_objectives)] = True
         builder._restate(lower, upper, integer)
-        return builder.build()
+        return with_start(builder.build(), contents.start)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 

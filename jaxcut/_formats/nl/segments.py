@@ -41,6 +41,7 @@ class Contents:
     bounds: list[tuple[float, float]] = dataclasses.field(default_factory=list)
     in_rows: set[int] = dataclasses.field(default_factory=set)
     in_objectives: set[int] = dataclasses.field(default_factory=set)
+    start: dict[int, float] = dataclasses.field(default_factory=dict)
 
 
 class SegmentReader:
@@ -84,7 +85,9 @@ class SegmentReader:
                 contents.row_bounds = self._bounds(key, header.rows)
             case "b":
                 contents.bounds = self._bounds(key, header.variables)
-            case "x" | "d":  # Initial guesses, primal and dual.
+            case "x":
+                self._start()
+            case "d":  # Initial multipliers.
                 self._skip(key, "id")
             case "k" | "K":  # The lengths of the Jacobian's columns.
                 self._skip(key, "i")
@@ -139,6 +142,14 @@ class SegmentReader:
         self._once(key)
         for _ in range(count(*self._tokens.fields("i"))):
             self._tokens.fields(layout)
+
+    def _start(self) -> None:
+        """It says nothing of the model, so an entry for no variable is passed over."""
+        self._once("x")
+        for _ in range(count(*self._tokens.fields("i"))):
+            index, value = self._tokens.fields("id")
+            if 0 <= index < self._header.variables:
+                self._contents.start[index] = value
 
     def _suffix(self) -> None:
         kind, size, name = self._tokens.fields("iis")

@@ -27,7 +27,15 @@ from jaxcut._search.attempts import searched
 from jaxcut._search.budget import Budget
 from jaxcut._search.nodes.deciders import blamed, check_points, decider_of
 from jaxcut._search.nodes.node_batch import Nodes
-from jaxcut._search.results import Progress, SolveResult, Status, cutoff_of, gap_of
+from jaxcut._search.results import (
+    SMALL_OBJECTIVE,
+    Progress,
+    SolveResult,
+    Status,
+    closed_status,
+    cutoff_of,
+    gap_of,
+)
 from jaxcut._search.time_limit import SearchThread
 
 # The points that are drawn at the start, and the best of them that are polished.
@@ -52,9 +60,10 @@ class ArrayOptions:
     node_limit: float = math.inf
     batch: int | None = None
     mesh: Mesh | None = None
-    memory: float = MEMORY
     starts: Any = ()
+    cutoff: float = math.inf
     decider: Any = dataclasses.field(default_factory=lambda: decider_of(blamed))
+    memory: float = MEMORY
 
 
 class ArraySearch:
@@ -150,11 +159,12 @@ class ArraySearch:
             if self._publish() and self._on_progress is not None:
                 self._on_progress(self._progress())
         if self.bound >= self._cutoff:
-            return Status.OPTIMAL if self.points.value < math.inf else Status.INFEASIBLE
+            needed = float(cutoff_of(self.points.value, self.options.gap))
+            return closed_status(self.points.value, needed, self.bound)
         return Status.STALLED if self.bound > -math.inf else Status.UNBOUNDED
 
     def _multistart(self, samples: np.ndarray) -> None:
-        starts = [*self.options.starts]
+        starts = [np.clip(np.nan_to_num(x), *self.box) for x in self.options.starts]
         merits = self.points.offer(np.array([*starts, *samples]))[len(starts) :]
         for start in (*starts, *samples[merits.argsort(kind="stable")[:POLISHED]]):
             self._publish()
@@ -179,7 +189,7 @@ class ArraySearch:
             boxes, bounds = self._multiplied(boxes[is_open], bounds[is_open], wanted)
             room = decider.children * dives.STEPS * batch
             stored = np.resize(np.r_[boxes, [self.box]], (room, 2, n)), np.resize(bounds, room)
-            best = points.value, self.box[0] if points.x is None else points.x
+            best = self._to_beat, self.box[0] if points.x is None else points.x
             given = *stored, len(bounds), 0, *best, math.inf, self.box[0], closed
             most = int(min(steps * batch, self.options.node_limit - self.nodes))
             arguments = Pile(*map(np.asarray, given)), np.float64(self.options.gap), np.int64(most)
@@ -188,7 +198,8 @@ class ArraySearch:
         self._queue.add(pile.boxes[: pile.height], pile.bounds[: pile.height])
         self._last, self._closed = int(pile.nodes), float(pile.closed)
         self.nodes, self._dives = self.nodes + self._last, self._dives + 1
-        points.keep(float(pile.value), pile.point)
+        if pile.value < best[0]:
+            points.keep(float(pile.value), pile.point)
         return pile
 
     def _steps(self) -> int:
@@ -236,7 +247,14 @@ class ArraySearch:
 
     @property
     def _cutoff(self) -> float:
-        return float(cutoff_of(self.points.value, self.options.gap))
+        return float(cutoff_of(self._to_beat, self.options.gap))
+
+    @property
+    def _to_beat(self) -> float:
+        """The best objective, or one that is a gap above the user's cutoff."""
+        gap, given = self.options.gap, self.options.cutoff
+        margin = 2 * gap * max(abs(given), SMALL_OBJECTIVE) if given < math.inf else 0
+        return min(self.points.value, given + margin)
 
     @property
     def bound(self) -> float:
@@ -255,7 +273,7 @@ class ArraySearch:
 
     def result(self, status: Status) -> SolveResult:
         now, x = self._progress(), self.points.x
-        rest = now.gap, now.nodes, self._dives, now.seconds, "arrays", ()
+        rest = now.gap, now.nodes, self._dives, now.seconds, "arrays", (), now.bound
         return SolveResult(status, self.model.sense, now.bound, now.objective, x, *rest)
 
     def _publish(self) -> bool:

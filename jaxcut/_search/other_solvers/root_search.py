@@ -63,7 +63,7 @@ def _searched(
         Region.of(separator), separator.families, budget, ObjectiveSteps(), on_round
     )
     passes = Passes(rounds, budget, lenient if keep == "optimal" else lambda _: math.inf)
-    status = passes.run(rounds.run(), effort)
+    status = passes.run(passes.begin(effort), effort)
     if status is Status.INFEASIBLE and passes.incumbents.x is not None and keep == "optimal":
         return _searched(separator, "feasible", effort, budget, on_lp)
     return Kept(rounds, passes.incumbents.objective)

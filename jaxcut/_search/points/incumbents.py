@@ -4,6 +4,7 @@ No bound depends on their being feasible: it is never reported beyond the cutoff
 """
 
 import collections
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxcut._backend.types import Float
+from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.boxes import Box
 from jaxcut._lp.milp import integer_point
 from jaxcut._lp.program import LinearProgram
@@ -28,10 +30,14 @@ STARTS, RADII = 256, (0.3, 0.2, 0.1, 0.1, 0.05, 0.03)
 PENALTY = 10
 # One local search may spend this much, once a first has not run out.
 ONE_SEARCH = 3e5
+# The part of the time that the search from a user's start gets.
+START = 0.1
 # Each step of a dive fixes up to this share of the fractional integers, and it has so many steps.
 DIVING, DIVE_STEPS = 0.3, 25
 # An integer of a local optimum is whole this near a whole number.
 WHOLE = 1e-4
+# A dive goes on from a point that misses the rows by at most this many tolerances.
+NEARLY = 1000
 
 
 class Incumbents:
@@ -45,25 +51,31 @@ class Incumbents:
         self._solver, self._accepts = LocalSolver(region.model, budget), accepts
         self.x: Vector | None = None
         self._box, self.solves_mips = region.box[:, : len(region.model.names)], True
+        self._optima: dict[str, Vector] = {}
         self._random, self._tried = np.random.default_rng(0), set[bytes]()
 
     @functools.cached_property
     def _covers(self) -> list[list[int]]:
         return [cover for turn in range(2) if (cover := _cover(self._root, turn))]
 
-    def begin(self, starts: Sequence[Vector], mark: float) -> None:
+    def begin(self, starts: Sequence[Vector]) -> None:
         """Search from the user's points, in which NaN is a value that is missing."""
-        for start in starts:
-            x = np.clip(np.nan_to_num(start), *self._box)
-            self.offer(x)
-            self.polish(x, mark)
+        for start in () if self._root.is_empty else starts:
+            self.offer(x := np.clip(np.nan_to_num(start), *self._box))
+            with self._budget.phase(START):
+                self.polish(x, math.inf)
 
-    def guess(self, mark: float) -> None:
+    def guess(self) -> None:
         """The searches that need no LP, and seldom fail on the models that they are for."""
         if (quadratic := BinaryQuadratic.of(self._root)) is not None:
             self.screen(quadratic.annealed(self._random, self._budget))
         elif not self._root.model.integer.any():
-            self._descend(self._drawn(np.clip(0, *self._box), *self._box), self._box, mark)
+            self._descend(self._drawn(np.clip(0, *self._box), *self._box), self._box, math.inf)
+
+    def new_optima(self) -> list[Vector]:
+        """Those since the last call: the best point, and the first with fractional integers."""
+        optima, self._optima = [*self._optima.values()], {}
+        return optima
 
     def look(
         self, region: Region, lp: LinearProgram, point: np.ndarray | None, starts: int, mark: float
@@ -76,14 +88,22 @@ class Incumbents:
         if has_integers and self.solves_mips and (whole := self._solved(lp)) is not None:
             self.complete(near := whole, mark)
         for attempt in range(starts):
-            if not self._budget.lasts(mark):
+            if self._budget.is_due or not (
+                self._budget.lasts(mark) or (self.x is None and not attempt)
+            ):
                 break
             x, before = self._drawn(near, *box) if attempt else near, self.objective
             if not has_integers:
                 x = self._descend(x, box, mark)
             elif self.x is None or (attempt and self.solves_mips):
                 x = self._dive(x, box, mark)
-            if (has_integers and self.solves_mips) or (self.objective == before and not attempt) or self.x is None:
+                if self.x is None:
+                    self._pump(x, lp, mark)
+            if (
+                (has_integers and self.solves_mips)
+                or (self.objective == before and not attempt)
+                or self.x is None
+            ):
                 self._alternate(x, mark)
 
     def multistart(self, box: Box, polished: int, mark: float) -> None:
@@ -144,6 +164,7 @@ class Incumbents:
         feasible = np.where((misses <= 1).all(1), objective, np.inf)
         if feasible[best := feasible.argmin()] < self.objective and self._accepts(x[best]):
             self.objective, self.x = float(feasible[best]), x[best].copy()
+            self._optima["best"] = self.x
         return objective, TOLERANCE * np.where(is_sound[:, None], misses, 0).clip(max=1e300).sum(1)
 
     def _descend(self, start: Vector, box: Box, mark: float) -> Vector:
@@ -167,31 +188,50 @@ class Incumbents:
         boxes = np.repeat(self._root.box[:, None], len(counts), 1)
         boxes[..., : len(x)] = np.where(ranks < np.c_[counts], x, box[:, None])
         *ends, empty = self._root.propagate(*boxes)
-        self._budget.spend(costs.PROPAGATION_STEP * self._root.steps)
+        self._budget.spend(costs.PROPAGATION_STEP * self._root.steps * len(counts) / LANES)
         return None if empty.all() else np.array(ends)[:, empty.argmin(), : len(x)]
 
     def _dive(self, x: Vector, box: Box, mark: float) -> Vector:
-        """Fix the integers that a local optimum leaves nearest to whole, and search again."""
-        integer = self._root.model.integer
-        for _ in range(DIVE_STEPS):
-            if not self._budget.lasts(mark):
+        """Fix the integers that a local optimum leaves nearest to whole, and search again.
+
+        If that finds no point, the first of them is rounded the other way.
+        """
+        integer, others, was_feasible = self._root.model.integer, None, False
+        for step in range(DIVE_STEPS):
+            if self._budget.is_due or not (self.x is None or self._budget.lasts(mark)):
                 break
-            x, free = self._solver.descend(x, box, mark), np.flatnonzero(integer & (box[0] < box[1]))
-            if not len(fractional := free[np.abs(x - np.round(x))[free] > WHOLE]):
+            found = self._solver.descend(x, box, mark)
+            is_feasible = bool((self._root.judged(found[None])[1] <= NEARLY).all())
+            if was_feasible and not is_feasible:
+                if others is None or (box := self._fixed(*others)) is None:
+                    break
+                others = None
+                continue
+            x, was_feasible = found, is_feasible
+            if is_feasible and not step:
+                self._optima.setdefault("fractional", x)
+            if not len(own := np.flatnonzero(integer & (np.abs(x - np.round(x)) > WHOLE))):
                 break
             # Rounding up settles more than rounding down, as of a choice among many.
-            order = fractional[np.argsort(-(x[fractional] % 1), kind="stable")]
+            order = own[np.argsort(-(x[own] % 1), kind="stable")]
             most = math.ceil(DIVING * len(order))
-            counts = [most >> k for k in range(most.bit_length())]
             is_up = x % 1 > min(0.5, x[order[0]] % 1 - WHOLE)
             near, other = (np.where(own, np.ceil(x), np.floor(x)) for own in (is_up, ~is_up))
-            if (found := self._fixed(box, near, order, counts)) is None:
-                found = self._fixed(box, other, order, [1])
-            if found is None:
-                break
-            box = found
+            others = box, other, order, [1]
+            box = self._fixed(box, near, order, [most >> k for k in range(most.bit_length())])
+            if box is None:
+                if (box := self._fixed(*others)) is None:
+                    break
+                others = None
         self.complete(x, mark)
         return x
+
+    def _pump(self, x: Vector, lp: LinearProgram, mark: float) -> None:
+        """Complete the point of the relaxation whose binaries are nearest to these values."""
+        cost, is_binary = np.zeros(len(lp.cost)), lp.integer & (lp.upper - lp.lower == 1)
+        cost[: len(x)] = np.where(is_binary[: len(x)], 1 - 2 * (x - lp.lower[: len(x)]), 0)
+        if (point := self._solved(dataclasses.replace(lp, cost=cost))) is not None:
+            self.complete(np.where(self._root.model.integer, point, x), mark)
 
     def _alternate(self, x: Vector, mark: float) -> None:
         """Fix variables so that the rest is linear, and solve that. Then do so with the others."""

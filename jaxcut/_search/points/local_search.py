@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -39,6 +40,9 @@ CASADI = {
 }
 # A variable is fixed if its interval is narrower than this share of its values, or of 1.
 NARROW = 1e-7
+# A search that is cut short is wasted. So it gets this many steps whatever the budget, and this part
+# of the time that is left whatever the phase.
+LEAST_STEPS, OVERTIME = 150, 0.2
 
 
 class LocalSolver:
@@ -52,7 +56,7 @@ class LocalSolver:
         """The point at which the search ends, within the given bounds on the variables."""
         model, x = self._model, np.clip(start, *box)
         is_free = box[1] - box[0] > NARROW * np.maximum(np.abs(x), 1)
-        if not is_free.any() or not self._budget.lasts(mark) or self._ipopt is None:
+        if not is_free.any() or self._budget.is_due or self._ipopt is None:
             return x
         lower, upper = np.where(is_free, box, x)
         # Ipopt needs independent equations. A row of fixed variables is none, and it refuses more
@@ -61,7 +65,9 @@ class LocalSolver:
         sides = np.where(moves, [model.row_lower, model.row_upper], [[-np.inf], [np.inf]])
         if np.count_nonzero(sides[0] == sides[1]) >= np.count_nonzero(is_free):
             sides += [[-1], [1]] * slack(model)
-        self._mark = mark
+        budget = self._budget
+        self._mark = max(mark, budget.spent + LEAST_STEPS * self._step)
+        self._until = min(budget.deadline, max(budget.until, budget.later(OVERTIME)))
         found = self._ipopt(x0=x, lbx=lower, ubx=upper, lbg=sides[0], ubg=sides[1])["x"]
         stopping.check()
         found = np.array(found.nonzeros())
@@ -90,7 +96,8 @@ class LocalSolver:
         self._watcher = _watcher_class()(self._goes_on)
         slope = [sign * objective, sign * casadi.densify(gradient)]
         options = CASADI | {
-            "ipopt": IPOPT | ({"hessian_approximation": "limited-memory"} if hessian is None else {}),
+            "ipopt": IPOPT
+            | ({"hessian_approximation": "limited-memory"} if hessian is None else {}),
             "iteration_callback": self._watcher,
             "grad_f": casadi.Function("gradient", [x, none], slope),
             "jac_g": casadi.Function("jacobian", [x, none], [bodies, jacobian.T]),
@@ -102,7 +109,8 @@ class LocalSolver:
 
     def _goes_on(self) -> bool:
         self._budget.spend(self._step)
-        return self._budget.lasts(self._mark) and not stopping.is_due()
+        is_left = self._budget.spent < self._mark and time.monotonic() < self._until
+        return is_left and not stopping.is_due()
 
 
 @functools.cache

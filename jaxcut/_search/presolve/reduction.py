@@ -93,7 +93,9 @@ class _Round:
     @collector_paused()
     def __init__(self, before: Model, defined: dict[int, Definition]) -> None:
         self._before, size = before, len(before.names)
-        is_fixed = (before.lower == before.upper) & ~(before.integer & (before.lower != np.round(before.lower)))
+        is_fixed = (before.lower == before.upper) & ~(
+            before.integer & (before.lower != np.round(before.lower))
+        )
         is_gone = is_fixed | np.isin(np.arange(size), [*defined])
         self.kept = np.r_[np.flatnonzero(~is_gone), size]
         self._box = np.c_[[before.lower, before.upper], [1, 1]][:, self.kept]
@@ -157,7 +159,9 @@ class _Round:
         found: dict[frozenset, _Row] = {}
         for row in rows:
             terms, constant = row.body.keys() - {CONSTANT}, row.body.get(CONSTANT, 0.0)
-            if row[2:] == (-math.inf, math.inf) or (not terms and row.lower <= constant <= row.upper):
+            if row[2:] == (-math.inf, math.inf) or (
+                not terms and row.lower <= constant <= row.upper
+            ):
                 continue
             if len(terms) == 1 and (i := min(terms)) < self._sums.unit:
                 self._narrow(i, Fraction(row.body[i]), Fraction(constant), row)
@@ -168,7 +172,9 @@ class _Round:
                 key = frozenset(row.body.items())
             first = found.setdefault(key, row)
             lower, upper = row[2:] if first.body == row.body else (-row.upper, -row.lower)
-            found[key] = first._replace(lower=max(first.lower, lower), upper=min(first.upper, upper))
+            found[key] = first._replace(
+                lower=max(first.lower, lower), upper=min(first.upper, upper)
+            )
         if any(row.lower > row.upper for row in found.values()) or np.any(np.greater(*self._box)):
             raise ArithmeticError
         return [*found.values()]

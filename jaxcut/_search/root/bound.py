@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-import numbers
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Literal
 
 import numpy as np
 
 from jaxcut._backend.arguments import check_number
+from jaxcut._backend.types import ArrayLike
 from jaxcut._cuts.separator import Widened
 from jaxcut._model.feasibility import WIDENINGS, widening
 from jaxcut._model.model import Model, check_model, sign_of
 from jaxcut._relax.relax import ESTIMATORS
 from jaxcut._search.budget import Budget
+from jaxcut._search.known import least_of, starts_of
 from jaxcut._search.objective_steps import ObjectiveSteps
 from jaxcut._search.region import Region
 from jaxcut._search.results import BoundResult, Round, Status
@@ -39,6 +40,7 @@ def bound(
     on_round: Callable[[Round], None] | None = None,
     mip: bool = False,
     verify: bool = False,
+    start: ArrayLike | Mapping[str, float] | None = None,
 ) -> BoundResult:
     """Bound a model's optimum without branching. The bound is proven from the LPs' duals.
 
@@ -59,18 +61,18 @@ def bound(
         mip: Go on to a mixed-integer relaxation, with `pieces` pieces for each variable. HiGHS
             solves it, and what that adds to `proven_bound` holds only within its tolerances.
         verify: Check `proven_bound` afterwards in exact arithmetic, beyond any time limit.
+        start: A point to search for incumbents from, as for `solve`. At effort 0 none is sought.
     """
     budget = Budget(time_limit)
     check_model(model)
     if effort is None:
         effort = int(cuts is None and columns == "all")
     check_number("effort", effort, 0, sys.float_info.max)
-    if cutoff is not None and not (isinstance(cutoff, numbers.Real) and math.isfinite(cutoff)):
-        raise ValueError(f"cutoff must be a finite number, not {cutoff!r}")
+    starts, least = starts_of(model, start), least_of(model, cutoff)
     if mip and columns == "variables":
         raise ValueError("mip needs the terms' columns, and columns='variables' has none")
 
-    search = _RootSearch(model, effort, cutoff, budget, on_round)
+    search = _RootSearch(model, effort, starts, least, budget, on_round)
 
     cuts = cuts if cuts is None or isinstance(cuts, str) else tuple(cuts)
 
@@ -102,13 +104,14 @@ class _RootSearch:
         self,
         model: Model,
         effort: float,
-        cutoff: float | None,
+        starts: list[np.ndarray],
+        cutoff: float,
         budget: Budget,
         on_round: Callable[[Round], None] | None,
     ) -> None:
         self._sign = sign = sign_of(model.sense)
         self._effort, self._budget, self.steps = effort, budget, ObjectiveSteps()
-        self._given = math.inf if cutoff is None else sign * float(cutoff)
+        self._starts, self._given = starts if effort else [], cutoff
         none = -sign * math.inf
         start = BoundResult(
             Status.TIME_LIMIT, model.sense, none, 0, 0, None, {}, (), proven_bound=none
@@ -130,7 +133,9 @@ class _RootSearch:
             region, separator.families, budget, self.steps, self._report
         )
         self._passes = passes = Passes(rounds, budget, lenient if mip_pieces else self.steps.cutoff)
-        status = passes.run(rounds.run(), self._effort)
+        passes.incumbents.begin(self._starts)
+        status = passes.begin(self._effort, lambda: self._publish(Status.TIME_LIMIT))
+        status = passes.run(status, self._effort)
 
         best, point, self._proven = passes.incumbents.objective, rounds.point, rounds.bound
         is_open = status is not Status.INFEASIBLE and not passes.is_closed()

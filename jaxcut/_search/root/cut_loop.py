@@ -1,13 +1,15 @@
 """Rounds of cuts in one region after another: solve the LP, separate a batch, and repeat."""
 
 import collections
+import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxcut._backend.types import Float
 from jaxcut._cuts.families import FAMILIES
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.solver import Outcome, Solution
@@ -28,6 +30,10 @@ BRIEF_ROUNDS, BRIEF_SHARE = 2, 0.01
 OVERTIME = 12
 # The first LP gets this long even if compiling has used up the time limit.
 FIRST_LP_SECONDS = 1.0
+# The terms of a local optimum move by this share of their values, or of 1, to be separated.
+NUDGE = 1e-4
+# Of the families that need a solved LP, these need only its point, and are quick.
+EARLY = ("cone", "cycle")
 
 _ENDINGS = {
     Outcome.INFEASIBLE: Status.INFEASIBLE,
@@ -136,21 +142,43 @@ class CutLoop:
 
     def cuts_anywhere(self, point: np.ndarray) -> FoundCuts:
         """At a point of the lasting columns, from the families that pay and need no LP's basis."""
-        region, families = self.region, self.pool.families() - {self._enrolled.get("gomory")}
+        region, families = self.region, self.pool.families()
+        families -= {place for name, place in self._enrolled.items() if name not in EARLY}
         point = np.pad(point, (0, len(region.engine.names) - len(point)))
         self._budget.spend_on_cuts(region)
-        return region.inherited(self._with_lp_cuts(region.cuts(point[None], families), point, families))
+        return region.inherited(
+            self._with_lp_cuts(region.cuts(point[None], families), point, families)
+        )
+
+    def supports(self, x: Float[np.ndarray, " variables"]) -> FoundCuts:
+        """Cuts that are nearly tight at a local optimum. On a convex model, they give its value."""
+        region, size = self.region, len(x)
+        y = region.extended(x[None])[: region.lasting, 0]
+        if not np.isfinite(y).all():
+            return FoundCuts.none(len(region.engine.names))
+        y = np.pad(y, (0, len(region.engine.names) - len(y)))
+        shift = NUDGE * np.maximum(np.abs(y), 1) * (np.arange(len(y)) >= size)
+        self._budget.spend_on_cuts(region)
+        found = region.inherited(region.cuts(y + np.outer([-1, 1], shift), {0}))
+        return self._with_lp_cuts(found, y, {self._enrolled.get("cone")}, reach=NUDGE)
+
+    def support(self, optima: Sequence[np.ndarray]) -> None:
+        for x in optima:
+            self.pool.add(self.supports(x), None)
 
     def _cuts(self, in_out: InOut, point: np.ndarray, families: set[int]) -> FoundCuts:
         self._budget.spend_on_cuts(self.region)
         return self._with_lp_cuts(in_out.cuts(point, families), point, families)
 
-    def _with_lp_cuts(self, found: FoundCuts, point: np.ndarray, families: set[int]) -> FoundCuts:
+    def _with_lp_cuts(
+        self, found: FoundCuts, point: np.ndarray, families: Collection, reach: float = 0
+    ) -> FoundCuts:
         for name, place in self._enrolled.items():
             if place not in families or (separate := FAMILIES[name].from_lp) is None:
                 continue
             memories = self.implications, self._memories[name]
-            A, b = separate(self.region.solved(self.pool.solver, point, self._budget, *memories))
+            solved = self.region.solved(self.pool.solver, point, self._budget, *memories)
+            A, b = separate(dataclasses.replace(solved, reach=reach))
             if len(b):
                 found = found.then(FoundCuts(A, b, np.full(len(b), place), np.zeros(len(b), int)))
         return found

@@ -35,9 +35,7 @@ def formulated(region: Region, program: LinearProgram, pieces: int) -> Formulati
     return _formulated(region, program, pieces, None)[0]
 
 
-def completed(
-    region: Region, program: LinearProgram, pieces: int, places: Places
-) -> LinearProgram:
+def completed(region: Region, program: LinearProgram, pieces: int, places: Places) -> LinearProgram:
     """The same with only these bases divided, and with its products' facets as rows."""
     formulation, chains, products = _formulated(region, program, pieces, places)
     program, random = formulation.program, np.random.default_rng(0)
@@ -101,7 +99,9 @@ def _formulated(
         factors[t] = chains[base], values
     for t in sorted(factors.keys() & set(functions)):
         formulation.function(t, *factors[t])
-    products = {t: x for t, x in products.items() if {*graph.subexprs[t].operands} <= factors.keys()}
+    products = {
+        t: x for t, x in products.items() if {*graph.subexprs[t].operands} <= factors.keys()
+    }
     for t in products:
         formulation.product(t, *(factors[i] for i in graph.subexprs[t].operands))
     terms = {t: chain for t, chain in chains.items() if graph.subexprs[t].operands}

@@ -24,8 +24,11 @@ from jaxcut._search.root.cut_loop import CutLoop, gap_of
 from jaxcut._search.root.mip_bound import MARGIN
 from jaxcut._search.root.partitions import Partitions
 
-# A search stops once its own gap is below this share of the model's.
-OWN_SHARE = 0.2
+# A search stops once its own gap is below this share of the model's. After an idle search,
+# that is so many times less.
+OWN_SHARE, DEEPER = 0.2, 10
+# No term is divided if cuts alone raise the LP at a search's integers by this share of the gap.
+CUTS_SHARE = 0.3
 # A search is idle if it takes less than this share off the gap. So many in a row are the last.
 IDLE_SHARE, IDLE_SEARCHES = 0.02, 3
 # The most rounds of cuts with the integers of a search's point.
@@ -52,7 +55,9 @@ class MipSearch:
         self._rounds, self._incumbents, self._budget = rounds, incumbents, budget
         self._cutoff_of, self._on_step = cutoff_of, on_step
         # Gomory's cuts are dense, and HiGHS makes its own.
-        A, b, *_ = rounds.pool.cuts.only(np.flatnonzero(np.array(rounds.pool.family_names()) != "gomory"))
+        A, b, *_ = rounds.pool.cuts.only(
+            np.flatnonzero(np.array(rounds.pool.family_names()) != "gomory")
+        )
         self._program = first_columns(with_cuts(rounds.region.program, A, b), rounds.region.lasting)
         self._claim, self._is_refuted, self.nodes = -math.inf, False, 0
 
@@ -70,20 +75,30 @@ class MipSearch:
         partitions, idle = Partitions(self._rounds.region), 0
         while idle < IDLE_SEARCHES and self.nodes < node_limit and self._budget.lasts():
             before, cutoff = max(self.bound, self._rounds.bound), self._cutoff
-            point = self._search(partitions.formulated(self._program), node_limit - self.nodes)
+            for x in self._incumbents.new_optima():
+                A, b, *_ = self._rounds.supports(x)
+                self._program = with_cuts(self._program, with_width(A, len(self._program.cost)), b)
+            program = partitions.formulated(self._program)
+            point = self._search(program, node_limit - self.nodes, OWN_SHARE / DEEPER**idle)
             if point is None or self.bound >= self._cutoff or self._is_refuted:
                 return
             gain = max(self.bound - before, cutoff - self._cutoff if self._cutoff < cutoff else 0)
             idle = 0 if gain > IDLE_SHARE * gap_of(before, self._cutoff) else idle + 1
-            has_cuts, prices = self._separated(point)
-            if not partitions.refine(point, prices) and not has_cuts:
+            has_cuts, optimum, prices = self._separated(point)
+            value = self._value(point)
+            if self._value(optimum) - value > CUTS_SHARE * gap_of(value, self._cutoff) > 0:
+                continue
+            if not partitions.refine(optimum, prices) and not has_cuts:
                 return
 
-    def _search(self, program: LinearProgram, nodes: float) -> np.ndarray | None:
+    def _value(self, point: np.ndarray) -> float:
+        return float(self._program.cost @ point + self._program.offset)
+
+    def _search(self, program: LinearProgram, nodes: float, share: float) -> np.ndarray | None:
         """Its best point in the LP's columns, if it has one."""
         budget, earlier, points = self._budget, self.nodes, list[np.ndarray]()
         start, is_trusted, polishing = time.monotonic(), milp.is_well_scaled(program), 0.0
-        waiting: list[np.ndarray] = []
+        waiting, settled = list[np.ndarray](), self._claim
 
         def polish() -> None:
             x = waiting.pop()[: len(self._rounds.region.model.names)]
@@ -104,37 +119,42 @@ class MipSearch:
                 self._claim = max(self._claim, min(self._cutoff, state.bound - margin))
             if before != (self._claim, self._incumbents.objective):
                 self._on_step()
-            is_near = state.objective - state.bound < OWN_SHARE * gap_of(state.bound, self._cutoff)
-            return not (is_near and not waiting) and self.bound < self._cutoff and not stopping.is_due()
+            is_near = state.objective - state.bound < share * gap_of(state.bound, self._cutoff)
+            return (
+                not (is_near and not waiting)
+                and self.bound < self._cutoff
+                and not stopping.is_due()
+            )
 
         last, work = milp.searched(*self._with_incumbent(program), nodes, budget.until, goes_on)
         budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
+        self._claim = settled
         goes_on(last)
         if waiting:
             polish()
         self._on_step()
         return points[0] if points else None
 
-    def _with_incumbent(self, program: LinearProgram) -> tuple[LinearProgram, np.ndarray]:
-        """HiGHS takes no cutoff. So it gets the incumbent's integers, or else a row for that."""
-        start, x = np.full(len(program.cost), np.nan), self._incumbents.x
-        if x is not None:
-            y = self._rounds.region.extended(x[None])[: len(self._program.cost), 0]
-            near = MARGIN * np.maximum(np.abs(y), 1)
-            if ((self._program.lower - near <= y) & (y <= self._program.upper + near)).all():
-                start[: len(y)] = np.where(self._program.integer, y, np.nan)
-                return program, start
-        return with_cutoff(program, self._cutoff), start
+    def _with_incumbent(self, program: LinearProgram) -> tuple[LinearProgram, np.ndarray | None]:
+        """HiGHS takes no cutoff. So it gets a point with the incumbent's integers, or else a row."""
+        if (x := self._incumbents.x) is not None:
+            if (
+                fixed := _with_integers_of(program, x, self._rounds.region.model.integer)
+            ) is not None:
+                start, work = milp.integer_point(fixed, self._budget.until, math.inf)
+                self._budget.spend(costs.MIP, work)
+                if start is not None:
+                    return program, start
+        return with_cutoff(program, self._cutoff), None
 
-    def _separated(self, point: np.ndarray) -> tuple[bool, np.ndarray]:
+    def _separated(self, point: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray]:
         """Add the cuts that hold up the LP with this point's integers.
 
-        The results are whether there are any, and a price for each column.
+        The results are whether there are any, that LP's optimum, and a price for each column.
         """
         program, rounds, budget = self._program, self._rounds, self._budget
-        lower, upper = np.where(program.integer, np.round(point), [program.lower, program.upper])
-        solver = LpSolver(dataclasses.replace(program, lower=lower, upper=upper))
-        rows, duals, first = len(program.row_upper), None, point
+        solver = LpSolver(_with_integers_of(program, point, program.integer) or program)
+        rows, duals, first, value = len(program.row_upper), None, point, -math.inf
         for _ in range(ROUNDS):
             if not budget.lasts() or not len((cuts := rounds.cuts_anywhere(point)).b):
                 break
@@ -144,10 +164,22 @@ class MipSearch:
             duals = solution.proofs[-1] if solution.proofs else None
             if solution.status is not Outcome.OPTIMAL or solution.point is None:
                 break
-            point = solution.point
+            point, gain, value = solution.point, solution.value - value, solution.value
+            if gain < IDLE_SHARE * gap_of(value, self._cutoff):
+                break
         A, b = solver.program.A, solver.program.row_upper
         duals = np.ones(len(b)) if duals is None else duals
         is_kept = (duals != 0) | (A @ first > b)
         kept = rows + np.flatnonzero(is_kept[rows:])
         self._program = with_cuts(program, A[kept], b[kept])
-        return len(kept) > 0, abs(A).T @ np.abs(duals) + np.abs(program.cost)
+        return len(kept) > 0, point, abs(A).T @ np.abs(duals) + np.abs(program.cost)
+
+
+def _with_integers_of(
+    program: LinearProgram, point: np.ndarray, integer: np.ndarray
+) -> LinearProgram | None:
+    """With these of its first columns fixed, or None if their bounds do not allow that."""
+    lower, upper, places = program.lower.copy(), program.upper.copy(), np.flatnonzero(integer)
+    lower[places] = upper[places] = np.round(point[places])
+    is_inside = (program.lower <= lower).all() and (upper <= program.upper).all()
+    return dataclasses.replace(program, lower=lower, upper=upper) if is_inside else None

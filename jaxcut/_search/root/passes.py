@@ -13,7 +13,7 @@ from jaxcut._search.presolve.obbt import Obbt
 from jaxcut._search.presolve.probing import Probing
 from jaxcut._search.region import Region
 from jaxcut._search.results import SMALL_BOUND, Status
-from jaxcut._search.root.cut_loop import CutLoop, gap_of
+from jaxcut._search.root.cut_loop import EARLY, CutLoop, gap_of
 
 # The gap is closed once it is below this share of the best objective's size.
 CLOSED = 1e-6
@@ -24,6 +24,9 @@ IDLE_SHARE, IDLE_PASSES = 0.005, 2
 SLOW_SHARE = 0.02
 # The starts of a search for points, and the part of the remaining budget that it may use.
 FIRST_LOOK, LATER_LOOK = (4, 0.3), (2, 0.1)
+# A model with more variables than this has a first search for a point, brief rounds, a second search
+# and more rounds before any narrowing. These are the parts of the time left for all but the second.
+LARGE, GUESS, FIRST_ROUNDS, ROUNDS = 50, 0.1, 0.3, 0.7
 # The parts that the two ways of narrowing may use.
 OBBT, PROBING = 0.5, 0.1
 # A point that is feasible only within a tolerance may be better than the optimum. So the optimal
@@ -61,31 +64,61 @@ class Passes:
         self._obbt, self._probing = Obbt(region, self._columns), Probing(self._columns)
         rounds.implications = self._probing.lines
 
-    def run(self, status: Status, effort: float) -> Status:
-        """Go on from rounds that ended with this status."""
-        if effort:
-            self._budget.allow(effort)
-            status, self._budget.limit = self._passes(status), math.inf
+    def begin(self, effort: float, on_point: Callable[[], object] = lambda: None) -> Status:
+        """The first rounds. A large model looks for a point before them, since they may be long."""
+        rounds, budget = self._rounds, self._budget
+        if not effort:
+            return rounds.run()
+        for name in EARLY:
+            rounds.enrol(name)
+        if len(rounds.region.model.names) <= LARGE or rounds.region.is_empty:
+            return rounds.run()
+        if self.incumbents.x is None:
+            with budget.phase(GUESS):
+                self.incumbents.guess()
+        on_point()
+        rounds.support(self.incumbents.new_optima())
+        with budget.phase(FIRST_ROUNDS):
+            return rounds.run(is_brief=True)
+
+    def run(self, status: Status, effort: float, part: float = 1) -> Status:
+        """Go on from rounds that ended with this status. Narrowing gets this part of the time."""
+        if not effort:
+            return status
+        rounds, budget = self._rounds, self._budget
+        budget.allow(effort)
+        self._enrol(is_costly=False)
+        if self._is_open(status):
+            self._look(*FIRST_LOOK)
+        if self._is_open(status) and len(rounds.region.model.names) > LARGE:
+            rounds.support(self.incumbents.new_optima())
+            with budget.phase(ROUNDS):
+                status = rounds.run(is_brief=True, wakes=False)
+        with budget.phase(part):
+            budget.fit()
+            status, budget.limit = self._passes(status), math.inf
         return status
+
+    def _is_open(self, status: Status) -> bool:
+        return status is not Status.INFEASIBLE and not self.is_closed()
+
+    def _look(self, starts: int, part: float) -> None:
+        rounds, budget = self._rounds, self._budget
+        with budget.phase(part):
+            lp = rounds.pool.solver.program
+            self.incumbents.look(rounds.region, lp, rounds.point, starts, budget.share(part))
 
     def _passes(self, status: Status) -> Status:
         rounds, budget, idle = self._rounds, self._budget, 0
-        self._enrol(is_costly=False)
-        while status is not Status.INFEASIBLE and not self.is_closed():
+        while self._is_open(status):
             if idle == IDLE_PASSES or not budget.lasts():
                 return Status.TIME_LIMIT if budget.is_late else status
             region, bound = rounds.region, rounds.bound
             # What has not paid gets another turn after 0, 1, 2, 4, 8 passes and so on.
             is_due = self.count & (self.count - 1) == 0
-            if is_due or idle:
-                starts, part = LATER_LOOK if self.count else FIRST_LOOK
-                lp = rounds.pool.solver.program
-                with budget.phase(part):
-                    self.incumbents.look(region, lp, rounds.point, starts, budget.share(part))
-            if not self.count and not self.is_closed() and status is not Status.LP_FAILED:
-                if (status := rounds.run(is_brief=True, wakes=False)) is Status.INFEASIBLE:
-                    break
-            if self.is_closed() or not len(self._columns) or budget.is_due:
+            if self.count and (is_due or idle):
+                self._look(*LATER_LOOK)
+            if self.is_closed() or not len(self._columns):
                 break
             rounds.move_to(self._narrowed(region))
             status, self.count = rounds.run(is_brief=True, wakes=is_due), self.count + 1
@@ -103,7 +136,9 @@ class Passes:
     def _narrowed(self, region: Region) -> Region:
         budget, pool, point = self._budget, self._rounds.pool, self._rounds.point
         with budget.phase(OBBT):
-            box, points = self._obbt.run(region, pool, point, self._cutoff, budget, budget.share(OBBT))
+            box, points = self._obbt.run(
+                region, pool, point, self._cutoff, budget, budget.share(OBBT)
+            )
         self.incumbents.try_rounding(points)
         cutoff = self._cutoff
         region = region.narrowed(box, cutoff)

@@ -15,7 +15,7 @@ import jaxcut
 from jaxcut import branching
 from jaxcut._search.nodes.node_selection import NodeQueue, OpenNodes
 from jaxcut._search.points.incumbents import Incumbents
-from jaxcut._search.tree import solve
+from jaxcut._search.tree import tree_search
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -28,7 +28,7 @@ POLYNOMIAL = jaxcut.examples.load("polynomial")
 @pytest.fixture
 def tree_alone(monkeypatch):
     """No narrowing and no local search, so that the tree must find and prove everything."""
-    monkeypatch.setattr(solve, "EFFORT", 0)
+    monkeypatch.setattr(tree_search, "EFFORT", 0)
     for name in ("multistart", "polish"):
         monkeypatch.setattr(Incumbents, name, lambda *_: None)
 
@@ -136,15 +136,15 @@ def test_the_volume_rule_splits_a_product_at_the_papers_point():
 def test_a_trial_goes_on_while_it_gains_quickly(monkeypatch):
     model = quartic(1, 4)
     alone = jaxcut.solve(model, bounding="device", batch=16)
-    monkeypatch.setattr(solve, "TRIAL", 4 * (alone.nodes // 2))
-    monkeypatch.setattr(solve.TreeSearch, "_by_lp", None)
+    monkeypatch.setattr(tree_search, "TRIAL", 4 * (alone.nodes // 2))
+    monkeypatch.setattr(tree_search.TreeSearch, "_by_lp", None)
     assert jaxcut.solve(model, batch=16).objective == pytest.approx(alone.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize(("trial", "last"), [(3, "highs"), (120, "device")])
 def test_after_its_trial_the_device_goes_on_only_if_its_bound_is_better(monkeypatch, trial, last):
-    monkeypatch.setattr(solve, "TRIAL", trial)
-    monkeypatch.setattr(solve, "EFFORT", 0)
+    monkeypatch.setattr(tree_search, "TRIAL", trial)
+    monkeypatch.setattr(tree_search, "EFFORT", 0)
     # On the plane x + y + z = 2, the sum of products is greatest where all are equal.
     model = jaxcut.trace(
         lambda x: -x[0] * x[1] - x[1] * x[2] - x[0] * x[2], np.zeros(3), 2, [lambda x: x.sum() - 2]
