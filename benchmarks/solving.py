@@ -102,7 +102,7 @@ def is_solved(result):
     return result["status"] == "optimal" and result["seconds"] <= result["limit"]
 
 
-def final_gap(row, result, key="bound"):
+def final_gap(row, result, key):
     """From the bound, or the objective, to the best known value."""
     return instances.gap(row, math.inf if result.get(key) is None else result[key])
 
@@ -110,12 +110,13 @@ def final_gap(row, result, key="bound"):
 def summary(pairs):
     """A run that solves nothing counts with its limit, and with the nodes that it reached."""
     times = [x["seconds" if is_solved(x) else "limit"] for _, x in pairs]
+    gaps = [statistics.mean(final_gap(*x, key) for x in pairs) for key in ("bound", "objective")]
     return {
         "solved": f"{sum(is_solved(x) for _, x in pairs)} of {len(pairs)}",
         "with a point": sum(x.get("objective") is not None for _, x in pairs),
         "wrong": ", ".join(row["name"] for row, x in pairs if is_wrong(row, x)) or 0,
-        "mean gap of the bound": f"{statistics.mean(final_gap(*x) for x in pairs):.4f}",
-        "mean gap of the point": f"{statistics.mean(final_gap(*x, 'objective') for x in pairs):.4f}",
+        "mean gap of the bound": f"{gaps[0]:.4f}",
+        "mean gap of the point": f"{gaps[1]:.4f}",
         "shifted mean, s": f"{instances.shifted_mean(times, SECONDS):.2f}",
         "longest, s": f"{max(x['seconds'] for _, x in pairs):.1f}",
         "shifted mean, nodes": round(instances.shifted_mean([x["nodes"] for _, x in pairs], NODES)),

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse
 
 from jaxcut._backend.types import Float
 from jaxcut._lp.highs import Highs, MipState, Options
@@ -18,6 +19,9 @@ THOROUGH: Options = {"mip_rel_gap": 1e-6, "mip_abs_gap": 0.0, "mip_improving_sol
 MAX_ENTRIES, SECONDS = 20_000, 10.0
 # Sides beyond this are dropped: HiGHS 1.16's MIP can crash on those near 1e16.
 HORIZON = 1e14
+# HiGHS may lose an entry below this share of its row's largest, and an interval as narrow as this.
+# That matters if the term can move its row, or the objective, by this much.
+SMALL_SHARE, NARROW, MATTERS = 1e-9, 1e-6, 1e-5
 
 
 def integer_point(
@@ -56,9 +60,15 @@ def searched(
     return highs.search(program.offset, start, deadline, goes_on), highs.work
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def is_well_scaled(program: LinearProgram) -> bool:
-    """Whether its numbers are such that HiGHS's absolute tolerances can be trusted."""
-    return True
+    """Whether nothing that matters is within HiGHS's tolerances: no entry, and no whole interval."""
+    entries = scipy.sparse.vstack([program.A, program.cost[None]]).tocoo()
+    size, largest = np.abs(entries.data), np.zeros(entries.shape[0])
+    np.maximum.at(largest, entries.row, size)
+    width = (program.upper - program.lower)[entries.col]
+    is_lost = (size < SMALL_SHARE * largest[entries.row]) | (width < NARROW)
+    return not (is_lost & (size * width > MATTERS)).any()
 
 
 def _with_integers(program: LinearProgram, options: Options) -> Highs:

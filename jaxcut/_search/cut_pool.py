@@ -15,6 +15,8 @@ MAX_AGE = 4
 SLACK = 1e-6
 # A family rests once none of its cuts has had a multiplier for more than this many rounds.
 PATIENCE = 3
+# It retires for good if it has added this many cuts, for less than this share of all cuts' gain.
+TRIED, PAYS = 100, 0.02
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class CutPool:
     def __init__(self, region: Region, families: Sequence[str]) -> None:
         self._families = [*families]
         self._added, self._active, self._gain, self._idle = np.zeros((4, len(families)))
-        self.cuts = FoundCuts.none(0)
+        self.cuts, self._retired = FoundCuts.none(0), set[int]()
         self.move_to(region)
 
     def __len__(self) -> int:
@@ -85,7 +87,12 @@ class CutPool:
     def families(self, resting: bool = False) -> set[int]:
         """The places of the families that pay, or of the others. The first always runs."""
         rests = (self._idle > PATIENCE) & (np.arange(len(self._idle)) > 0)
-        return set(np.flatnonzero(rests == resting).tolist())
+        return set(np.flatnonzero(rests == resting).tolist()) - self._retired
+
+    def retire(self) -> None:
+        """Leave out from now on the families, but the first, that have had their chance."""
+        is_poor = (self._added >= TRIED) & (self._gain < PAYS * self._gain.sum())
+        self._retired |= set(np.flatnonzero(is_poor).tolist()) - {0}
 
     def age(self, point: Float[np.ndarray, " columns"]) -> None:
         """Remove the cuts that have been slack for too long."""
@@ -97,9 +104,10 @@ class CutPool:
             self.cuts = self.cuts.only(kept)
             self._age, self._violation = self._age[kept], self._violation[kept]
 
-    def tight(self) -> FoundCuts:
-        """The cuts that were tight when they were last aged, or are newer."""
-        return self.cuts.only(np.flatnonzero(self._age == 0))
+    def tight(self, but: str = "") -> FoundCuts:
+        """The cuts that were tight when they were last aged, or are newer, but for one family's."""
+        is_wanted = np.array([name != but for name in self._families], bool)[self.cuts.family]
+        return self.cuts.only(np.flatnonzero((self._age == 0) & is_wanted))
 
     def family_names(self) -> list[str]:
         """That of each cut."""

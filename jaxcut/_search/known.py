@@ -3,16 +3,15 @@
 import math
 import numbers
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from jaxcut._backend.types import ArrayLike, Float
+from jaxcut._backend.types import Float
 from jaxcut._model.model import Model, check_type, sign_of
 
 
-def starts_of(
-    model: Model, start: ArrayLike | Mapping[str, float] | None
-) -> list[Float[np.ndarray, " variables"]]:
+def starts_of(model: Model, start: Any) -> list[Float[np.ndarray, " variables"]]:
     """The given point, or else the model's own, if there is one. A missing value is NaN."""
     check_type(model)
     if start is None:

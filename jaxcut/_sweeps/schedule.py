@@ -186,7 +186,7 @@ def _fitted(schedule: Schedule, state: Any) -> Schedule:
     start, size, rule, place = schedule.steps[:, : schedule.length, 0]
     if (is_first := place % most == 0).all():
         return schedule
-    steps = np.array(
+    steps: Any = np.array(
         [
             start[is_first],
             np.add.reduceat(size, np.flatnonzero(is_first)),

@@ -9,12 +9,13 @@ from jaxcut._search import budget
 from jaxcut._search.region import Region
 
 
-def model_of(objective, *box, rows=lambda *_: (), integer=False):
-    builder = jaxcut.ModelBuilder()
-    x = [builder.variable(None, *pair, integer=integer) for pair in box]
+def model_of(objective, *box, rows=lambda *_: (), integer=False, sense="min"):
+    """`integer` is True for all variables, or the places of some."""
+    builder, whole = jaxcut.ModelBuilder(), range(len(box)) if integer is True else integer or ()
+    x = [builder.variable(None, *pair, integer=k in whole) for k, pair in enumerate(box)]
     for row in rows(*x):
         builder.constrain(row)
-    builder.minimize(objective(*x))
+    (builder.minimize if sense == "min" else builder.maximize)(objective(*x))
     return builder.build()
 
 

@@ -23,7 +23,7 @@ Signed = dict[int, int]
 
 
 class Cone(NamedTuple):
-    """`constant + Σ weight * part² <= scale * p * q`, in which all but the parts are nonnegative."""
+    """`constant + Σ weight * part² <= scale * p * q`, where only the parts may be negative."""
 
     parts: list[Signed]
     weights: list[float]
@@ -103,7 +103,7 @@ class ConeFinder:
                 yield Cone([{x: 1}], [1.0], {squares[x]: 1}, {b: 1})
 
     def _minors(self) -> Iterator[Cone]:
-        """(a c)² is a² c². And (a c ± b d)² + (a d ∓ b c)² is (a² + b²)(c² + d²), as in power flow."""
+        """(a c)² = a² c², and (a c ± b d)² + (a d ∓ b c)² = (a² + b²)(c² + d²)."""
         squares = {i: t for t, i in self._bases.items()}
         products = collections.defaultdict[int, dict[int, int]](dict)
         for t, (a, c) in self._factors.items():
@@ -117,8 +117,8 @@ class ConeFinder:
         for own in twins.values():
             for a, b in itertools.combinations(own if len(own) <= MAX_TWINS else (), 2):
                 pairs[a].append(b)
-        for a, b in ((a, b) for a, own in pairs.items() for b in own):
-            for c, d in ((c, d) for c in products[a] if c > a for d in pairs.get(c, ())):
+        for a, b in ((i, j) for i, own in pairs.items() for j in own):
+            for c, d in ((i, j) for i in products[a] if i > a for j in pairs.get(i, ())):
                 (ac, ad), (bc, bd) = ((products[i][c], products[i][d]) for i in (a, b))
                 p, q = ({squares[i]: 1, squares[j]: 1} for i, j in ((a, b), (c, d)))
                 for sign in (1, -1):

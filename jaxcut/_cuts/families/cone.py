@@ -68,7 +68,7 @@ def cuts(solved: SolvedLP) -> SparseCuts:
     norm = np.sqrt(constant + np.bincount(owner, weights * s * s, count))
     # The deepest tangent of the cone N² + d² <= k (p + q)² / 4.
     d = np.sqrt(scale) * (p - q) / 2
-    alpha, beta = np.maximum(1 + [[-1], [1]] * (d / np.hypot(norm, d)), RANGE)
+    alpha, beta = np.maximum(1 + np.outer([-1, 1], d / np.hypot(norm, d)), RANGE)
     margin = 1 - (np.bincount(owner, minlength=count) + 16) * EPSILON
     factor = margin * 2 * np.sqrt(alpha * beta / scale) / norm
     slopes = factor[owner] * weights * s

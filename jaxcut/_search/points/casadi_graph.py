@@ -6,6 +6,7 @@ sparse matrices, with one product for all subexpressions of one kind and depth.
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class CasadiGraph:
         graph, moved, edges = _in_levels(graph, variables)
         values, gradients, copies = self.x.T, casadi.SX.eye(variables), 0
         self._levels: list[_Level] = []
-        for first, stop in zip(edges, edges[1:], strict=False):
+        for first, stop in itertools.pairwise(edges):
             stopping.check()
             copies += gradients.nnz()
             if copies > MAX_COPIES or gradients.nnz() > MAX_ENTRIES:
@@ -86,7 +87,7 @@ class CasadiGraph:
 
 
 def _in_levels(graph: Graph, variables: int) -> tuple[Graph, np.ndarray, list[int]]:
-    """The graph in order of depth and kind, where each subexpression went, and the levels' edges."""
+    """The graph by depth and kind, where each subexpression went, and the levels' edges."""
     depth = [0] * len(graph.kind)
     for index, subexpr in enumerate(graph.subexprs[variables:], variables):
         depth[index] = 1 + max(map(depth.__getitem__, subexpr.operands), default=0)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxcut._backend.types import Float
-from jaxcut._cuts.batches import LANES
 from jaxcut._cuts.boxes import Box
 from jaxcut._lp.milp import integer_point
 from jaxcut._lp.program import LinearProgram
@@ -21,6 +20,7 @@ from jaxcut._model.graph import PRODUCT, SUM, ancestry
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
 from jaxcut._search.points.annealing import BinaryQuadratic
+from jaxcut._search.points.diving import Diver
 from jaxcut._search.points.local_search import LocalSolver, Vector
 from jaxcut._search.region import Region
 
@@ -28,20 +28,18 @@ from jaxcut._search.region import Region
 STARTS, RADII = 256, (0.3, 0.2, 0.1, 0.1, 0.05, 0.03)
 # It prices the usual violation at this multiple of the objective's usual range.
 PENALTY = 10
-# One local search may spend this much, once a first has not run out.
+# The work of one local search.
 ONE_SEARCH = 3e5
 # The part of the time that the search from a user's start gets.
 START = 0.1
-# Each step of a dive fixes up to this share of the fractional integers, and it has so many steps.
-DIVING, DIVE_STEPS = 0.3, 25
-# An integer of a local optimum is whole this near a whole number.
-WHOLE = 1e-4
-# A dive goes on from a point that misses the rows by at most this many tolerances.
-NEARLY = 1000
 
 
 class Incumbents:
-    """The best point so far, and the ways to look for a better one."""
+    """The best point so far, and the ways to look for a better one.
+
+    Attributes:
+        solves_mips: False leaves out short runs of HiGHS's MIP, where a long one is to follow.
+    """
 
     def __init__(
         self, region: Region, budget: Budget, accepts: Callable[[Vector], bool] = lambda _: True
@@ -50,6 +48,7 @@ class Incumbents:
         self.objective, self._root, self._budget = math.inf, region, budget
         self._solver, self._accepts = LocalSolver(region.model, budget), accepts
         self.x: Vector | None = None
+        self._diver = Diver(region, self._solver, budget)
         self._box, self.solves_mips = region.box[:, : len(region.model.names)], True
         self._optima: dict[str, Vector] = {}
         self._random, self._tried = np.random.default_rng(0), set[bytes]()
@@ -87,23 +86,20 @@ class Incumbents:
         self.offer(near)
         if has_integers and self.solves_mips and (whole := self._solved(lp)) is not None:
             self.complete(near := whole, mark)
+        elif has_integers and self.x is None and not self._budget.is_due:
+            self.complete(np.where(region.model.integer, np.ceil(near - TOLERANCE), near), mark)
         for attempt in range(starts):
-            if self._budget.is_due or not (
-                self._budget.lasts(mark) or (self.x is None and not attempt)
-            ):
+            if not (self._budget.lasts(mark) if attempt else self._may_look(mark)):
                 break
             x, before = self._drawn(near, *box) if attempt else near, self.objective
             if not has_integers:
                 x = self._descend(x, box, mark)
-            elif self.x is None or (attempt and self.solves_mips):
+            elif self.x is None or bool(attempt) == self.solves_mips:
                 x = self._dive(x, box, mark)
                 if self.x is None:
                     self._pump(x, lp, mark)
-            if (
-                (has_integers and self.solves_mips)
-                or (self.objective == before and not attempt)
-                or self.x is None
-            ):
+            is_due = self.solves_mips if has_integers else self.objective == before and not attempt
+            if is_due or self.x is None:
                 self._alternate(x, mark)
 
     def multistart(self, box: Box, polished: int, mark: float) -> None:
@@ -178,53 +174,22 @@ class Incumbents:
         self.offer(x)
         if integer.any() and not integer.all() and (key := x[integer].tobytes()) not in self._tried:
             self._tried.add(key)
-            if (box := self._fixed(self._box, x, np.flatnonzero(integer), [len(x)])) is not None:
+            if (box := self._diver.fixed(self._box, x, integer.nonzero()[0], [len(x)])) is not None:
                 self._descend(x, box, mark)
 
-    def _fixed(self, box: Box, x: Vector, order: np.ndarray, counts: Sequence[int]) -> Box | None:
-        """The propagated box with the first so many of these fixed, for the first count that fits."""
-        ranks = np.full(len(x), np.inf)
-        ranks[order] = np.arange(len(order))
-        boxes = np.repeat(self._root.box[:, None], len(counts), 1)
-        boxes[..., : len(x)] = np.where(ranks < np.c_[counts], x, box[:, None])
-        *ends, empty = self._root.propagate(*boxes)
-        self._budget.spend(costs.PROPAGATION_STEP * self._root.steps * len(counts) / LANES)
-        return None if empty.all() else np.array(ends)[:, empty.argmin(), : len(x)]
-
-    def _dive(self, x: Vector, box: Box, mark: float) -> Vector:
-        """Fix the integers that a local optimum leaves nearest to whole, and search again.
-
-        If that finds no point, the first of them is rounded the other way.
-        """
-        integer, others, was_feasible = self._root.model.integer, None, False
-        for step in range(DIVE_STEPS):
-            if self._budget.is_due or not (self.x is None or self._budget.lasts(mark)):
-                break
-            found = self._solver.descend(x, box, mark)
-            is_feasible = bool((self._root.judged(found[None])[1] <= NEARLY).all())
-            if was_feasible and not is_feasible:
-                if others is None or (box := self._fixed(*others)) is None:
-                    break
-                others = None
-                continue
-            x, was_feasible = found, is_feasible
-            if is_feasible and not step:
+    def _dive(self, start: Vector, box: Box, mark: float) -> Vector:
+        x = start
+        for x, is_feasible in self._diver.optima(start, box, mark):
+            if is_feasible:
                 self._optima.setdefault("fractional", x)
-            if not len(own := np.flatnonzero(integer & (np.abs(x - np.round(x)) > WHOLE))):
+            if not self._may_look(mark):
                 break
-            # Rounding up settles more than rounding down, as of a choice among many.
-            order = own[np.argsort(-(x[own] % 1), kind="stable")]
-            most = math.ceil(DIVING * len(order))
-            is_up = x % 1 > min(0.5, x[order[0]] % 1 - WHOLE)
-            near, other = (np.where(own, np.ceil(x), np.floor(x)) for own in (is_up, ~is_up))
-            others = box, other, order, [1]
-            box = self._fixed(box, near, order, [most >> k for k in range(most.bit_length())])
-            if box is None:
-                if (box := self._fixed(*others)) is None:
-                    break
-                others = None
         self.complete(x, mark)
         return x
+
+    def _may_look(self, mark: float) -> bool:
+        """A search that is under way for a first point has only the time as its limit."""
+        return self._budget.lasts(mark) or (self.x is None and not self._budget.is_due)
 
     def _pump(self, x: Vector, lp: LinearProgram, mark: float) -> None:
         """Complete the point of the relaxation whose binaries are nearest to these values."""

@@ -1,4 +1,4 @@
-"""A local optimum near a point, by Ipopt. Nothing about it is proven, and it need not be feasible."""
+"""A local optimum near a point, by Ipopt. It is not proven to be one, and need not be feasible."""
 
 import contextlib
 import functools
@@ -28,7 +28,8 @@ IPOPT = {
     "mu_strategy": "adaptive",
     "constr_viol_tol": 1e-9,
     "acceptable_constr_viol_tol": 1e-8,
-    "bound_relax_factor": 1e-10,
+    "perturb_always_cd": "yes",  # Dependent equations are common, as in pooling.
+    "bound_relax_factor": 1e-11,
     "honor_original_bounds": "yes",
 }
 CASADI = {
@@ -40,8 +41,8 @@ CASADI = {
 }
 # A variable is fixed if its interval is narrower than this share of its values, or of 1.
 NARROW = 1e-7
-# A search that is cut short is wasted. So it gets this many steps whatever the budget, and this part
-# of the time that is left whatever the phase.
+# A search that is cut short is wasted. So it gets this many steps whatever the budget, and this
+# part of the time that is left whatever the phase.
 LEAST_STEPS, OVERTIME = 150, 0.2
 
 
@@ -49,7 +50,7 @@ class LocalSolver:
     """Sets Ipopt up for a model when it is first needed. A model past its limits gets no search."""
 
     def __init__(self, model: Model, budget: Budget) -> None:
-        self._model, self._budget, self._mark = model, budget, 0.0
+        self._model, self._budget = model, budget
 
     @np.errstate(all="ignore")
     def descend(self, start: Vector, box: Box, mark: float) -> Vector:
@@ -115,7 +116,7 @@ class LocalSolver:
 
 @functools.cache
 def _watcher_class() -> type:
-    class Watcher(casadi.Callback):  # type: ignore[name-defined]
+    class Watcher(casadi.Callback):
         """Asks after each of Ipopt's steps whether to go on."""
 
         def __init__(self, goes_on: Callable[[], bool]) -> None:

@@ -26,7 +26,7 @@ class ExactSums:
     def __init__(self, registry: Registry, unit: int, binaries: Iterable[int]) -> None:
         self.registry, self.unit = registry, unit
         # The binaries of which a subexpression is the product.
-        self._binaries = {i: frozenset([i]) for i in binaries} | {CONSTANT: frozenset()}
+        self._binaries = {i: frozenset([i]) for i in binaries} | {CONSTANT: frozenset[int]()}
         self._monomials = {own: i for i, own in self._binaries.items()}
 
     def combination(self, parts: list[tuple[Sum, Number]], constant: Number = 0.0) -> Sum:

@@ -96,10 +96,11 @@ class CutLoop:
         self._memories.clear()
         self._budget.spend(costs.REGION)
 
-    def run(self, is_brief: bool = False, wakes: bool = True) -> Status:
+    def run(self, is_brief: bool = False, wakes: bool = True, goal: float = math.inf) -> Status:
         """Add cuts until none helps. With `wakes`, resting families get a turn before the end.
 
-        INFEASIBLE says that the region holds no point below its cutoff.
+        INFEASIBLE says that the region holds no point below its cutoff. A bound that reaches the
+        `goal` is enough.
         """
         pool, in_out, values = self.pool, InOut(self.region), [-math.inf]
         while True:
@@ -110,13 +111,15 @@ class CutLoop:
             if solution.status in _ENDINGS or (point := solution.point) is None:
                 return _ENDINGS.get(solution.status, Status.LP_FAILED)
             self.point, self.point_region = point, self.region
+            if self.bound >= goal:
+                return Status.CONVERGED
             if self._budget.is_late:
                 return Status.TIME_LIMIT
             if _has_stalled(values[1:]) or (len(values) > OVERTIME and not self._budget.lasts()):
                 return Status.STALLED
             if self._budget.is_due:
                 return Status.STALLED
-            is_slow = is_brief and _is_slow(values[1:], self.region.cutoff)
+            is_slow = is_brief and _is_slow(values[1:], min(goal, self.region.cutoff))
             resting = pool.families(resting=True) if wakes else set()
             if is_slow and not resting:
                 return Status.STALLED
@@ -160,6 +163,7 @@ class CutLoop:
         shift = NUDGE * np.maximum(np.abs(y), 1) * (np.arange(len(y)) >= size)
         self._budget.spend_on_cuts(region)
         found = region.inherited(region.cuts(y + np.outer([-1, 1], shift), {0}))
+        found = found.only(np.flatnonzero(np.diff(found.A.indptr) == 2))  # Curves' tangents.
         return self._with_lp_cuts(found, y, {self._enrolled.get("cone")}, reach=NUDGE)
 
     def support(self, optima: Sequence[np.ndarray]) -> None:

@@ -23,7 +23,7 @@ MAX_STEPS = 32
 LARGEST = 1e9
 # The most columns in a row that serves as an estimator.
 ESTIMATOR_WIDTH = 3
-# Facets are sought at this many random points for each cell of a product's grid, and at most so many.
+# Facets are sought at this many random points for each cell of a product's grid, up to so many.
 SAMPLES, MAX_SAMPLES = 8, 256
 
 # For each base that is divided, which ends of its equal pieces are breakpoints.
@@ -47,7 +47,7 @@ def completed(region: Region, program: LinearProgram, pieces: int, places: Place
         filled = len(chain.z) * random.random((points.shape[1], 1))
         points[..., chain.z] = np.clip(filled - np.arange(len(chain.z)), 0, 1)
     points[..., columns] = (region.box[:, columns] + [[-1], [1]] * region.widths[columns])[:, None]
-    return with_cuts(program, *formulation.cuts(np.vstack(points)))
+    return with_cuts(program, *formulation.cuts(points.reshape(-1, len(program.cost))))
 
 
 def _formulated(
@@ -113,7 +113,7 @@ def _formulated(
 def _coarser(
     values: Float[np.ndarray, "2 pieces+1"], index: Int[np.ndarray, " kept"]
 ) -> Float[np.ndarray, "2 kept"]:
-    """An enclosure on some of its breakpoints. Each piece's chord moves out past those inside it."""
+    """An enclosure on some of its breakpoints. Each chord moves out past those inside it."""
     floors = values * [[1], [-1]]
     chords = [np.interp(np.arange(len(own)), index, own[index]) for own in floors]
     excess = np.pad(np.maximum.reduceat(chords - floors, index[:-1], 1), [(0, 0), (1, 1)])

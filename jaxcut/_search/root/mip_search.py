@@ -54,10 +54,7 @@ class MipSearch:
     ) -> None:
         self._rounds, self._incumbents, self._budget = rounds, incumbents, budget
         self._cutoff_of, self._on_step = cutoff_of, on_step
-        # Gomory's cuts are dense, and HiGHS makes its own.
-        A, b, *_ = rounds.pool.cuts.only(
-            np.flatnonzero(np.array(rounds.pool.family_names()) != "gomory")
-        )
+        A, b, *_ = rounds.pool.tight(but="gomory")  # Those are dense, and HiGHS makes its own.
         self._program = first_columns(with_cuts(rounds.region.program, A, b), rounds.region.lasting)
         self._claim, self._is_refuted, self.nodes = -math.inf, False, 0
 
@@ -72,10 +69,11 @@ class MipSearch:
         return min(self._rounds.region.cutoff, self._cutoff_of(self._incumbents.objective))
 
     def run(self, node_limit: float) -> None:
-        partitions, idle = Partitions(self._rounds.region), 0
+        partitions, idle, supported = Partitions(self._rounds.region), 0, None
         while idle < IDLE_SEARCHES and self.nodes < node_limit and self._budget.lasts():
             before, cutoff = max(self.bound, self._rounds.bound), self._cutoff
-            for x in self._incumbents.new_optima():
+            if (x := self._incumbents.x) is not supported and x is not None:
+                supported = x
                 A, b, *_ = self._rounds.supports(x)
                 self._program = with_cuts(self._program, with_width(A, len(self._program.cost)), b)
             program = partitions.formulated(self._program)
@@ -136,15 +134,13 @@ class MipSearch:
         return points[0] if points else None
 
     def _with_incumbent(self, program: LinearProgram) -> tuple[LinearProgram, np.ndarray | None]:
-        """HiGHS takes no cutoff. So it gets a point with the incumbent's integers, or else a row."""
-        if (x := self._incumbents.x) is not None:
-            if (
-                fixed := _with_integers_of(program, x, self._rounds.region.model.integer)
-            ) is not None:
-                start, work = milp.integer_point(fixed, self._budget.until, math.inf)
-                self._budget.spend(costs.MIP, work)
-                if start is not None:
-                    return program, start
+        """HiGHS takes no cutoff. It gets a point with the incumbent's integers, or else a row."""
+        x, integer = self._incumbents.x, self._rounds.region.model.integer
+        if x is not None and (fixed := _with_integers_of(program, x, integer)) is not None:
+            start, work = milp.integer_point(fixed, self._budget.until, math.inf)
+            self._budget.spend(costs.MIP, work)
+            if start is not None:
+                return program, start
         return with_cutoff(program, self._cutoff), None
 
     def _separated(self, point: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray]:

@@ -24,9 +24,11 @@ IDLE_SHARE, IDLE_PASSES = 0.005, 2
 SLOW_SHARE = 0.02
 # The starts of a search for points, and the part of the remaining budget that it may use.
 FIRST_LOOK, LATER_LOOK = (4, 0.3), (2, 0.1)
-# A model with more variables than this has a first search for a point, brief rounds, a second search
-# and more rounds before any narrowing. These are the parts of the time left for all but the second.
-LARGE, GUESS, FIRST_ROUNDS, ROUNDS = 50, 0.1, 0.3, 0.7
+# A model with more variables or columns than this is large. Before any narrowing it gets a search
+# for a point, brief rounds, a second search, and more rounds.
+VARIABLES, COLUMNS = 50, 2000
+# The parts of the time left that those get, but for the second search.
+GUESS, FIRST_ROUNDS, ROUNDS = 0.1, 0.15, 0.7
 # The parts that the two ways of narrowing may use.
 OBBT, PROBING = 0.5, 0.1
 # A point that is feasible only within a tolerance may be better than the optimum. So the optimal
@@ -56,6 +58,7 @@ class Passes:
         region, self.count = rounds.region, 0
         self._rounds, self._budget, self._given = rounds, budget, region.cutoff
         self._cutoff_of = cutoff_of
+        self._is_large = len(region.model.names) > VARIABLES or region.lasting > COLUMNS
         self.incumbents = incumbents or Incumbents(region, budget)
         operands = {
             i for subexpr in region.graph.subexprs if subexpr.kind != SUM for i in subexpr.operands
@@ -71,7 +74,7 @@ class Passes:
             return rounds.run()
         for name in EARLY:
             rounds.enrol(name)
-        if len(rounds.region.model.names) <= LARGE or rounds.region.is_empty:
+        if not self._is_large or rounds.region.is_empty:
             return rounds.run()
         if self.incumbents.x is None:
             with budget.phase(GUESS):
@@ -79,7 +82,7 @@ class Passes:
         on_point()
         rounds.support(self.incumbents.new_optima())
         with budget.phase(FIRST_ROUNDS):
-            return rounds.run(is_brief=True)
+            return rounds.run(is_brief=True, goal=self._cutoff)
 
     def run(self, status: Status, effort: float, part: float = 1) -> Status:
         """Go on from rounds that ended with this status. Narrowing gets this part of the time."""
@@ -90,10 +93,11 @@ class Passes:
         self._enrol(is_costly=False)
         if self._is_open(status):
             self._look(*FIRST_LOOK)
-        if self._is_open(status) and len(rounds.region.model.names) > LARGE:
+        if self._is_open(status) and self._is_large:
             rounds.support(self.incumbents.new_optima())
             with budget.phase(ROUNDS):
-                status = rounds.run(is_brief=True, wakes=False)
+                status = rounds.run(is_brief=True, wakes=False, goal=self._cutoff)
+            budget.allow(effort)
         with budget.phase(part):
             budget.fit()
             status, budget.limit = self._passes(status), math.inf
@@ -120,6 +124,7 @@ class Passes:
                 self._look(*LATER_LOOK)
             if self.is_closed() or not len(self._columns):
                 break
+            rounds.pool.retire()
             rounds.move_to(self._narrowed(region))
             status, self.count = rounds.run(is_brief=True, wakes=is_due), self.count + 1
             gained, narrowed = self._progress(region, bound)

@@ -211,12 +211,9 @@ class TreeSearch:
         self._rounds, incumbents = rounds, self.incumbents or self._first_points(root)
         incumbents.solves_mips = not has_mip
         passes = Passes(rounds, budget, self.cutoff_of, incumbents)
-        status = passes.begin(EFFORT, self._publish)
-        if status is not Status.INFEASIBLE and not budget.is_late:
-            if is_first and size <= MAX_MULTISTART:
-                incumbents.multistart(root.box[:, :size], POLISHED, budget.spent + ONE_SEARCH)
-                self._publish()
-            passes.run(status, EFFORT, NARROWING[has_mip])
+        if is_first and size <= MAX_MULTISTART and not root.is_empty:
+            incumbents.multistart(root.box[:, :size], POLISHED, budget.spent + ONE_SEARCH)
+        passes.run(passes.begin(EFFORT, self._publish), EFFORT, NARROWING[has_mip])
         if has_mip and not (self._is_closed or budget.is_late):
             self._mip = MipSearch(rounds, incumbents, budget, self.cutoff_of, self._report)
             self._mip.run(options.node_limit - self._nodes)

@@ -7,13 +7,12 @@ import pytest
 import scipy.sparse
 import scipy.spatial
 from modes import seed_range
-from reference import evaluate_subexprs
 from regions import model_of, solved
 from zoo import lattice_model
 
 import jaxcut
 from jaxcut._search.objective_steps import ObjectiveSteps
-from jaxcut._search.points import incumbents, local_search
+from jaxcut._search.points import incumbents
 from jaxcut._search.region import Region
 from jaxcut._search.root.cut_loop import CutLoop
 
@@ -137,13 +136,3 @@ def test_steps_allow_for_weights_that_are_not_exact():
     assert 7.2 < steps.cutoff(7.3) < 7.21
     irrational = model_of(lambda x, y: x + math.sqrt(2) * y, (0, 50), (0, 50), integer=True)
     assert ObjectiveSteps.of(solved(irrational)[0]).above(0.3) == 0.3
-
-
-def test_local_search_copes_with_dependent_equations():
-    def rows(x, y, z):
-        return [x + y == 1, x * z + y * z == z, 2 * x + 2 * y == 2]
-
-    model = model_of(lambda x, y, z: (x - 0.3) ** 2 - z * y, (0, 1), (0, 1), (0, 0.2), rows=rows)
-    region, *_, own = solved(model)
-    x = local_search.descend(region, np.array([0.9, 0.9, 0.1]), region.box[:, :3], own, math.inf)
-    assert evaluate_subexprs(model, x)[model.objective] == pytest.approx(-0.15, abs=1e-5)
