@@ -14,7 +14,7 @@ SEPARATION, VALUES, REGION = 2500, 500, 15000
 # For each row and column in a simplex iteration.
 ITERATION = 0.03
 # For one of Ipopt's iterations, and for each entry of its matrices.
-IPOPT_STEP, IPOPT_ENTRY = 300, 0.3
+IPOPT_STEP, IPOPT_ENTRY = 300, 0.4
 # For each column that is separated, and for each entry of a matrix.
 TERM, MIP_ENTRY = 2, 20
 # For each step of a sweep over the graph.

@@ -28,7 +28,6 @@ IPOPT = {
     "mu_strategy": "adaptive",
     "constr_viol_tol": 1e-9,
     "acceptable_constr_viol_tol": 1e-8,
-    "perturb_always_cd": "yes",  # Dependent equations are common, as in pooling.
     "bound_relax_factor": 1e-11,
     "honor_original_bounds": "yes",
 }
@@ -57,7 +56,7 @@ class LocalSolver:
         """The point at which the search ends, within the given bounds on the variables."""
         model, x = self._model, np.clip(start, *box)
         is_free = box[1] - box[0] > NARROW * np.maximum(np.abs(x), 1)
-        if not is_free.any() or self._budget.is_due or self._ipopt is None:
+        if not is_free.any() or self._budget.is_due or not self._ipopt:
             return x
         lower, upper = np.where(is_free, box, x)
         # Ipopt needs independent equations. A row of fixed variables is none, and it refuses more
@@ -66,23 +65,33 @@ class LocalSolver:
         sides = np.where(moves, [model.row_lower, model.row_upper], [[-np.inf], [np.inf]])
         if np.count_nonzero(sides[0] == sides[1]) >= np.count_nonzero(is_free):
             sides += [[-1], [1]] * slack(model)
-        budget = self._budget
+        budget, ends = self._budget, {"lbx": lower, "ubx": upper, "lbg": sides[0], "ubg": sides[1]}
         self._mark = max(mark, budget.spent + LEAST_STEPS * self._step)
-        self._until = min(budget.deadline, max(budget.until, budget.later(OVERTIME)))
-        found = self._ipopt(x0=x, lbx=lower, ubx=upper, lbg=sides[0], ubg=sides[1])["x"]
-        stopping.check()
-        found = np.array(found.nonzeros())
+        self._until = max(budget.until, budget.later(OVERTIME))
+        for _ in range(2):
+            found = np.array(self._ipopt[0](x0=x, **ends)["x"].nonzeros())
+            stopping.check()
+            stats = self._ipopt[0].stats()
+            if stats["success"] or stats["return_status"] == "Infeasible_Problem_Detected":
+                break
+            self._ipopt.reverse()
+            if not self._goes_on():
+                break
         return np.clip(found, lower, upper) if np.isfinite(found).all() else x
 
     @functools.cached_property
-    def _ipopt(self) -> Any:
+    def _ipopt(self) -> list[Any]:
+        """Two, which change places whenever the first fails.
+
+        The second always regularises. That suits dependent equations, as in pooling, but not cones.
+        """
         model = self._model
         with contextlib.suppress(TooLargeError):
             graph = CasadiGraph(model.graph, len(model.names), np.r_[model.objective, model.rows])
-            return self._solver_of(graph)
-        return None
+            return self._solvers_of(graph)
+        return []
 
-    def _solver_of(self, graph: CasadiGraph) -> Any:
+    def _solvers_of(self, graph: CasadiGraph) -> list[Any]:
         sign, x, none = sign_of(self._model.sense), graph.x, casadi.SX.sym("p", 0)
         edges = [0, 1, graph.values.numel()]
         objective, bodies = (part.T for part in casadi.horzsplit(graph.values, edges))
@@ -97,8 +106,6 @@ class LocalSolver:
         self._watcher = _watcher_class()(self._goes_on)
         slope = [sign * objective, sign * casadi.densify(gradient)]
         options = CASADI | {
-            "ipopt": IPOPT
-            | ({"hessian_approximation": "limited-memory"} if hessian is None else {}),
             "iteration_callback": self._watcher,
             "grad_f": casadi.Function("gradient", [x, none], slope),
             "jac_g": casadi.Function("jacobian", [x, none], [bodies, jacobian.T]),
@@ -106,7 +113,10 @@ class LocalSolver:
         if hessian is not None:
             inputs = [x, none, weight, multipliers]
             options["hess_lag"] = casadi.Function("hessian", inputs, [hessian])
-        return casadi.nlpsol("local", "ipopt", {"x": x, "f": slope[0], "g": bodies}, options)
+        own = IPOPT | {"hessian_approximation": "limited-memory" if hessian is None else "exact"}
+        problem = {"x": x, "f": slope[0], "g": bodies}
+        kinds = (options | {"ipopt": own | {"perturb_always_cd": word}} for word in ("no", "yes"))
+        return [casadi.nlpsol("local", "ipopt", problem, each) for each in kinds]
 
     def _goes_on(self) -> bool:
         self._budget.spend(self._step)

@@ -9,6 +9,9 @@ from jaxcut._model.graph import SUM, ancestry
 from jaxcut._model.model import Model, sign_of
 from jaxcut._search.presolve.exact_sums import is_power_of_two
 
+# A function has at least this many variables for each input.
+SHRINKING = 4
+
 
 class Definition(NamedTuple):
     """A variable takes the value at which a row is at this side."""
@@ -28,12 +31,15 @@ def linear(model: Model, index: int) -> tuple[dict[int, float], float]:
 def chosen(model: Model, few: int) -> dict[int, Definition]:
     """No definition needs itself, even through others.
 
-    Most defined variables are kept, since a tree does well to branch on them. All go if that leaves
-    only `few` bounded variables, as of a network's inputs.
+    Most defined variables are kept, since a tree does well to branch on them, and RLT needs their
+    rows. All go if that leaves a function of a `few` bounded inputs, as of a network.
     """
-    if len(model.names) > few and len(every := _peeled(model, few)) >= len(model.names) - few:
-        is_left = ~np.isin(np.arange(len(model.names)), [*every])
+    size = len(model.names)
+    few = min(few, size // SHRINKING)
+    if few and len(every := _peeled(model, few)) >= size - few:
+        is_left = ~np.isin(np.arange(size), [*every])
         is_function = len(every) == np.count_nonzero(model.row_lower == model.row_upper)
+        is_function &= len(model.rows) - len(every) <= size - len(every)
         if is_function and np.isfinite([model.lower[is_left], model.upper[is_left]]).all():
             return every
     found = _of_objective(model)

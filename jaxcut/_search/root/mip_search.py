@@ -31,6 +31,9 @@ OWN_SHARE, DEEPER = 0.2, 10
 CUTS_SHARE = 0.3
 # A search is idle if it takes less than this share off the gap. So many in a row are the last.
 IDLE_SHARE, IDLE_SEARCHES = 0.02, 3
+# Up to this many variables, a tree is quicker at dividing continuous ones after the first
+# refinement.
+VARIABLES, DEPTH = 100, 1
 # The most rounds of cuts with the integers of a search's point.
 ROUNDS = 8
 # Local searches from a search's points get at most this share of its time.
@@ -87,6 +90,8 @@ class MipSearch:
             if self._value(optimum) - value > CUTS_SHARE * gap_of(value, self._cutoff) > 0:
                 continue
             if not partitions.refine(optimum, prices) and not has_cuts:
+                return
+            if partitions.depth > DEPTH and len(self._rounds.region.model.names) <= VARIABLES:
                 return
 
     def _value(self, point: np.ndarray) -> float:

@@ -22,10 +22,14 @@ UNPRICED = 0.1
 
 
 class Partitions:
-    """For each base that is divided, the places of its breakpoints among the equal pieces' ends."""
+    """For each base that is divided, the places of its breakpoints among the equal pieces' ends.
+
+    Attributes:
+        depth: The refinements that have divided a continuous column.
+    """
 
     def __init__(self, region: Region) -> None:
-        self._region, self._count = region, float(FIRST)
+        self._region, self._count, self.depth = region, float(FIRST), 0
         self._places: dict[int, np.ndarray] = {}
 
     def formulated(self, program: LinearProgram) -> LinearProgram:
@@ -69,4 +73,5 @@ class Partitions:
                 self._places[i] = np.union1d(self._places.get(i, ends), [new])
                 split.add(i)
         self._count *= GROWTH
+        self.depth += not region.whole[[*split]].all()
         return bool(split)
