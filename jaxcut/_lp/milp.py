@@ -62,8 +62,8 @@ def searched(
 
 @np.errstate(invalid="ignore", over="ignore")
 def is_well_scaled(program: LinearProgram) -> bool:
-    """Whether nothing that matters is within HiGHS's tolerances: no entry, and no whole interval."""
-    entries = scipy.sparse.vstack([program.A, program.cost[None]]).tocoo()
+    """Whether no entry and no interval that matters is within HiGHS's tolerances."""
+    entries = scipy.sparse.vstack([program.A, scipy.sparse.csr_array(program.cost[None])]).tocoo()
     size, largest = np.abs(entries.data), np.zeros(entries.shape[0])
     np.maximum.at(largest, entries.row, size)
     width = (program.upper - program.lower)[entries.col]

@@ -146,7 +146,7 @@ def _down(x: Array, exact: Array, is_negative: Array, ulps: int = 1) -> Array:
     `is_negative` is about the true result, which may have underflowed.
     """
     lowered = xp.minimum(x, 8 * huge(x))
-    lowered = xp.minimum(lowered * (1 - ulps * epsilon(x)), lowered * (1 + ulps * epsilon(x)))
+    lowered = lowered * (1 - ulps * epsilon(x) * xp.sign(x))
     is_tiny = xp.abs(lowered) < 2 * tiny(x)
     if xp.is_numpy and not (is_tiny & ~exact).any():  # Each `where` costs ten products.
         return xp.where(exact, x, lowered)

@@ -140,6 +140,7 @@ def test_every_kernel_lowers_for_cuda(as_on_gpu):
         bare += [others(others.extend(x)[0]).padded, in_variables(x).padded]
         bare += [relaxations(x, lower, upper), hull_kernels(few), hull_kernels(many)]
         bare += [covers(covers.extend(x), lower, upper).padded]
+        y = jnp.zeros((256, 4), x.dtype)
         bare += [jaxcut.envelopes.lovasz(sum, few)]
         bare += [node_kernels(x, lower, upper) for x in (small, pairs)]
         bare += [_facets._supports(jnp.ones((2, 3, 2, 4, 1), x.dtype), few[0, :, :4, None])]

@@ -14,6 +14,7 @@ from drawing import (
     part_of,
     parts_of_examples,
     polynomial_models,
+    ring,
     seeds,
 )
 from hypothesis import given
@@ -187,6 +188,7 @@ def test_cuts_that_need_an_lp(monkeypatch, tally):
 
     for name in SMALL:
         holds(part_of(name, 0, 1), 0)
+    holds(ring(), 0)
     if IS_LONG:
         examples(20)(given(polynomial_models() | parts_of_examples(), seeds)(holds))()
     for models in (polynomial_models(), curved_models()):

@@ -189,7 +189,7 @@ def polynomial_models(draw):
     return _finished(draw, builder, ends)
 
 
-# Between them, these examples get cuts of every family that needs an LP.
+# With the ring, these examples get cuts of every family that needs an LP.
 SMALL = "camel", "tank"
 
 
@@ -199,6 +199,14 @@ def part_of(name, start, stop):
     box = np.array([model.lower + share * (model.upper - model.lower) for share in (start, stop)])
     box = np.where(model.integer, [np.floor(box[0]), np.ceil(box[1])], box)
     return Drawn(dataclasses.replace(model, lower=box[0], upper=box[1]), box[0], box)
+
+
+def ring():
+    """The largest cut of an odd cycle, whose first LP cuts every edge."""
+    builder = jaxcut.ModelBuilder()
+    x = [builder.variable(None, 0, 1) for _ in range(5)]
+    builder.maximize(sum(x[i] + x[i - 1] - 2 * x[i] * x[i - 1] for i in range(5)))
+    return Drawn(builder.build(), np.array([0.0, 1, 0, 1, 1]), np.outer([0, 1], np.ones(5)))
 
 
 def parts_of_examples():

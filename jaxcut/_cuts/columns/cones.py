@@ -22,7 +22,7 @@ MAX_TWINS = 6
 Signed = dict[int, int]
 
 
-class Cone(NamedTuple):
+class RotatedCone(NamedTuple):
     """`constant + Σ weight * part² <= scale * p * q`, where only the parts may be negative."""
 
     parts: list[Signed]
@@ -49,7 +49,7 @@ class ConeFinder:
         self._bases = {t: x.operands[0] for t, x in self._powers.items() if x.parameter == 2}
         self._factors = {t: graph.subexprs[t].operands for t in graph.of_kind(PRODUCT)}
 
-    def cones(self) -> list[Cone]:
+    def cones(self) -> list[RotatedCone]:
         if not self._bases:
             return []
         every = (*self._stated(), *self._norms(), *self._perspectives(), *self._minors())
@@ -69,7 +69,7 @@ class ConeFinder:
                 own = range(start[row], start[row + 1])
                 yield {columns[k]: sign * entries[k] for k in own}, sign * float(sides[row])
 
-    def _stated(self) -> Iterator[Cone]:
+    def _stated(self) -> Iterator[RotatedCone]:
         """Squares on one side of a row, and a product or a square on the other."""
         for terms, side in self._inequalities():
             others = [t for t, weight in terms.items() if weight < 0 or t not in self._bases]
@@ -80,17 +80,17 @@ class ConeFinder:
                 if ends[factors[0]] >= 0 and ends[factors[1]] >= 0:
                     p, q = ({i: sign} for i in factors)
                     parts = [{self._bases[i]: 1} for i in terms]
-                    yield Cone(parts, [*terms.values()], p, q, -side, scale)
+                    yield RotatedCone(parts, [*terms.values()], p, q, -side, scale)
 
-    def _norms(self) -> Iterator[Cone]:
+    def _norms(self) -> Iterator[RotatedCone]:
         """The root of a sum of squares."""
         for t, (_, (i,), _, exponent) in self._powers.items():
             kind, operands, weights, constant = self._subexprs[i]
             if exponent == 0.5 and kind == SUM and all(k in self._bases for k in operands):
                 parts = [{self._bases[k]: 1} for k in operands]
-                yield Cone(parts, [*weights], {t: 1}, {t: 1}, constant)
+                yield RotatedCone(parts, [*weights], {t: 1}, {t: 1}, constant)
 
-    def _perspectives(self) -> Iterator[Cone]:
+    def _perspectives(self) -> Iterator[RotatedCone]:
         """If a binary b turns x off, then x² <= b times the column of x²."""
         lower, upper = self._box
         squares, pinned = {i: t for t, i in self._bases.items()}, collections.defaultdict(set)
@@ -100,16 +100,16 @@ class ConeFinder:
                     pinned[x, b].add(math.copysign(1, terms[x]))
         for (x, b), signs in pinned.items():
             if (1 in signs or upper[x] <= 0) and (-1 in signs or lower[x] >= 0):
-                yield Cone([{x: 1}], [1.0], {squares[x]: 1}, {b: 1})
+                yield RotatedCone([{x: 1}], [1.0], {squares[x]: 1}, {b: 1})
 
-    def _minors(self) -> Iterator[Cone]:
+    def _minors(self) -> Iterator[RotatedCone]:
         """(a c)² = a² c², and (a c ± b d)² + (a d ∓ b c)² = (a² + b²)(c² + d²)."""
         squares = {i: t for t, i in self._bases.items()}
         products = collections.defaultdict[int, dict[int, int]](dict)
         for t, (a, c) in self._factors.items():
             if a != c and a in squares and c in squares:
                 products[a][c] = products[c][a] = t
-                yield Cone([{t: 1}], [1.0], {squares[a]: 1}, {squares[c]: 1})
+                yield RotatedCone([{t: 1}], [1.0], {squares[a]: 1}, {squares[c]: 1})
         twins = collections.defaultdict[frozenset, list[int]](list)
         for a, partners in products.items():
             twins[frozenset(partners)].append(a)
@@ -122,4 +122,4 @@ class ConeFinder:
                 (ac, ad), (bc, bd) = ((products[i][c], products[i][d]) for i in (a, b))
                 p, q = ({squares[i]: 1, squares[j]: 1} for i, j in ((a, b), (c, d)))
                 for sign in (1, -1):
-                    yield Cone([{ac: 1, bd: sign}, {ad: 1, bc: -sign}], [1.0, 1.0], p, q)
+                    yield RotatedCone([{ac: 1, bd: sign}, {ad: 1, bc: -sign}], [1.0, 1.0], p, q)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcut._backend.types import Float, Int
-from jaxcut._cuts.columns.cones import Cone, ConeFinder, Signed
+from jaxcut._cuts.columns.cones import ConeFinder, RotatedCone, Signed
 from jaxcut._cuts.interface import Family
 from jaxcut._cuts.solved_lp import SolvedLP, SparseCuts
 from jaxcut._lp.duality import EPSILON
@@ -24,7 +24,7 @@ COST, CONE_COST = 1000, 1
 
 
 class _Cones(NamedTuple):
-    """Those of `Cone` for all at once. No column is in a cone twice, unless p is q."""
+    """Those of `RotatedCone` for all at once. No column is in a cone twice, unless p is q."""
 
     parts: scipy.sparse.csr_array
     p: scipy.sparse.csr_array
@@ -35,7 +35,7 @@ class _Cones(NamedTuple):
     scale: Float[np.ndarray, " cones"]
 
     @classmethod
-    def of(cls, every: list[Cone], size: int) -> Self:
+    def of(cls, every: list[RotatedCone], size: int) -> Self:
         def matrix(rows: list[Signed]) -> scipy.sparse.csr_array:
             entries = [(w, k, i) for k, row in enumerate(rows) for i, w in row.items()]
             weights, *places = np.array(entries, int).reshape(-1, 3).T

@@ -37,13 +37,18 @@ def curved(program: ArrayProgram) -> float:
     return program.total(lambda step: step.size * (_weight(step) == CURVED))
 
 
+def is_large(variables: int, terms: float, least: float | None = None) -> bool:
+    """Whether there are few variables, and enough curved terms in them."""
+    least = LARGE * max(variables, 3) if least is None else least
+    return variables <= MAX_VARIABLES and terms >= least
+
+
 def suits(model: Any, terms: float | None = None) -> bool:
     """Whether a model has no graph, or few variables and arrays with at least so many terms."""
     if (function := arrays_of(model)) is None:
         return False
     n, is_boxed = len(model.names), np.isfinite([model.lower, model.upper]).all()
-    terms = LARGE * max(n, 3) if terms is None else terms
-    if n <= MAX_VARIABLES and is_boxed and curved(function.program) >= terms:
+    if is_boxed and is_large(n, curved(function.program), terms):
         return True
     try:
         return model.graph is None

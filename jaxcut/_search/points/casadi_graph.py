@@ -16,6 +16,7 @@ from jaxcut._backend import stopping
 from jaxcut._backend.imports import deferred
 from jaxcut._backend.types import Int
 from jaxcut._model.graph import MAXIMUM, PRODUCT, SUM, Graph
+from jaxcut._model.levels import in_levels, operands_of, weights_of
 from jaxcut._operators.table import CODES, OPERATORS
 
 casadi = deferred("casadi")
@@ -30,7 +31,7 @@ class TooLargeError(Exception):
     """The derivatives would pass one of the limits."""
 
 
-class _Level(NamedTuple):
+class _Derivatives(NamedTuple):
     """Subexpressions of one kind and depth, from `first` on.
 
     Attributes:
@@ -53,9 +54,9 @@ class CasadiGraph:
 
     def __init__(self, graph: Graph, variables: int, outputs: Int[np.ndarray, " outputs"]) -> None:
         self.x = casadi.SX.sym("x", variables)
-        graph, moved, edges = _in_levels(graph, variables)
+        graph, moved, edges = in_levels(graph, variables)
         values, gradients, copies = self.x.T, casadi.SX.eye(variables), 0
-        self._levels: list[_Level] = []
+        self._levels: list[_Derivatives] = []
         for first, stop in itertools.pairwise(edges):
             stopping.check()
             copies += gradients.nnz()
@@ -86,33 +87,19 @@ class CasadiGraph:
         return casadi.triu(half + half.T)
 
 
-def _in_levels(graph: Graph, variables: int) -> tuple[Graph, np.ndarray, list[int]]:
-    """The graph by depth and kind, where each subexpression went, and the levels' edges."""
-    depth = [0] * len(graph.kind)
-    for index, subexpr in enumerate(graph.subexprs[variables:], variables):
-        depth[index] = 1 + max(map(depth.__getitem__, subexpr.operands), default=0)
-    keys = np.array([(graph.kind == CODES["power"]) * graph.parameter, graph.kind, depth])
-    order = np.lexsort(keys)
-    edges = 1 + np.flatnonzero(np.diff(keys[:, order]).any(0))
-    return *graph.reordered(order), [*edges.tolist(), len(order)]
-
-
-def _sums(graph: Graph, first: int, stop: int, values: Any) -> tuple[Any, _Level]:
-    start = graph.start[first : stop + 1]
-    edges = slice(start[0], start[-1])
-    entries = graph.weights[edges], graph.operands[edges], start - start[0]
-    slopes = _matrix(scipy.sparse.csc_array(entries, (first, stop - first)))
+def _sums(graph: Graph, first: int, stop: int, values: Any) -> tuple[Any, _Derivatives]:
+    slopes = _matrix(weights_of(graph, first, stop).T)
     constants = casadi.DM(graph.parameter[first:stop].tolist()).T
-    return casadi.mtimes(values, slopes) + constants, _Level(first, slopes)
+    return casadi.mtimes(values, slopes) + constants, _Derivatives(first, slopes)
 
 
-def _terms(graph: Graph, first: int, stop: int, values: Any) -> tuple[Any, _Level]:
-    operands = graph.operands[[graph.start[first:stop], graph.start[first + 1 : stop + 1] - 1]]
+def _terms(graph: Graph, first: int, stop: int, values: Any) -> tuple[Any, _Derivatives]:
+    operands = operands_of(graph, first, stop)
     pickers = [_picker(own, first) for own in operands]
     rule = _rule(int(graph.kind[first]), float(graph.parameter[first]))
     new, *slopes, bends = rule(*(casadi.mtimes(values, own) for own in pickers))
     left, right = (casadi.mtimes(x, casadi.diag(y)) for x, y in zip(pickers, slopes, strict=True))
-    return new, _Level(first, left + right, operands, bends.T)
+    return new, _Derivatives(first, left + right, operands, bends.T)
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,8 +9,8 @@ from jaxcut._model.graph import SUM, ancestry
 from jaxcut._model.model import Model, sign_of
 from jaxcut._search.presolve.exact_sums import is_power_of_two
 
-# A function has at least this many variables for each input.
-SHRINKING = 4
+# A function has at least this many variables for each input, and its inputs are smaller than this.
+SHRINKING, LARGEST = 4, 1e20
 
 
 class Definition(NamedTuple):
@@ -34,16 +34,23 @@ def chosen(model: Model, few: int) -> dict[int, Definition]:
     Most defined variables are kept, since a tree does well to branch on them, and RLT needs their
     rows. All go if that leaves a function of a `few` bounded inputs, as of a network.
     """
-    size = len(model.names)
-    few = min(few, size // SHRINKING)
-    if few and len(every := _peeled(model, few)) >= size - few:
-        is_left = ~np.isin(np.arange(size), [*every])
-        is_function = len(every) == np.count_nonzero(model.row_lower == model.row_upper)
-        is_function &= len(model.rows) - len(every) <= size - len(every)
-        if is_function and np.isfinite([model.lower[is_left], model.upper[is_left]]).all():
-            return every
+    if every := of_function(model, few):
+        return every
     found = _of_objective(model)
     return found | _aliases(model, {each.row for each in found.values()})
+
+
+def of_function(model: Model, few: int) -> dict[int, Definition]:
+    """Those of all variables but the inputs, or none if the model is no such function."""
+    size = len(model.names)
+    few = min(few, size // SHRINKING)
+    if not few or len(every := _peeled(model, few)) < size - few:
+        return {}
+    is_left = ~np.isin(np.arange(size), [*every])
+    is_function = len(every) == np.count_nonzero(model.row_lower == model.row_upper)
+    is_function &= len(model.rows) - len(every) <= size - len(every)
+    is_boxed = (np.abs([model.lower[is_left], model.upper[is_left]]) < LARGEST).all()
+    return every if is_function and is_boxed else {}
 
 
 def _can_go(model: Model, i: int, weight: float) -> bool:

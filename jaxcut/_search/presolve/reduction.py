@@ -36,33 +36,33 @@ class Presolved:
 
     def __init__(self, stated: Model, few: int | None) -> None:
         """All defined variables go if that leaves only `few`."""
-        self.stated, self.model, self._rounds = stated, stated, list[_Round]()
+        self.stated, self.model, self._reductions = stated, stated, list[_Reduction]()
         is_crossed = (stated.row_lower > stated.row_upper).any()
-        while few is not None and not is_crossed and len(self._rounds) < ROUNDS:
+        while few is not None and not is_crossed and len(self._reductions) < ROUNDS:
             before = self.model
             try:
-                latest = _Round(before, definitions_by_rows.chosen(before, few))
+                latest = _Reduction(before, definitions_by_rows.chosen(before, few))
             except ArithmeticError:  # Sides that cross are judged on the model as it is stated.
                 break
             if _size(latest.model) == _size(before):
                 break
-            self.model, self._rounds = latest.model, [*self._rounds, latest]
+            self.model, self._reductions = latest.model, [*self._reductions, latest]
             if len(self.model.names) > (1 - PROGRESS) * len(before.names):
                 break
 
     def reduced(self, x: Vector) -> Vector:
-        for each in self._rounds:
+        for each in self._reductions:
             x = np.r_[x, 1][each.kept]
         return x
 
     def restored(self, x: Vector) -> Vector:
-        for each in reversed(self._rounds):
+        for each in reversed(self._reductions):
             x = each.restored(x)
         return x
 
     def accepts(self, x: Vector) -> bool:
         """Whether a feasible point is one of the stated model too, whose tolerances are its own."""
-        if not self._rounds:
+        if not self._reductions:
             return True
         objective, misses = self._root.judged(self.restored(x)[None])
         return bool(np.isfinite(objective[0]) and (misses <= 1).all())
@@ -83,7 +83,7 @@ class _Row(NamedTuple):
     upper: float
 
 
-class _Round:
+class _Reduction:
     """One pass over a model.
 
     Attributes:

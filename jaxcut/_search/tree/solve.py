@@ -1,21 +1,25 @@
 """`solve`: check its arguments, and choose between the searches on arrays and on the graph."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 from jaxcut._backend import meshes
 from jaxcut._backend.arguments import check_number
 from jaxcut._backend.types import ArrayLike, Mesh
 from jaxcut._cuts import families
-from jaxcut._model.model import Model
+from jaxcut._model.model import Model, check_model
 from jaxcut._relax.arrays import array_costs
 from jaxcut._search.arrays.array_search import ArrayOptions, ArraySearch
 from jaxcut._search.budget import Budget
 from jaxcut._search.known import least_of, starts_of
 from jaxcut._search.nodes.deciders import Decider, blamed, decider_of
 from jaxcut._search.nodes.node_batch import Rule
-from jaxcut._search.results import Progress, SolveResult
+from jaxcut._search.presolve import array_form, definitions_by_rows
+from jaxcut._search.presolve.reduction import Presolved
+from jaxcut._search.results import Progress, SolveResult, Status
+from jaxcut._search.time_limit import SearchThread
 from jaxcut._search.tree import branching_rules
 from jaxcut._search.tree.tree_search import BATCHES, CUTS, DEFAULT_RULE, TreeOptions, TreeSearch
 
@@ -87,7 +91,35 @@ def solve(
     options = TreeOptions(
         *shared, rule, bounding, tree_families(usual if cuts is None else cuts), proven
     )
+    if options.is_free and (found := _as_function(model, options, budget, on_progress)):
+        return found
     return TreeSearch(model, options, budget, on_progress).solve()
+
+
+def _as_function(
+    model: Model, options: TreeOptions, budget: Budget, report: Callable[[Progress], None] | None
+) -> SolveResult | None:
+    """The search on arrays, if presolve leaves a function that suits it, and its answer holds."""
+
+    def prepared() -> tuple[Presolved, Model] | None:
+        if not definitions_by_rows.of_function(model, array_costs.MAX_VARIABLES):
+            return None
+        presolved = Presolved(model, array_costs.MAX_VARIABLES)
+        arrays = array_form.as_arrays(presolved.model)
+        return None if arrays is None else (presolved, arrays)
+
+    check_model(model)
+    if (both := SearchThread[Any](budget.deadline, None).run(prepared)) is None:
+        return None
+    (presolved, arrays), starts = both, [*map(both[0].reduced, options.starts)]
+    limits = options.gap, options.node_limit, options.batch, options.mesh
+    found = ArraySearch(
+        arrays, ArrayOptions(*limits, starts, options.cutoff), budget, report
+    ).solve()
+    if found.x is None:
+        return None if found.status is Status.INFEASIBLE else found
+    x = presolved.restored(found.x)
+    return dataclasses.replace(found, x=x) if presolved.accepts(found.x) else None
 
 
 def rule_of(branching: str | Rule) -> Rule:

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 from modes import seed_range
+from reference import evaluate_subexprs
 from regions import model_of
 
 import jaxcut
 from jaxcut._model.graph import PRODUCT, SUM
+from jaxcut._search.presolve.array_form import as_arrays
 from jaxcut._search.presolve.reduction import Presolved
 
 FREE = -math.inf, math.inf
@@ -138,9 +140,13 @@ def test_a_users_rule_sees_the_stated_variables():
     assert jaxcut.solve(model, branching=rule).status == "optimal" and shapes == {3}
 
 
-def test_a_network_becomes_a_function_of_its_inputs():
+@pytest.mark.parametrize(("width", "bounding"), [(8, "device"), (20, "arrays")])
+def test_a_network_becomes_a_function_of_its_inputs(width, bounding):
     example = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "networks.py"))
-    model, (*hidden, last) = example["build"]("tanh", [2, 12, 12]), example["layers"]([2, 12, 12])
+    model, (*hidden, last) = (
+        example["build"]("tanh", [2, width, width]),
+        example["layers"]([2, width, width]),
+    )
 
     def output(x):
         for W, b in hidden:
@@ -153,4 +159,25 @@ def test_a_network_becomes_a_function_of_its_inputs():
         scipy.optimize.brute(output, [(-2, 2)] * 2, Ns=81, finish=None),
     )
     assert result.status == "optimal" and result.bound <= result.objective <= output(best) + 1e-6
-    assert output(result.x[:2]) == pytest.approx(result.objective) and len(result.x) == 26
+    assert output(result.x[:2]) == pytest.approx(result.objective)
+    assert (len(result.x), result.bounding) == (2 + 2 * width, bounding)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_arrays_have_the_values_of_the_graph(seed):
+    random, builder = np.random.default_rng(seed), jaxcut.ModelBuilder()
+    x = [builder.variable(None, -1, 1) for _ in range(3)]
+    steps = [np.tanh, np.sin, abs, np.square, lambda y: np.maximum(y, x[0]), lambda y: y * x[1]]
+    for _ in range(3):
+        x += [steps[k % 6](random.normal(size=len(x)) @ x / 3 + 0.1) for k in range(24)]
+    builder.constrain(x[-1] + x[0] <= 1)
+    builder.constrain(x[5] >= -1)
+    builder.maximize(sum(x[-9:]))
+    model, point = builder.build(), random.uniform(-1, 1, 3)
+    traced = as_arrays(model)
+    assert traced.sense == "max" and traced.row_upper.tolist() == model.row_upper.tolist()
+    own, other = (
+        np.array(evaluate_subexprs(each, point))[[each.objective, *each.rows]]
+        for each in (model, traced)
+    )
+    np.testing.assert_allclose(own, other, atol=1e-12)
