@@ -9,7 +9,7 @@ import numpy as np
 from jaxcut._backend.imports import jax, with_jax
 from jaxcut._backend.types import Bool, Float, Int
 from jaxcut._model.array_program import ArrayFunction
-from jaxcut._model.graph import VARIABLE, Graph, Subexpr, ancestry
+from jaxcut._model.graph import SUM, VARIABLE, Graph, Subexpr, ancestry
 from jaxcut._model.variable_exponents import check_powers
 
 Sense = Literal["min", "max"]
@@ -95,6 +95,14 @@ def with_start(model: Model, values: Mapping[int, float]) -> Model:
 
 def arrays_of(model: object) -> ArrayFunction | None:
     return vars(model).get("_arrays") if isinstance(model, Model) else None
+
+
+def linear(model: Model, index: int) -> tuple[dict[int, float], float]:
+    """A subexpression's weight for each of its terms, and its constant."""
+    subexpr = model.graph.subexprs[index]
+    if subexpr.kind != SUM:
+        return {index: 1.0}, 0.0
+    return dict(zip(subexpr.operands, subexpr.weights, strict=True)), subexpr.parameter
 
 
 def sign_of(sense: Sense) -> int:

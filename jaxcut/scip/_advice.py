@@ -9,13 +9,13 @@ import scipy.sparse
 from jaxcut._backend.types import Bool, Float
 from jaxcut._cuts.boxes import Box
 from jaxcut._cuts.separator import Separator
-from jaxcut._model.model import Model
+from jaxcut._model.model import Model, linear
 from jaxcut._relax.box_bounds.grid_bound import GridBound
 from jaxcut._search.budget import Budget
 from jaxcut._search.nodes.node_selection import OpenNodes
 from jaxcut._search.region import plain_root
 from jaxcut._search.tree.batched_bounding import BatchedBounding
-from jaxcut.scip._scip_reader import linear, without_epigraph
+from jaxcut.scip._scip_reader import without_epigraph
 
 # The cuts that are asked for at one point.
 MAX_CUTS = 64

@@ -12,8 +12,8 @@ import pyscipopt
 from jaxcut._formats import read
 from jaxcut._formats.builder import ModelBuilder
 from jaxcut._model.errors import ModelError
-from jaxcut._model.graph import SUM, Subexpr, ancestry
-from jaxcut._model.model import Model
+from jaxcut._model.graph import ancestry
+from jaxcut._model.model import Model, linear
 from jaxcut._model.translation import folded, own_language
 
 # The kinds of constraint that SCIP writes to an .nl file, and the functions that it can state.
@@ -62,13 +62,6 @@ def _drop_other_functions(scip: Any, path: Path) -> None:
     for row, line in zip([x for x in scip.getConss() if x.isNonlinear()], lines, strict=True):
         if {*re.findall(r"([a-z]\w*)\(", line)} - _FUNCTIONS:
             scip.delCons(row)
-
-
-def linear(model: Model, index: int) -> tuple[dict[int, float], float]:
-    """A subexpression's weight for each of its terms, and its constant."""
-    subexpr = model.graph.subexprs[index]
-    subexpr = subexpr if subexpr.kind == SUM else Subexpr(SUM, (index,), (1.0,))
-    return dict(zip(subexpr.operands, subexpr.weights, strict=True)), subexpr.parameter
 
 
 def without_epigraph(model: Model) -> Model | None:

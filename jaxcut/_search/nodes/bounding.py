@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 PerColumn = Float[np.ndarray, "batch columns"]
 # A column is whole this near a whole number.
 WHOLE = 1e-6
+# The terms' plain errors count this much, beside those that are priced by the multipliers.
+UNPRICED = 0.1
 
 
 class Columns(NamedTuple):
@@ -113,6 +115,13 @@ def fractions_of(point: Ends, integer: Bool[Either, " columns"]) -> Ends:
     """How far each integer is from a whole number."""
     distance = xp.abs(point - xp.round(point))
     return xp.where(integer & (distance > WHOLE), distance, 0)
+
+
+def blame_of(point: Ends, errors: Ends, prices: Ends, exact: float) -> Any:
+    """Each term's part in an LP's gap. An error within `exact` of its value, or of 1, has none."""
+    size = np.maximum(np.abs(point), 1)
+    errors = np.where(errors > exact * size, np.minimum(errors, 1e100), 0)
+    return shares(errors * prices) + UNPRICED * shares(errors / size)
 
 
 def shares(values: Ends) -> Ends:

@@ -23,8 +23,8 @@ casadi = deferred("casadi")
 
 # The most entries in the gradients of all subexpressions, and the most products in a Hessian.
 MAX_ENTRIES = 3_000_000
-# Each level copies the gradients before it. This many copies of an entry take about a second.
-MAX_COPIES = 1e8
+# A level takes a millisecond, and copies the gradients before it. So many copies take a second.
+MAX_LEVELS, MAX_COPIES = 3000, 1e8
 
 
 class TooLargeError(Exception):
@@ -60,7 +60,7 @@ class CasadiGraph:
         for first, stop in itertools.pairwise(edges):
             stopping.check()
             copies += gradients.nnz()
-            if copies > MAX_COPIES or gradients.nnz() > MAX_ENTRIES:
+            if len(edges) > MAX_LEVELS or copies > MAX_COPIES or gradients.nnz() > MAX_ENTRIES:
                 raise TooLargeError
             new, level = (_sums if graph.kind[first] == SUM else _terms)(graph, first, stop, values)
             values = casadi.horzcat(values, new)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcut._model.graph import SUM, ancestry
-from jaxcut._model.model import Model, sign_of
+from jaxcut._model.graph import ancestry
+from jaxcut._model.model import Model, linear, sign_of
 from jaxcut._search.presolve.exact_sums import is_power_of_two
 
 # A function has at least this many variables for each input, and its inputs are smaller than this.
@@ -18,14 +18,6 @@ class Definition(NamedTuple):
 
     row: int
     side: float
-
-
-def linear(model: Model, index: int) -> tuple[dict[int, float], float]:
-    """A subexpression's weight for each of its terms, and its constant."""
-    subexpr = model.graph.subexprs[index]
-    if subexpr.kind != SUM:
-        return {index: 1.0}, 0.0
-    return dict(zip(subexpr.operands, subexpr.weights, strict=True)), subexpr.parameter
 
 
 def chosen(model: Model, few: int) -> dict[int, Definition]:

@@ -17,10 +17,10 @@ from jaxcut._backend.types import Float
 from jaxcut._model.gc_pause import collector_paused
 from jaxcut._model.graph import SUM, VARIABLE, Registry, Subexpr, ancestry
 from jaxcut._model.integers import INTEGER_TOLERANCE
-from jaxcut._model.model import Model, compacted
+from jaxcut._model.model import Model, compacted, linear
 from jaxcut._model.normal_forms import POWER
 from jaxcut._search.presolve import definitions_by_rows
-from jaxcut._search.presolve.definitions_by_rows import Definition, linear
+from jaxcut._search.presolve.definitions_by_rows import Definition
 from jaxcut._search.presolve.exact_sums import CONSTANT, ExactSums, Number, Sum
 from jaxcut._search.region import Region, plain_root
 from jaxcut._sweeps import schedule, values

@@ -15,6 +15,7 @@ import numpy as np
 from jaxcut._backend import stopping
 from jaxcut._lp import milp
 from jaxcut._lp.derived_programs import first_columns, with_cutoff, with_cuts, with_width
+from jaxcut._lp.highs import MipState
 from jaxcut._lp.program import LinearProgram
 from jaxcut._lp.solver import LpSolver, Outcome
 from jaxcut._search import budget as costs
@@ -36,8 +37,8 @@ IDLE_SHARE, IDLE_SEARCHES = 0.02, 3
 VARIABLES, DEPTH = 100, 1
 # The most rounds of cuts with the integers of a search's point.
 ROUNDS = 8
-# Local searches from a search's points get at most this share of its time.
-POLISHING = 0.3
+# The work that local searches may do during a search, and for each of its nodes.
+POLISHING, PER_NODE = 1e6, 1000
 
 
 class MipSearch:
@@ -99,44 +100,34 @@ class MipSearch:
 
     def _search(self, program: LinearProgram, nodes: float, share: float) -> np.ndarray | None:
         """Its best point in the LP's columns, if it has one."""
-        budget, earlier, points = self._budget, self.nodes, list[np.ndarray]()
-        start, is_trusted, polishing = time.monotonic(), milp.is_well_scaled(program), 0.0
-        waiting, settled = list[np.ndarray](), self._claim
+        budget, first, settled = self._budget, self.nodes, self._claim
+        is_trusted, given = milp.is_well_scaled(program), self._with_incumbent(program)
+        allowed = budget.spent + POLISHING
+        best: np.ndarray | None = None
+        waiting: np.ndarray | None = None
 
-        def polish() -> None:
-            x = waiting.pop()[: len(self._rounds.region.model.names)]
-            waiting.clear()
-            self._incumbents.complete(x, budget.spent + ONE_SEARCH)
-
-        def goes_on(state: milp.MipState) -> bool:
-            nonlocal polishing
+        def goes_on(state: MipState, is_last: bool = False) -> bool:
+            nonlocal best, waiting
             before = self._claim, self._incumbents.objective
             if state.point is not None:
-                points[:] = waiting[:] = [state.point[: len(self._program.cost)]]
-            if waiting and polishing <= POLISHING * ((now := time.monotonic()) - start):
-                polish()
-                polishing += time.monotonic() - now
-            self.nodes = earlier + state.nodes
+                best = waiting = state.point[: len(self._program.cost)]
+            if waiting is not None and (is_last or budget.spent < allowed + PER_NODE * state.nodes):
+                x, waiting = waiting[: len(self._rounds.region.model.names)], None
+                self._incumbents.complete(x, budget.spent + ONE_SEARCH)
+            self.nodes = first + state.nodes
             if is_trusted:
                 margin = MARGIN * abs(state.bound) if math.isfinite(state.bound) else 0
-                self._claim = max(self._claim, min(self._cutoff, state.bound - margin))
-            if before != (self._claim, self._incumbents.objective):
+                earlier = settled if is_last else self._claim
+                self._claim = max(earlier, min(self._cutoff, state.bound - margin))
+            if is_last or before != (self._claim, self._incumbents.objective):
                 self._on_step()
             is_near = state.objective - state.bound < share * gap_of(state.bound, self._cutoff)
-            return (
-                not (is_near and not waiting)
-                and self.bound < self._cutoff
-                and not stopping.is_due()
-            )
+            return not (is_near or self.bound >= self._cutoff or stopping.is_due())
 
-        last, work = milp.searched(*self._with_incumbent(program), nodes, budget.until, goes_on)
+        last, work = milp.searched(*given, nodes, budget.until, goes_on)
         budget.spend(costs.MIP + costs.MIP_ENTRY * program.A.nnz, work)
-        self._claim = settled
-        goes_on(last)
-        if waiting:
-            polish()
-        self._on_step()
-        return points[0] if points else None
+        goes_on(last, is_last=True)
+        return best
 
     def _with_incumbent(self, program: LinearProgram) -> tuple[LinearProgram, np.ndarray | None]:
         """HiGHS takes no cutoff. It gets a point with the incumbent's integers, or else a row."""

@@ -5,7 +5,8 @@ import numpy as np
 from jaxcut._backend.types import Float
 from jaxcut._cuts.families.grid import is_divisible
 from jaxcut._lp.program import LinearProgram
-from jaxcut._search.nodes.bounding import shares
+from jaxcut._model.graph import SUM
+from jaxcut._search.nodes.bounding import blame_of
 from jaxcut._search.region import Region
 from jaxcut._search.root.mip_relaxation import completed
 
@@ -15,10 +16,8 @@ PIECES, MAX_BREAKPOINTS = 64, 13
 FIRST, GROWTH = 8, 1.5
 # A breakpoint is this share of the way from the optimum to the middle of its piece.
 PULL = 0.3
-# A term that misses by less than this share of its value, or of 1, is exact.
+# A term that misses by less than this share of its value, or of 1, is within HiGHS's tolerance.
 EXACT = 1e-6
-# The terms' plain errors count this much, beside those that are priced by the multipliers.
-UNPRICED = 0.1
 
 
 class Partitions:
@@ -40,16 +39,16 @@ class Partitions:
         self, point: Float[np.ndarray, " columns"], prices: Float[np.ndarray, " columns"]
     ) -> bool:
         """Whether any piece at this point is split."""
-        region, graph, size = self._region, self._region.graph, np.maximum(np.abs(point), 1)
-        errors = np.minimum(region.errors(point[None])[0], 1e100)
-        errors = np.where(errors > EXACT * size, errors, 0)
-        blame = shares(errors * prices) + UNPRICED * shares(errors / size)
+        region, graph = self._region, self._region.graph
+        is_term = np.array(
+            [bool(x.operands) and x.kind != SUM for x in graph.subexprs[: len(point)]]
+        )
+        blame = blame_of(point, np.where(is_term, region.errors(point[None])[0], 0), prices, EXACT)
         at = PIECES * (point - region.lower[: len(point)]) / region.widths[: len(point)]
         is_usable, ends = is_divisible(region.lower, region.upper), np.array([0, PIECES])
         factors = {
             t: [graph.base[i] for i in graph.subexprs[t].operands]
             for t in np.flatnonzero(blame).tolist()
-            if graph.subexprs[t].operands and not graph.subexprs[t].weights
         }
         totals, split = np.zeros(len(point)), set[int]()
         for t, own in factors.items():

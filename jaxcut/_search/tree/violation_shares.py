@@ -5,13 +5,11 @@ import collections
 import numpy as np
 
 from jaxcut._model.graph import SUM
-from jaxcut._search.nodes.bounding import PerColumn, shares
+from jaxcut._search.nodes.bounding import PerColumn, blame_of
 from jaxcut._search.region import Region
 
 # A term that misses by less than this share of its value, or of 1, is not to blame.
 EXACT = 1e-10
-# The terms' plain errors count this much, beside those that are priced by the multipliers.
-UNPRICED = 0.1
 
 
 class ViolationShares:
@@ -42,8 +40,7 @@ class ViolationShares:
         upper: PerColumn,
     ) -> PerColumn:
         size = np.maximum(np.abs(point), 1)
-        errors = np.where(self._is_term & (errors > EXACT * size), np.minimum(errors, 1e100), 0)
-        blame = (shares(errors * prices) + UNPRICED * shares(errors / size)).T.copy()
+        blame = blame_of(point, np.where(self._is_term, errors, 0), prices, EXACT).T.copy()
         widths = np.minimum(upper - lower, 1e50)
         relative = np.where(
             self._root < np.inf, widths / self._root, np.minimum(widths / size, 1e3)
