@@ -12,7 +12,7 @@ import scipy.sparse
 from jaxcut._backend import stopping
 from jaxcut._backend.types import Float
 from jaxcut._cuts.boxes import Box
-from jaxcut._model.feasibility import slack
+from jaxcut._model.feasibility import SLACK, slack
 from jaxcut._model.model import Model, sign_of
 from jaxcut._search import budget as costs
 from jaxcut._search.budget import Budget
@@ -40,6 +40,8 @@ CASADI = {
 }
 # A variable is fixed if its interval is narrower than this share of its values, or of 1.
 NARROW = 1e-7
+# A point gets a second search if it misses a row by between so many tolerances.
+MISSED, MENDED = 0.5, 1000
 # A search that is cut short is wasted. So it gets this many steps whatever the budget, and this
 # part of the time that is left whatever the phase.
 LEAST_STEPS, OVERTIME = 150, 0.2
@@ -53,7 +55,26 @@ class LocalSolver:
 
     @np.errstate(all="ignore")
     def descend(self, start: Vector, box: Box, mark: float) -> Vector:
-        """The point at which the search ends, within the given bounds on the variables."""
+        """The point at which the search ends, within the given bounds on the variables.
+
+        Ipopt passes bounds by a shade, and moving back onto them can miss a row with large
+        coefficients. A second search then holds those variables there.
+        """
+        x = self._optimum(start, box, mark)
+        if (is_held := (x == box).any(0)).any() and MISSED < (miss := self._miss(x)) < MENDED:
+            again = self._optimum(x, np.where(is_held, x, box), mark)
+            return again if self._miss(again) < miss else x
+        return x
+
+    def _miss(self, x: Vector) -> float:
+        """Of the worst row, in tolerances, with no allowance for the rounding of large terms."""
+        if not vars(self).get("_ipopt"):
+            return 0.0
+        model, bodies = self._model, np.array(self._bodies(x).nonzeros())
+        misses = np.array([model.row_lower - bodies, bodies - model.row_upper]) / self._slack
+        return SLACK * misses.max(initial=0)
+
+    def _optimum(self, start: Vector, box: Box, mark: float) -> Vector:
         model, x = self._model, np.clip(start, *box)
         is_free = box[1] - box[0] > NARROW * np.maximum(np.abs(x), 1)
         if not is_free.any() or self._budget.is_due or not self._ipopt:
@@ -64,7 +85,7 @@ class LocalSolver:
         moves = self._pattern @ is_free > 0
         sides = np.where(moves, [model.row_lower, model.row_upper], [[-np.inf], [np.inf]])
         if np.count_nonzero(sides[0] == sides[1]) >= np.count_nonzero(is_free):
-            sides += [[-1], [1]] * slack(model)
+            sides += [[-1], [1]] * self._slack
         budget, ends = self._budget, {"lbx": lower, "ubx": upper, "lbg": sides[0], "ubg": sides[1]}
         self._mark = max(mark, budget.spent + LEAST_STEPS * self._step)
         self._until = max(budget.until, budget.later(OVERTIME))
@@ -103,6 +124,7 @@ class LocalSolver:
         self._pattern = scipy.sparse.csr_array(rows, jacobian.shape[::-1])
         entries = sum(jacobian.shape) + jacobian.nnz() + (0 if hessian is None else hessian.nnz())
         self._step = costs.IPOPT_STEP + costs.IPOPT_ENTRY * entries
+        self._slack, self._bodies = slack(self._model), casadi.Function("bodies", [x], [bodies])
         self._watcher = _watcher_class()(self._goes_on)
         slope = [sign * objective, sign * casadi.densify(gradient)]
         options = CASADI | {

@@ -125,3 +125,12 @@ def test_annealing_finds_the_best_of_a_few_binaries(seed, sense):
 def test_annealing_leaves_other_models_alone():
     cubic = model_of(lambda x, y, z: x * y * z, *[(0, 1)] * 3, integer=range(3))
     assert BinaryQuadratic.of(plain_root(cubic)) is None
+
+
+def test_a_row_with_large_coefficients_is_met_where_bounds_are_active():
+    def rows(x, y, z):
+        return [z == 1e7 * x + y]
+
+    model = model_of(lambda x, y, z: z + (y - 2) ** 2, (1, 2), (1, 2), (0, 1e8), rows=rows)
+    x, y, z = jaxcut.local_search(model, [1.5, 1.5, 0]).x
+    assert (x, y) == pytest.approx((1, 1.5), abs=1e-3) and abs(z - 1e7 * x - y) < 1e-6
