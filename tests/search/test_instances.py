@@ -95,3 +95,15 @@ def test_no_cut_magnifies_a_solvers_tolerance(data):
             A, b = separator(moved, max_cuts=1024).to_scipy()
         assert (A @ y.T - b[:, None] <= 1e-6 * (1 + abs(A) @ np.abs(y.T))).all(), name
         assert ((np.abs(A.data) > 1e-8) & (np.abs(A.data) <= 1)).all(), name
+
+
+@pytest.mark.parametrize(
+    "name", ["graphpart_2pm-0044-0044", "gastrans", "sporttournament20", "powerflow0030r"]
+)
+def test_models_of_real_size_get_a_point_and_a_strong_bound_at_the_root(data, name):
+    with (data / "wide" / "instances.csv").open() as file:
+        best = next(float(row["best_known"]) for row in csv.DictReader(file) if row["name"] == name)
+    model = jaxcut.read(data / "wide" / f"{name}.nl")
+    result, sign = jaxcut.solve(model, node_limit=1), 1 if model.sense == "min" else -1
+    assert -1e-6 <= sign * (best - result.bound) / abs(best) < 0.02
+    assert result.objective == pytest.approx(best, rel=0.02)

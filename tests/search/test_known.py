@@ -1,6 +1,7 @@
 """Starts and cutoffs."""
 
 import dataclasses
+import json
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from regions import model_of
 
 import jaxcut
+from jaxcut._cli import main
 
 WELL = 3.21, -7.65
 
@@ -82,3 +84,9 @@ def test_a_cutoff_is_reached_or_is_the_bound(bounding, sign):
     assert beyond.status == "cutoff" and -9 <= sign * beyond.bound < -1.04
     with pytest.raises(ValueError, match="cutoff must be a finite number"):
         jaxcut.solve(model, cutoff=math.nan)
+
+
+def test_the_command_takes_a_cutoff_and_asks_for_a_proof(capsys):
+    assert main(["solve", "--example", "camel", "--cutoff=-9", "--proven", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["status"] == "cutoff" and -9 <= result["proven_bound"] == result["bound"] < -1.04
