@@ -29,10 +29,13 @@ class ExactSums:
         self._binaries = {i: frozenset([i]) for i in binaries} | {CONSTANT: frozenset[int]()}
         self._monomials = {own: i for i, own in self._binaries.items()}
 
-    def combination(self, parts: list[tuple[Sum, Number]], constant: Number = 0.0) -> Sum:
+    def combination(
+        self, parts: list[tuple[Sum, Number]], constant: Number = 0.0, is_flat: bool = False
+    ) -> Sum:
+        """With `is_flat`, long parts are written out too."""
         total: Sum = {CONSTANT: constant} if constant else {}
         for part, scale in parts:
-            if len(part) > MAX_INLINED and len(parts) > 1:
+            if len(part) > MAX_INLINED and len(parts) > 1 and not is_flat:
                 part = {self.subexpr(part): 1.0}
             for i, weight in part.items():
                 weight = _times(scale, weight)

@@ -151,7 +151,7 @@ class _Reduction:
                 known[index] = sums.term(subexpr, [known[i] for i in subexpr.operands])
             else:
                 parts = zip(map(known.__getitem__, subexpr.operands), subexpr.weights, strict=True)
-                total = sums.combination([*parts], offset)
+                total = sums.combination([*parts], offset, is_flat=index == before.objective)
                 known[index] = total if scale == 1 else sums.combination([(total, scale)])
 
     def _merged(self, rows: list[_Row]) -> list[_Row]:

@@ -15,6 +15,7 @@ from regions import model_of
 
 import jaxcut
 from jaxcut._model.graph import PRODUCT, SUM
+from jaxcut._relax.box_bounds.grid_bound import GridBound
 from jaxcut._search.presolve.array_form import as_arrays
 from jaxcut._search.presolve.reduction import Presolved
 
@@ -181,3 +182,11 @@ def test_arrays_have_the_values_of_the_graph(seed):
         for each in (model, traced)
     )
     np.testing.assert_allclose(own, other, atol=1e-12)
+
+
+def test_an_objective_behind_its_own_variable_keeps_its_grid():
+    builder = jaxcut.ModelBuilder()
+    x, t = [builder.variable(f"x{i}", 1, 2) for i in range(12)], builder.variable("t")
+    builder.constrain(t >= sum(x[i - 1] ** 2 * x[i] ** 3 for i in range(12)))
+    builder.minimize(t - 30 * sum(x))
+    assert GridBound.suits(Presolved(builder.build(), 0).model)
