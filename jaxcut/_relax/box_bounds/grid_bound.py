@@ -31,9 +31,10 @@ from jaxcut._relax.box_bounds.parametrised import (
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 from jaxcut._relax.tangents import Leaves
 
-PIECES = 6
+# With half as many, a box costs a third as much, and a tree in 40 variables has 50 times as many.
+PIECES = 12
 # The passes of messages in one round.
-PASSES = 16
+PASSES = 10
 # Minima are smoothed, since exact ones stall. This is by how much at first and at last, as a share
 # of how strongly the mean pair interacts.
 HOT, COLD = 0.1, 0.001

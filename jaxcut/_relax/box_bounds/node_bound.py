@@ -136,14 +136,14 @@ def method_of(model: Model, method: str = "auto") -> type[Method]:
 def loss_of(model: Model, kind: type[Method], boxes: int, rounds: float) -> float:
     """The seconds that NumPy loses to compiled code on so many boxes."""
     n, edges = len(model.names), len(model.graph.operands)
-    per_box = 4.6 * edges if kind is GridBound else 2.4 * edges + 0.1 * n**2 * (n + len(model.rows))
+    per_box = 7 * edges if kind is GridBound else 2.4 * edges + 0.1 * n**2 * (n + len(model.rows))
     return 1e-6 * rounds * (9000 + 900 * edges**0.5 + boxes * per_box)
 
 
 def chunk_size(model: Model, kind: type[Method]) -> int:
     """The boxes that are bounded in one piece: a power of two from 8 to 128."""
     n, edges = len(model.names), len(model.graph.operands)
-    floats = 512 * edges if kind is GridBound else 8 * edges + 16 * n * (n + len(model.rows))
+    floats = 1536 * edges if kind is GridBound else 8 * edges + 16 * n * (n + len(model.rows))
     return int(np.clip(2 ** (CHUNK_FLOATS // max(floats, 1)).bit_length() // 2, 8, 128))
 
 

@@ -92,7 +92,10 @@ class BatchedBounding(Bounding):
         )
         loss = node_bound.loss_of(self._model, self._kind, count, sweeps)
         place = self._place._replace(needs_jax=True) if kernel is _slopes else self._place
-        with place.running(_METER.pays((kernel, self._task), loss, node_bound.COMPILING)):
+        # Most trees on the grid end within a few more batches.
+        is_repeated = self._kind is KelleyBound
+        pays = _METER.pays((kernel, self._task), loss, node_bound.COMPILING, is_repeated)
+        with place.running(pays):
             method, lanes = self._method()
             if xp.is_numpy:
                 lanes = chunks.evened(count, lanes)
