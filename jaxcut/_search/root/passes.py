@@ -76,9 +76,8 @@ class Passes:
             rounds.enrol(name)
         if not self._is_large or rounds.region.is_empty:
             return rounds.run()
-        if self.incumbents.x is None:
-            with budget.phase(GUESS):
-                self.incumbents.guess()
+        with budget.phase(GUESS):
+            self.incumbents.guess()
         on_point()
         rounds.support(self.incumbents.new_optima())
         with budget.phase(FIRST_ROUNDS):
