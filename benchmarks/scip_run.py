@@ -12,6 +12,8 @@ from pathlib import Path
 START = time.monotonic()
 # SCIP gets the absolute gap that jaxcut's default amounts to.
 GAP, ABSOLUTE_GAP = 1e-4, 1e-6
+# The part of the limit that `strengthen` may take.
+SHARE = 0.25
 
 
 def problem_of(file):
@@ -29,15 +31,10 @@ def prepared(file, solver, limit):
         import jaxcut
 
         with tempfile.TemporaryDirectory() as scratch:
-            strong = jaxcut.strengthen(jaxcut.read(file), keep=solver, time_limit=limit)
+            strong = jaxcut.strengthen(jaxcut.read(file), keep=solver, time_limit=SHARE * limit)
             jaxcut.write(strong, Path(scratch, "strong.nl"))
             return problem_of(Path(scratch, "strong.nl"))
-    scip = problem_of(file)
-    if solver == "separator":
-        from jaxcut.scip import attach
-
-        attach(scip)
-    return scip
+    return problem_of(file)
 
 
 def solved(file, solver, limit):
@@ -45,6 +42,11 @@ def solved(file, solver, limit):
         scip = prepared(file, solver, limit)
     except OSError:
         return {"status": "unread", "nodes": 0}
+    plugin = None
+    if solver == "separator":
+        from jaxcut.scip import attach
+
+        plugin = attach(scip)
     before = time.monotonic() - START
     scip.setParam("limits/time", max(limit - before, 0))
     scip.optimize()
@@ -56,6 +58,7 @@ def solved(file, solver, limit):
         "objective": scip.getPrimalbound() if scip.getNSols() else None,
         "before": before,
         "nodes": scip.getNTotalNodes(),
+        "turns": "; ".join(map(str, plugin.turns)) if plugin else "",
     }
 
 

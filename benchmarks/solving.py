@@ -1,7 +1,7 @@
 """Solve folders of instances to a gap of 1e-4, alone, with SCIP, or both.
 
     python benchmarks/solving.py FOLDER... --log FILE [--only FAMILY,...] [--limit S]
-                                 [--solvers NAME,...] [--workers N] [--by-size]
+                                 [--solvers NAME,...] [--workers N] [--by folder|size|first]
 
 jaxcut                 `jaxcut solve`
 proven                 the same with --proven
@@ -11,7 +11,8 @@ feasible, optimal      SCIP on the file that `strengthen` writes with that `keep
 separator              SCIP after `jaxcut.scip.attach`
 
 Each run is a new process on one core, with no cache of kernels, and its time is the whole wait.
-CasADi, which has its own reader, checks each of jaxcut's points.
+CasADi, which has its own reader, checks each of jaxcut's points. `--by first` groups the models
+by how the first solver fares on them.
 """
 
 import argparse
@@ -107,6 +108,13 @@ def final_gap(row, result, key):
     return instances.gap(row, math.inf if result.get(key) is None else result[key])
 
 
+def own_gap(result):
+    """From the run's bound to its own objective."""
+    if result.get("objective") is None or result["bound"] is None:
+        return 1
+    return instances.gap({"best_known": result["objective"]}, result["bound"])
+
+
 def summary(pairs):
     """A run that solves nothing counts with its limit, and with the nodes that it reached."""
     times = [x["seconds" if is_solved(x) else "limit"] for _, x in pairs]
@@ -117,6 +125,8 @@ def summary(pairs):
         "wrong": ", ".join(row["name"] for row, x in pairs if is_wrong(row, x)) or 0,
         "mean gap of the bound": f"{gaps[0]:.4f}",
         "mean gap of the point": f"{gaps[1]:.4f}",
+        "mean gap between them": f"{statistics.mean(own_gap(x) for _, x in pairs):.4f}",
+        "mean, s": f"{statistics.mean(times):.2f}",
         "shifted mean, s": f"{instances.shifted_mean(times, SECONDS):.2f}",
         "longest, s": f"{max(x['seconds'] for _, x in pairs):.1f}",
         "shifted mean, nodes": round(instances.shifted_mean([x["nodes"] for _, x in pairs], NODES)),
@@ -127,14 +137,22 @@ def size_of(row):
     return f"up to {next((n for n in SIZES if int(row['variables']) <= n), math.inf):,}"
 
 
+def outcome_of(result):
+    if not is_solved(result):
+        return "open"
+    return "solved in 1 s" if result["seconds"] <= 1 else "solved later"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     instances.add_arguments(parser)
     runs.add_arguments(parser, ["jaxcut", "scip"])
-    parser.add_argument("--by-size", action="store_true")
+    parser.add_argument("--by", choices=("folder", "size", "first"), default="folder")
     options = parser.parse_args()
     results = runs.logged(run, list(instances.read(options)), options)
-    runs.print_table(results, summary, size_of if options.by_size else runs.folder_of)
+    first = {row["name"]: outcome_of(x) for row, x in results[options.solvers[0]]}
+    groups = {"folder": runs.folder_of, "size": size_of, "first": lambda row: first[row["name"]]}
+    runs.print_table(results, summary, groups[options.by])
 
 
 if __name__ == "__main__":

@@ -15,6 +15,19 @@ signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.Conte
 deadline = contextvars.ContextVar("deadline", default=math.inf)
 
 
+class Patience:
+    """How long a caller waits for its search, within the time limit. This one waits it out."""
+
+    until = math.inf
+
+    def see(self, latest: object) -> None:
+        """The search's latest result, which may move `until`."""
+
+
+_ENDLESS = Patience()
+patience = contextvars.ContextVar("patience", default=_ENDLESS)
+
+
 class Stopped(BaseException):
     """It passes through the handlers of ordinary errors."""
 
@@ -31,7 +44,7 @@ def is_due() -> bool:
 
 
 def seconds_left() -> float:
-    return deadline.get() - time.monotonic()
+    return min(deadline.get(), patience.get().until) - time.monotonic()
 
 
 def is_any_left() -> bool:

@@ -58,8 +58,13 @@ def first_columns(program: LinearProgram, count: int) -> LinearProgram:
     fields = {
         k: getattr(program, k)[:count] for k in ("cost", "lower", "upper", "integer", "names")
     }
-    fields |= {k: getattr(program, k)[rows] for k in ("row_lower", "row_upper")}
-    return replace(program, A=program.A[rows, :count], **fields)
+    return replace(only_rows(program, rows), A=program.A[rows, :count], **fields)
+
+
+def only_rows(program: LinearProgram, rows: np.ndarray) -> LinearProgram:
+    """The relaxation that drops the other rows."""
+    sides = {k: getattr(program, k)[rows] for k in ("row_lower", "row_upper")}
+    return replace(program, A=program.A[rows], **sides)
 
 
 def with_cuts(

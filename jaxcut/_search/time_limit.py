@@ -67,7 +67,9 @@ class SearchThread(Generic[Result]):
                     self._calls.get(timeout=GLANCE)()
                 except queue.Empty:
                     stopping.check()
-                if time.monotonic() > self._deadline + GRACE and not outcome.done():
+                (patience := stopping.patience.get()).see(self.latest)
+                is_late = time.monotonic() > min(self._deadline + GRACE, patience.until)
+                if is_late and not outcome.done():
                     return self.latest
             thread.join()
             return outcome.result()

@@ -1,33 +1,36 @@
-"""The separator that SCIP calls."""
+"""When jaxcut takes a turn in SCIP's solve, and its report. It imports no more until the first."""
 
+import dataclasses
 import math
+import time
 import warnings
 from typing import Any
 
-import numpy as np
 import pyscipopt
-from pyscipopt import SCIP_RESULT, SCIP_STAGE
+from pyscipopt import SCIP_PRESOLTIMING, SCIP_PROPTIMING, SCIP_RESULT, SCIP_STAGE
 
-from jaxcut._cuts import families
-from jaxcut._model.errors import ModelError
-from jaxcut._model.translation import python_language
-from jaxcut._search.other_solvers import root_search
-from jaxcut._search.other_solvers.strengthen import Additions, additions
-from jaxcut.scip._advice import Advice, CutAdvice, GridAdvice
-from jaxcut.scip._scip_reader import ScipTranslation, translated
+from jaxcut._backend.arguments import check_number
+from jaxcut.scip._timetable import SHORT_WAIT, WAIT, Timetable
+from jaxcut.scip._scip_checks import obstacle, variables_by_name
+from jaxcut.scip._scip_tree import ScipTree
 
 NAME = "jaxcut"
+# A turn leaves SCIP this part of its time limit, and is not begun with fewer seconds than this.
+RESERVE, TOO_SHORT = 0.05, 0.5
 
 
-def attach(scip: Any, *, effort: float = 1, time_limit: float | None = None) -> "Plugin":
-    """Let jaxcut separate in the tree of a `pyscipopt.Model`. Call it just before `optimize`.
+def attach(
+    scip: Any, *, effort: float = 1, time_limit: float | None = None, wait: float | None = None
+) -> "Plugin":
+    """Let jaxcut help a `pyscipopt.Model` that proves hard. Call it just before `optimize`.
 
-    SCIP's transformed problem gains tighter bounds, and variables and constraints whose names start
-    with "jaxcut_". It loses no feasible point. The original problem stays as it is, so you may
-    change it after `freeTransform` and solve again.
+    SCIP works alone at first. Then jaxcut takes turns, from which SCIP gets points and bounds. The
+    original problem stays as it is, so you may change it after `freeTransform` and solve again.
 
     Args:
-        effort, time_limit: For the search that chooses those, as in `jaxcut.bound`.
+        effort: Scales the time that a turn gets before it has gained anything.
+        time_limit: The most seconds for all turns of one solve.
+        wait: The seconds before the first turn. The default is 1, or 0.1 for a function on a box.
 
     Raises:
         ModelError: Two variables have the same name.
@@ -36,120 +39,114 @@ def attach(scip: Any, *, effort: float = 1, time_limit: float | None = None) -> 
         raise TypeError(f"expected a pyscipopt.Model, not {type(scip).__name__}")
     if scip.getStage() != SCIP_STAGE.PROBLEM or f"separating/{NAME}/freq" in scip.getParams():
         raise ValueError("attach jaxcut once, to a problem that SCIP has not started to solve")
-    plugin = Plugin(effort, time_limit)
-    plugin.prepare(scip)
-    scip.includePresol(_Starter(plugin), NAME, "bounds and rows from jaxcut", 0, maxrounds=0)
-    scip.includeSepa(plugin, NAME, "cuts from jaxcut", priority=1000, freq=1, maxbounddist=1.0)
+    plugin = Plugin(effort, time_limit, wait)
+    variables_by_name(scip)
+    scip.includeSepa(plugin, NAME, "turns of jaxcut", priority=1000, freq=1, maxbounddist=1.0)
     scip.setIntParam(f"separating/{NAME}/expbackoff", 1)
+    timings = SCIP_PROPTIMING.BEFORELP | SCIP_PROPTIMING.AFTERLPLOOP, SCIP_PRESOLTIMING.FAST
+    scip.includeProp(_Doorbell(plugin), NAME, "turns of jaxcut", 0, 0, *timings, delay=False)
     return plugin
 
 
-class _Starter(pyscipopt.Presol):
-    """Starts the plugin once on each transformed problem, and not again at a restart."""
+class _Doorbell(pyscipopt.Prop):
+    """SCIP calls a propagator also at nodes without an LP, and within its long heuristics."""
 
     def __init__(self, plugin: "Plugin") -> None:
-        self._plugin, self._has_started = plugin, False
+        self._plugin = plugin
 
-    def presolinit(self) -> None:
-        self._has_started = False
+    def propexec(self, proptiming: Any) -> dict[str, Any]:
+        return self._plugin.sepaexeclp()
 
-    def presolinitpre(self) -> None:
-        if not self._has_started:
-            self._has_started = True
-            self._plugin.start(self.model)
 
-    def presolexec(self, nrounds: int, presoltiming: Any) -> dict[str, Any]:
-        return {"result": SCIP_RESULT.DIDNOTRUN}
+@dataclasses.dataclass(frozen=True)
+class Turn:
+    """When a turn began on SCIP's clock, what it cost, and what SCIP had before and after it.
+
+    Attributes:
+        nodes: Those of jaxcut's own tree.
+        bound, objective: SCIP's dual and primal bounds, before and after. They may be infinite.
+    """
+
+    start: float
+    seconds: float
+    nodes: int
+    bound: tuple[float, float]
+    objective: tuple[float, float]
+
+    def __str__(self) -> str:
+        changes = [
+            f"{name} from {before:.7g} to {after:.7g}"
+            for name, (before, after) in (("bound", self.bound), ("objective", self.objective))
+            if f"{before:.7g}" != f"{after:.7g}"
+        ]
+        return f"at {self.start:.1f} s, for {self.seconds:.1f} s: {', '.join(changes) or 'no gain'}"
 
 
 class Plugin(pyscipopt.Sepa):
-    """Counts its `calls`, its `cuts`, and how many of those were `local` to a node."""
+    """Printing it reports on the latest solve.
 
-    def __init__(self, effort: float, time_limit: float | None) -> None:
-        self._effort, self._time_limit, self._text = effort, time_limit, b""
-        self._source: GridAdvice | CutAdvice | None = None
-        self._found: Additions | None = None
-        self._variables: list[Any] = []
-        self.calls = self.cuts = self.local = self._earlier_calls = 0
+    Attributes:
+        turns: Those of the latest solve.
+        calls: The turns of all solves.
+        cuts, local: The bounds on the objective that SCIP took, each for one of its nodes.
+    """
 
-    def prepare(self, scip: Any) -> ScipTranslation:
-        """Search the original problem, unless it is as it was the last time."""
-        budget = root_search.budget_for("feasible", self._effort, self._time_limit)
-        own = model, _, text, may_grow = translated(scip)
-        if text != self._text or may_grow:
-            self._source, self._found = None if may_grow else GridAdvice.of(model), None
-            if self._source is None:
-                # The grid's columns would not follow SCIP's boxes.
-                cuts = [x for x in families.choose(None, "all") if x != "grid"]
-                self._found = found = additions(model, "feasible", self._effort, budget, cuts)
-                size = len(model.names)
-                if found.separator is not None:
-                    columns = [*range(size), *found.columns.tolist()]
-                    self._source = CutAdvice(found.separator, columns, size)
-            self._text = text
-        return own
+    def __init__(self, effort: float, time_limit: float | None, wait: float | None = None) -> None:
+        check_number("effort", effort, 0, 1e300)
+        for name, value in (("time_limit", time_limit), ("wait", wait)):
+            check_number(name, 0 if value is None else value, 0)
+        self._effort, self._wait = effort, wait
+        self._time_limit = math.inf if time_limit is None else time_limit
+        self.turns: list[Turn] = []
+        self.calls = self.cuts = self.local = 0
+        self._remark = "SCIP has not started"
 
-    def start(self, scip: Any) -> None:
-        """Add to the transformed problem, which SCIP frees before the original can change."""
-        self._variables, self._earlier_calls = [], self.calls
-        try:
-            model, originals, *_ = self.prepare(scip)
-        except ModelError as error:
-            warnings.warn(f"jaxcut takes no part in this solve: {error}", stacklevel=1)
-            return
-        self._variables = variables = [scip.getTransformedVar(x) for x in originals]
-        if (found := self._found) is None:
-            return
-        new = found.made(lambda name, *ends: scip.addVar(f"{NAME}_{name}", "C", *ends))
-        rows = [*found.stated(variables, new, python_language(pyscipopt))]
-        for i, (lower, upper) in enumerate(found.box.T[: len(variables)].tolist()):
-            if lower > model.lower[i] or upper < model.upper[i]:
-                rows.append((f"bounds_{model.names[i]}", variables[i], lower, upper))
-        for name, body, lower, upper in rows:
-            sides = (x if math.isfinite(x) else None for x in (lower, upper))
-            # PySCIPOpt's own way to state a quadratic works only before the solve.
-            body = pyscipopt.scip.buildGenExprObj(body) if body.degree() > 1 else 1 * body
-            scip.addCons(pyscipopt.ExprCons(body, *sides), f"{NAME}_{name}")
-        variables += new.values()
+    @property
+    def seconds(self) -> float:
+        """What the turns of the latest solve took, with imports and compiling."""
+        return sum(turn.seconds for turn in self.turns)
+
+    def __str__(self) -> str:
+        if not self.turns:
+            return f"jaxcut took no turn: {self._remark}"
+        return "\n  ".join([f"jaxcut took {self.seconds:.1f} s:", *map(str, self.turns)])
+
+    def sepainit(self) -> None:
+        scip = self.model
+        is_function = scip.getNConss(False) == 1 and scip.getNContVars() == scip.getNVars()
+        usual = SHORT_WAIT if is_function else WAIT
+        self._timetable = Timetable(usual if self._wait is None else self._wait)
+        self.turns, self._remark, self._tree = [], "SCIP needed no help", ScipTree(scip)
+
+    def sepainitsol(self) -> None:
+        self._tree.restart()
 
     def sepaexeclp(self) -> dict[str, Any]:
-        scip, source, calls = self.model, self._source, self.calls - self._earlier_calls
-        if source is None or not self._variables:
-            return {"result": SCIP_RESULT.DIDNOTRUN}
-        if calls >= source.FIRST_CALLS + scip.getNTotalNodes() / source.NODES_PER_CALL:
-            return {"result": SCIP_RESULT.DIDNOTRUN}
-        own = self._variables
-        rows = [(x.getLPSol(), x.getLbLocal(), x.getUbLocal()) for x in own]
-        values = np.append(rows, scip.getPrimalbound())
-        values = np.where(np.abs(values) < scip.infinity(), values, np.copysign(np.inf, values))
-        table = values[:-1].reshape(-1, 3).T
-        advice = source(table[0], table[1:], values[-1]) if np.isfinite(table[0]).all() else None
-        if advice is None:
-            return {"result": SCIP_RESULT.DIDNOTRUN}
-        self.calls += 1
-        return {"result": self._followed(advice, own, table[1:])}
+        if self.model.getSolvingTime() - self.seconds >= self._timetable.due:
+            try:
+                self._take_turn()
+            except Exception as error:  # SCIP would give up its solve.
+                self._retire(str(error) or type(error).__name__)
+                warnings.warn(f"jaxcut takes no more part in this solve: {error!r}", stacklevel=1)
+        self.cuts = self.local = self.cuts + self._tree.raise_nodes()
+        return {"result": SCIP_RESULT.CUTOFF if self._tree.is_closed else SCIP_RESULT.DIDNOTRUN}
 
-    def _followed(self, advice: Advice, variables: list[Any], box: np.ndarray) -> Any:
-        scip, result, A = self.model, SCIP_RESULT.DIDNOTFIND, advice.A
-        if (advice.box[0] > advice.box[1]).any():
-            return SCIP_RESULT.CUTOFF
-        for end, i in np.argwhere(advice.box != box).tolist():
-            if variables[i].getStatus() in ("COLUMN", "LOOSE"):
-                tighten = scip.tightenVarUb if end else scip.tightenVarLb
-                is_empty, has_moved = tighten(variables[i], advice.box[end, i])
-                if is_empty:
-                    return SCIP_RESULT.CUTOFF
-                result = SCIP_RESULT.REDUCEDDOM if has_moved else result
-        for k, (side, is_local) in enumerate(zip(advice.b.tolist(), advice.local, strict=True)):
-            row = scip.createEmptyRowSepa(self, f"{NAME}_{self.cuts}", None, side, bool(is_local))
-            scip.cacheRowExtensions(row)
-            for place in range(A.indptr[k], A.indptr[k + 1]):
-                scip.addVarToRow(row, variables[A.indices[place]], A.data[place])
-            scip.flushRowExtensions(row)
-            is_empty = scip.addCut(row, forcecut=len(advice.b) == 1)
-            scip.releaseRow(row)
-            self.cuts, self.local = self.cuts + 1, self.local + bool(is_local)
-            if is_empty:
-                return SCIP_RESULT.CUTOFF
-            result = result if result == SCIP_RESULT.REDUCEDDOM else SCIP_RESULT.SEPARATED
-        return result
+    def _retire(self, cause: str) -> None:
+        self._timetable.due, self._remark = math.inf, cause
+
+    def _take_turn(self) -> None:
+        scip, tree, began = self.model, self._tree, time.monotonic()
+        start, limit = scip.getSolvingTime(), scip.getParam("limits/time")
+        most = min((1 - RESERVE) * limit - start, self._time_limit - self.seconds)
+        if cause := obstacle(scip) or ("there was no time" if most < TOO_SHORT else None):
+            self._retire(cause)
+            return
+        from jaxcut.scip._scip_search import searched
+
+        own, before = start - self.seconds, tree.standing()
+        allowance = self._effort * self._timetable.allowance(own, tree.gap)
+        nodes, has_paid = searched(tree, allowance, began + most)
+        seconds, changes = time.monotonic() - began, zip(before, tree.standing(), strict=True)
+        self._timetable.record(own, seconds, tree.gap, has_paid)
+        self.turns.append(Turn(start, seconds, nodes, *changes))
+        self.calls += 1

@@ -1,9 +1,15 @@
 """SCIP with the separator attached, against SCIP alone."""
 
 import dataclasses
+import itertools
+import math
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
+from modes import seed_range
 from zoo import polynomial
 
 import jaxcut
@@ -11,7 +17,12 @@ import jaxcut
 pyscipopt = pytest.importorskip("pyscipopt")
 attach = pytest.importorskip("jaxcut.scip").attach
 translated = pytest.importorskip("jaxcut.scip._scip_reader").translated
+ScipTree = pytest.importorskip("jaxcut.scip._scip_tree").ScipTree
+scip_search = pytest.importorskip("jaxcut.scip._scip_search")
 pytestmark = pytest.mark.usefixtures("unoptimised")
+
+# One turn, at once, which no clock ends.
+EAGER = {"wait": 0, "effort": 1e6}
 
 
 def problem(file=None):
@@ -42,16 +53,143 @@ def solved(scip):
 
 
 @pytest.mark.parametrize("sense", ["minimize", "maximize"])
-def test_cuts_in_the_tree_keep_the_optimum(sense):
+def test_a_turn_keeps_the_optimum_and_is_reported(sense):
     alone, scip = solved(constrained(sense)), constrained(sense)
-    own = {x.name for x in (*scip.getVars(), *scip.getConss())}
-    plugin = attach(scip, effort=0)
-    assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
-    # SCIP's own are copies of the user's, and its auxiliary variables.
-    added = {x.name for x in scip.getVars(True) if not x.name.startswith(("t_", "auxvar_"))}
-    assert plugin.cuts > 0 and added and all(name.startswith("jaxcut_") for name in added)
-    scip.freeTransform()
-    assert {x.name for x in (*scip.getVars(), *scip.getConss())} == own
+    plugin, best = attach(scip, **EAGER), alone.getObjVal()
+    assert solved(scip).getObjVal() == pytest.approx(best, rel=3e-5)
+    assert scip.getNTotalNodes() == 1 < alone.getNTotalNodes()
+    (turn,), sign = plugin.turns, 1 if sense == "minimize" else -1
+    assert sign * turn.bound[0] < sign * turn.bound[1] <= sign * best + 1e-6 * abs(best)
+    assert (plugin.calls, plugin.cuts, plugin.local, plugin.seconds) == (1, 1, 1, turn.seconds)
+    assert f"bound from {turn.bound[0]:.7g} to {turn.bound[1]:.7g}" in str(plugin)
+
+
+def test_scip_goes_first_and_nothing_is_imported_for_it():
+    script = f"""
+import sys, pyscipopt, jaxcut.scip
+scip = pyscipopt.Model()
+scip.hideOutput()
+scip.readProblem({str(jaxcut.examples.path("tank"))!r})
+plugin = jaxcut.scip.attach(scip, wait=1e3)
+scip.optimize()
+print(scip.getStatus(), plugin, {{"jax", "scipy", "highspy"}} & sys.modules.keys())
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout == "optimal jaxcut took no turn: SCIP needed no help set()\n"
+
+
+def drawn(seed):
+    """An objective that SCIP scales and shifts, and a constraint that jaxcut does not see."""
+    scip, rng = problem(), np.random.default_rng(seed)
+    n = [scip.addVar(f"n{i}", "I", -2, 3) for i in range(5)]
+    costs, weights = 2.5 * rng.integers(-4, 5, 5), rng.integers(-3, 4, (2, 5, 5)).astype(float)
+
+    def bodies(x):
+        pairs = [*itertools.combinations_with_replacement(range(5), 2)]
+        return [sum(own[i, j] * x[i] * x[j] for i, j in pairs) for own in weights]
+
+    for body in bodies(n):
+        scip.addCons(body <= -1.5)
+    if is_special := seed % 3 == 0:
+        scip.addConsSOS1(n[:2])
+    scip.setObjective(np.dot(costs, n) + 7.25, sense := ("minimize", "maximize")[seed % 2])
+    x = np.array([*itertools.product(range(-2, 4), repeat=5)]).T
+    is_met = (np.array(bodies(x)) <= -1.5).all(0) & ((x[0] * x[1] == 0) | (not is_special))
+    values = (costs @ x + 7.25)[is_met].tolist()
+    return scip, (min if sense == "minimize" else max)(values, default=None)
+
+
+@pytest.mark.parametrize("seed", seed_range(12))
+def test_against_enumeration(seed):
+    scip, best = drawn(seed)
+    scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
+    plugin, sign = attach(scip, **EAGER), -1 if seed % 2 else 1
+    scip.optimize()
+    assert scip.getStatus() in (("infeasible",) if best is None else ("optimal", "gaplimit"))
+    if best is not None:
+        assert scip.getObjVal() == pytest.approx(best)
+        assert all(sign * (turn.bound[1] - best) <= 1e-6 for turn in plugin.turns)
+
+
+class _Raiser(pyscipopt.Sepa):
+    """Hands over a bound once there are many open nodes."""
+
+    def __init__(self, bound):
+        self.bound, self.seen = bound, None
+
+    def sepaexeclp(self):
+        if self.seen is None and self.model.getNNodesLeft() > 8:
+            tree = self.tree = ScipTree(self.model)
+            tree.take_bound(self.bound(tree.standing()[0]))
+            self.seen = tree.raise_nodes(), self.model.getDualbound()
+        results = pyscipopt.SCIP_RESULT
+        return {
+            "result": results.CUTOFF if self.seen and self.tree.is_closed else results.DIDNOTRUN
+        }
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_a_bound_reaches_the_nodes_of_a_grown_tree(sign, share):
+    def shifted():
+        scip = constrained("minimize" if sign > 0 else "maximize")
+        scip.setObjective(scip.getObjective() * 3 + 100, scip.getObjectiveSense())
+        return scip
+
+    best, scip, given = solved(shifted()).getObjVal(), shifted(), []
+    raiser = _Raiser(lambda now: given.append(now + share * (best - now)) or given[0])
+    scip.includeSepa(raiser, "raiser", "", freq=1)
+    scip.setIntParam("separating/raiser/expbackoff", 1)
+    assert solved(scip).getObjVal() == pytest.approx(best, rel=3e-5)
+    count, bound = raiser.seen
+    assert count > 8 if share == 1 else count > 1 and bound == pytest.approx(given[0], rel=1e-12)
+
+
+def test_without_a_gap_limit_the_feasibility_tolerance_closes_the_tree(tmp_path):
+    jaxcut.write(polynomial(8, 16), file := tmp_path / "m.nl")
+    scip = problem(file)
+    scip.resetParam("limits/gap")
+    attach(scip, **EAGER)
+    assert solved(scip).getStatus() == "optimal" and scip.getNTotalNodes() == 1
+    assert scip.getObjVal() == pytest.approx(solved(problem(file)).getObjVal(), rel=3e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: x.setParam("misc/allowweakdualreds", False), "allowweakdualreds"),
+        (lambda x: x.addCons(x.getVars()[0] <= 9, modifiable=True), "pricer"),
+    ],
+)
+def test_it_stays_out_where_a_bound_would_not_hold(change, cause):
+    change(scip := constrained("minimize"))
+    plugin = attach(scip, **EAGER)
+    assert solved(scip) and not plugin.turns and cause in str(plugin)
+
+
+def test_a_fault_in_a_turn_leaves_scip_its_solve(monkeypatch):
+    monkeypatch.setattr(scip_search, "translated", lambda _: 1 / 0)
+    plugin = attach(scip := constrained("minimize"), **EAGER)
+    with pytest.warns(UserWarning, match="no more part.*ZeroDivisionError"):
+        solved(scip)
+    assert "division by zero" in str(plugin)
+
+
+def test_ctrl_c_ends_a_turn_and_the_solve(monkeypatch):
+    search = scip_search.solved_while_it_pays
+
+    def interrupted(*arguments):
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        found = search(*arguments)
+        return dataclasses.replace(
+            found, status=jaxcut.Status.INTERRUPTED, bound=-math.inf, x=None, objective=None
+        )
+
+    monkeypatch.setattr(scip_search, "solved_while_it_pays", interrupted)
+    attach(scip := constrained("minimize"), **EAGER)
+    scip.optimize()
+    assert scip.getStatus() == "userinterrupt"
 
 
 def widen(scip):
@@ -68,7 +206,7 @@ def delete_a_row(scip):
 def test_solving_again_after_a_change(tmp_path, kind):
     jaxcut.write(polynomial(5, 8), file := tmp_path / "m.nl")
     alone, scip = (constrained("minimize") if kind == "rows" else problem(file) for _ in range(2))
-    plugin, seen = attach(scip, effort=0.1), set()
+    plugin, seen = attach(scip, **EAGER), set()
     for change in (lambda _: None, *[delete_a_row] * (kind == "rows"), widen):
         calls = plugin.calls
         for each in (alone, scip):
@@ -79,18 +217,16 @@ def test_solving_again_after_a_change(tmp_path, kind):
     assert len(seen) > 1
 
 
-@pytest.mark.parametrize(
-    "flags", [{"check": False, "enforce": False}, {"check": False}, {"modifiable": True}]
-)
+@pytest.mark.parametrize("flags", [{"check": False, "enforce": False}, {"check": False}])
 def test_a_constraint_that_scip_may_break_is_passed_over(flags):
     scip = problem()
     x, y, t = scip.addVar("x", ub=4), scip.addVar("y", ub=4), scip.addVar("t", lb=None)
     scip.addCons(t <= x * y)
     scip.addCons(x + y <= 2, initial=False, separate=False, propagate=False, **flags)
     scip.setObjective(t, "maximize")
-    assert len(translated(scip).model.rows) == 1
+    assert len(translated(scip)[0].rows) == 1
     alone = solved(pyscipopt.Model(sourceModel=scip, origcopy=True)).getObjVal()
-    attach(scip)
+    attach(scip, **EAGER)
     assert solved(scip).getObjVal() == pytest.approx(alone)
 
 
@@ -102,15 +238,15 @@ def test_functions_that_nl_lacks_are_passed_over(tmp_path):
         "  [nonlinear] <b>: signpower(<y>,2) <= 4;\n  [nonlinear] <c>: exp(<x>)*<z> <= 5;\nEND\n"
     )
     scip = problem(file)
-    assert translated(scip).model.row_upper.tolist() == [5]
-    attach(scip)
+    assert translated(scip)[0].row_upper.tolist() == [5]
+    attach(scip, **EAGER)
     assert solved(scip).getObjVal() == pytest.approx(solved(problem(file)).getObjVal())
 
 
 def test_a_polynomial_needs_fewer_nodes(tmp_path):
     jaxcut.write(polynomial(8, 16), file := tmp_path / "m.nl")
     alone, scip = solved(problem(file)), problem(file)
-    plugin = attach(scip)
+    plugin = attach(scip, **EAGER)
     assert solved(scip).getObjVal() == pytest.approx(alone.getObjVal(), rel=3e-5)
     assert plugin.local == plugin.cuts > 0 and scip.getNTotalNodes() < alone.getNTotalNodes() / 2
 
@@ -152,3 +288,5 @@ def test_bad_calls_are_named():
         attach(solved(scip))
     with pytest.raises(TypeError, match="not str"):
         attach("model.nl")
+    with pytest.raises(ValueError, match="wait must be"):
+        attach(problem(), wait=-1)

@@ -1,5 +1,6 @@
 """`strengthen`: what a search has found that another nonlinear solver would not find by itself."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from jaxcut._cuts.families import BASE
 from jaxcut._cuts.separator import Widened
 from jaxcut._formats.builder import ModelBuilder
 from jaxcut._formats.spelling import distinct
+from jaxcut._lp.derived_programs import only_rows
+from jaxcut._lp.program import LinearProgram
+from jaxcut._lp.solver import LpSolver
 from jaxcut._model.domains import is_closed_log
 from jaxcut._model.graph import Subexpr
 from jaxcut._model.model import Model
@@ -20,11 +24,16 @@ from jaxcut._search.budget import Budget
 from jaxcut._search.cut_pool import SLACK
 from jaxcut._search.other_solvers import root_search
 from jaxcut._search.region import Region
-from jaxcut._search.root.cut_loop import Evidence
+from jaxcut._search.root.cut_loop import Evidence, gap_of
 from jaxcut._search.time_limit import SearchThread
 
 # Solvers meet a column's definition within an absolute tolerance, which larger values defeat.
 LARGEST_COLUMN = 1e7
+# Cuts and their columns slow each of a solver's nodes. They must take this share off the gap.
+# Where no point is known, they must raise the bound by this share of its size.
+PAYS, PAYS_UNSEEN = 1 / 3, 1e-3
+# Each of the two LPs that show whether they do gets this long, even if time is up.
+CHECKING = 0.25
 
 
 class Additions(NamedTuple):
@@ -33,7 +42,6 @@ class Additions(NamedTuple):
     Attributes:
         columns: The new ones. The first are `defined` by their subexpressions, and the rest are the
             grid's.
-        separator: The one whose columns these are, if there was a search.
     """
 
     subexprs: Sequence[Subexpr]
@@ -42,7 +50,6 @@ class Additions(NamedTuple):
     columns: Int[np.ndarray, " new"]
     defined: int
     rows: SparseRows
-    separator: Widened | None = None
 
     def made(self, variable: Callable[[str, float, float], Any]) -> dict[int, Any]:
         """Make a variable for each new column, from its name and its bounds."""
@@ -90,7 +97,8 @@ def strengthen(
     """
     budget = root_search.budget_for(keep, effort, time_limit)
     found = additions(model, keep, effort, budget)
-    if found.separator is None and not len(found.rows.lower):
+    box = found.box[:, : len(model.names)]
+    if not len(found.rows.lower) and (box == [model.lower, model.upper]).all():
         return model
     builder = ModelBuilder()
     variables = [
@@ -114,30 +122,29 @@ def additions(
     keep: root_search.Keep,
     effort: float,
     budget: Budget,
-    cuts: Sequence[str] | None = None,
 ) -> Additions:
     """There are none if time ends before the first LP, or if no point meets all rows exactly."""
-    thread = SearchThread[Evidence | None](budget.deadline, None)
-    separators: dict[float, Widened] = {}
+    thread, shares = SearchThread[Evidence | None](budget.deadline, None), set[float]()
+    best = np.inf
+
+    def separator_of(share: float) -> Widened:
+        shares.add(share)
+        return Widened(share, model, None)
 
     def search() -> Evidence:
-        def separator_of(share: float) -> Widened:
-            separators[share] = Widened(share, model, cuts)
-            return separators[share]
-
-        return root_search.searched(separator_of, keep, effort, budget, thread.publish).rounds.last
+        nonlocal best
+        rounds, best = root_search.searched(separator_of, keep, effort, budget, thread.publish)
+        return rounds.last
 
     lp = thread.run(search)
-    if lp is not None and lp.solution.bound == np.inf:
-        return _additions(lp)
-    if lp is not None and list(separators) == [0]:
-        return _additions(lp)._replace(separator=separators[0])
+    if lp is not None and (lp.solution.bound == np.inf or shares == {0}):
+        return _additions(lp, best, max(budget.deadline - time.monotonic(), CHECKING))
     box, none = np.array([model.lower, model.upper]), np.zeros(0, int)
     rows = SparseRows(scipy.sparse.csr_array((0, len(model.names))), none, none)
     return Additions(model.graph.subexprs, model.names, box, none, 0, rows)
 
 
-def _additions(lp: Evidence) -> Additions:
+def _additions(lp: Evidence, best: float, seconds: float) -> Additions:
     """Those of an infeasible model are one row that no point meets."""
     (region, program, families, solution), size = lp, len(lp.region.model.names)
     box, A = np.array([program.lower, program.upper]), program.A
@@ -152,19 +159,36 @@ def _additions(lp: Evidence) -> Additions:
         )
     elif (y := solution.point) is not None:
         distance = np.minimum(rows.upper - A @ y, A @ y - rows.lower)
-        is_kept = (distance <= SLACK * (1 + abs(A) @ np.abs(y))) & ~_is_known(region, A)
-        is_new = np.array([name != BASE for name in families], bool)
-        is_kept[len(is_kept) - len(families) :] = (solution.cut_duals > 0) & is_new
+        is_known, cuts = _is_known(region, A), slice(len(distance) - len(families), None)
+        is_known[cuts] = [name == BASE for name in families]
+        is_kept = distance <= SLACK * (1 + abs(A) @ np.abs(y))
+        is_kept[cuts] = solution.cut_duals > 0
+        is_kept &= ~is_known
         is_unfit = np.abs(box).max(0) > LARGEST_COLUMN
         is_unfit[_on_closed_logs(region.graph.subexprs[: region.lasting])] = True
         is_kept &= abs(A[:, size:]) @ is_unfit[size:] == 0
         is_kept = _with_grids(region, A, is_kept & ~_is_variable_bound(region, A))
+        is_kept &= _pays(program, is_known, is_kept, best, seconds)
     rows = in_range(rows, box, -np.log2(row_extremes(rows.A)[1]))
     is_kept &= np.isfinite(rows.lower) | np.isfinite(rows.upper)
     rows = SparseRows(rows.A[np.flatnonzero(is_kept)], rows.lower[is_kept], rows.upper[is_kept])
     columns = np.unique(rows.A.indices[rows.A.indices >= size])
     defined = int(np.count_nonzero(columns < region.lasting))
     return Additions(region.graph.subexprs, program.names, box, columns, defined, rows)
+
+
+def _pays(
+    program: LinearProgram, is_known: np.ndarray, is_new: np.ndarray, best: float, seconds: float
+) -> bool:
+    """Whether the new rows take enough off the gap that the known ones leave."""
+    if not is_new.any():
+        return False
+    before, after = (
+        LpSolver(only_rows(program, np.flatnonzero(rows))).solve(seconds).bound
+        for rows in (is_known, is_known | is_new)
+    )
+    share = PAYS if best < np.inf else PAYS_UNSEEN
+    return after > before + (share * gap_of(before, best) if before > -np.inf else 0)
 
 
 def _on_closed_logs(subexprs: Sequence[Subexpr]) -> list[int]:

@@ -1,0 +1,107 @@
+"""What jaxcut reads from SCIP's solve and hands to it, in the terms of the original problem."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from pyscipopt import SCIP_STAGE
+
+# A share of the feasibility tolerance.
+SHADE = 1e-3
+
+
+class ScipTree:
+    """One solve.
+
+    Attributes:
+        is_closed: Whether no node can hold a better point.
+    """
+
+    def __init__(self, scip: Any) -> None:
+        self.scip, self.is_closed = scip, False
+        self._sign = 1 if scip.getObjectiveSense() == "minimize" else -1
+        # The best bound from jaxcut, of the minimisation, and whether the nodes lack it.
+        self._least, self._is_pending = -math.inf, False
+
+    def _number(self, value: float) -> float:
+        return math.copysign(math.inf, value) if self.scip.isInfinity(abs(value)) else value
+
+    def standing(self) -> tuple[float, float]:
+        """The dual and the primal bound."""
+        primal = self._number(self.scip.getPrimalbound())
+        least = max(self._least, self._sign * self._number(self.scip.getDualbound()))
+        return self._sign * min(least, self._sign * primal), primal
+
+    @property
+    def gap(self) -> float:
+        dual, primal = self.standing()
+        return 0 if dual == primal else abs(primal - dual)
+
+    def is_improved_by(self, objective: float) -> bool:
+        """By more than a shade, which would only send SCIP down another path."""
+        gain = self._sign * (self.standing()[1] - objective)
+        return gain > SHADE * self.scip.feastol() * abs(objective)
+
+    def box(self, variables: Sequence[Any]) -> list[tuple[float, float]]:
+        """It holds an optimum, unless the incumbent is one."""
+        own = map(self.scip.getTransformedVar, variables)
+        return [(self._number(x.getLbGlobal()), self._number(x.getUbGlobal())) for x in own]
+
+    def incumbent(self, variables: Sequence[Any]) -> list[float] | None:
+        if not self.scip.getNSols():
+            return None
+        best = self.scip.getBestSol()
+        values = [self._number(best[x]) for x in variables]
+        return [x if math.isfinite(x) else math.nan for x in values]
+
+    def offer(self, variables: Sequence[Any], x: Sequence[float]) -> None:
+        """SCIP checks the point against all constraints, also those that jaxcut passed over."""
+        solution = self.scip.createOrigSol()
+        for variable, value in zip(variables, x, strict=True):
+            self.scip.setSolVal(solution, variable, value)
+        self.scip.trySol(solution, printreason=False)
+
+    def take_bound(self, bound: float) -> None:
+        """One that is within the feasibility tolerance of the incumbent closes the tree."""
+        self._least, self._is_pending = max(self._least, self._sign * bound), True
+        dual, primal = self.standing()
+        is_near = self.gap < math.inf and self.scip.isFeasEQ(dual, primal)
+        self.is_closed = dual == primal or is_near
+
+    def restart(self) -> None:
+        """A new root lacks the bound."""
+        self._is_pending = self._least > -math.inf
+
+    def raise_nodes(self) -> int:
+        """Give the bound to the open nodes that lack it, once SCIP is at one, and count those.
+
+        A row on the objective would do the same, but make each LP degenerate.
+        """
+        scip = self.scip
+        if not self._is_pending or scip.getStage() != SCIP_STAGE.SOLVING:
+            return 0
+        if scip.inProbing() or scip.inRepropagation():
+            return 0
+        self._is_pending = False
+        least = scip.infinity() if self.is_closed else self._transformed(self._sign * self._least)
+        nodes = [node for kind in scip.getOpenNodes() for node in kind]
+        nodes = [node for node in (*nodes, scip.getCurrentNode()) if node.getLowerbound() < least]
+        for node in nodes:
+            if not self.is_closed:
+                scip.updateNodeLowerbound(node, least)
+            elif node != scip.getCurrentNode():
+                scip.cutoffNode(node)
+        return len(nodes)
+
+    def _transformed(self, value: float) -> float:
+        """PySCIPOpt does not show the scale of the objective, so two points measure it."""
+        scip = self.scip
+        variable = max(scip.getVars(True), key=lambda x: abs(x.getObj()), default=None)
+        if variable is None or not variable.getObj() or not math.isfinite(value):
+            return -math.inf
+        solution = scip.createSol()
+        offset = scip.getSolObjVal(solution)
+        scip.setSolVal(solution, variable, (1 + abs(offset)) / abs(variable.getObj()))
+        scale = (scip.getSolObjVal(solution) - offset) / scip.getSolObjVal(solution, False)
+        scip.freeSol(solution)
+        return (value - offset) / scale
