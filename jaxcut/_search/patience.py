@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcut._backend import stopping
-from jaxcut._backend.types import ArrayLike, Float
+from jaxcut._backend.types import Float
 from jaxcut._cuts.boxes import Box
 from jaxcut._model.model import Model, sign_of
 from jaxcut._search.budget import Budget
@@ -27,16 +27,16 @@ MAX_LEAD = 30
 SLACK = 1e-6
 
 
-class Standing(NamedTuple):
+class Bracket(NamedTuple):
     """A bound and the best objective, of the minimisation."""
 
     bound: float
     objective: float
 
-    def joined(self, found: SolveResult) -> "Standing":
+    def joined(self, found: SolveResult) -> "Bracket":
         sign = sign_of(found.sense)
         best = min(self.objective, math.inf if found.objective is None else sign * found.objective)
-        return Standing(min(max(self.bound, sign * found.bound), best), best)
+        return Bracket(min(max(self.bound, sign * found.bound), best), best)
 
     @property
     def gap(self) -> float:
@@ -44,7 +44,7 @@ class Standing(NamedTuple):
         size = max(abs(self.bound), abs(self.objective), SMALL_BOUND)
         return min((self.objective - self.bound) / size, 1) if size < math.inf else 1
 
-    def pays_over(self, before: "Standing") -> bool:
+    def pays_over(self, before: "Bracket") -> bool:
         raised = self.bound - before.bound if self.bound > before.bound else 0
         lowered = before.objective - self.objective if self.objective < before.objective else 0
         if math.inf in (raised, lowered):
@@ -68,7 +68,7 @@ def within(model: Model, box: Box) -> Model:
 class WhileItPays(stopping.Patience):
     """The `allowance` of seconds grows by the factor by which a new bound shrinks the gap."""
 
-    def __init__(self, known: Standing, allowance: float) -> None:
+    def __init__(self, known: Bracket, allowance: float) -> None:
         self._began, self._allowance = time.monotonic(), allowance
         self._known = self._mark = known
         self.until = self._began + allowance
@@ -76,7 +76,7 @@ class WhileItPays(stopping.Patience):
     def see(self, latest: object) -> None:
         if isinstance(latest, SolveResult):
             now = self._known.joined(latest)
-            lead = Standing(self._known.bound, now.objective).gap / max(now.gap, 1e-12)
+            lead = Bracket(self._known.bound, now.objective).gap / max(now.gap, 1e-12)
             seconds = self._allowance * min(lead, MAX_LEAD)
             if now.pays_over(self._mark):
                 self._mark = now
@@ -86,8 +86,8 @@ class WhileItPays(stopping.Patience):
 
 def solved_while_it_pays(
     model: Model,
-    known: Standing,
-    start: ArrayLike | None,
+    known: Bracket,
+    start: Float[np.ndarray, " variables"] | None,
     gap: float,
     allowance: float,
     time_limit: float,

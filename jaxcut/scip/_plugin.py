@@ -10,9 +10,9 @@ import pyscipopt
 from pyscipopt import SCIP_PRESOLTIMING, SCIP_PROPTIMING, SCIP_RESULT, SCIP_STAGE
 
 from jaxcut._backend.arguments import check_number
-from jaxcut.scip._timetable import SHORT_WAIT, WAIT, Timetable
 from jaxcut.scip._scip_checks import obstacle, variables_by_name
 from jaxcut.scip._scip_tree import ScipTree
+from jaxcut.scip._timetable import SHORT_WAIT, WAIT, Timetable
 
 NAME = "jaxcut"
 # A turn leaves SCIP this part of its time limit, and is not begun with fewer seconds than this.
@@ -143,10 +143,10 @@ class Plugin(pyscipopt.Sepa):
             return
         from jaxcut.scip._scip_search import searched
 
-        own, before = start - self.seconds, tree.standing()
+        own, before = start - self.seconds, tree.bracket()
         allowance = self._effort * self._timetable.allowance(own, tree.gap)
         nodes, has_paid = searched(tree, allowance, began + most)
-        seconds, changes = time.monotonic() - began, zip(before, tree.standing(), strict=True)
+        seconds, changes = time.monotonic() - began, zip(before, tree.bracket(), strict=True)
         self._timetable.record(own, seconds, tree.gap, has_paid)
         self.turns.append(Turn(start, seconds, nodes, *changes))
         self.calls += 1

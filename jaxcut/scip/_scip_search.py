@@ -7,10 +7,8 @@ import threading
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from jaxcut._model.model import sign_of
-from jaxcut._search.patience import Standing, polished, solved_while_it_pays, within
+from jaxcut._search.patience import Bracket, polished, solved_while_it_pays, within
 from jaxcut._search.results import SMALL_OBJECTIVE, Status
 from jaxcut.scip._scip_reader import translated
 from jaxcut.scip._scip_tree import ScipTree
@@ -23,8 +21,8 @@ def searched(tree: ScipTree, allowance: float, deadline: float) -> tuple[int, bo
     """The tree gets its point and its bound. The results are its nodes, and whether it paid."""
     scip = tree.scip
     model, variables = translated(scip)
-    model, sign = within(model, np.array(tree.box(variables)).T), sign_of(model.sense)
-    known, start = Standing(*(sign * x for x in tree.standing())), tree.incumbent(variables)
+    model, sign = within(model, tree.box(variables)), sign_of(model.sense)
+    known, start = Bracket(*(sign * x for x in tree.bracket())), tree.incumbent(variables)
     # SCIP's gap is over the smaller of the two bounds, and ours over the objective.
     relative = scip.getParam("limits/gap")
     absolute = scip.getParam("limits/absgap") / max(abs(known.objective), SMALL_OBJECTIVE)
@@ -41,7 +39,7 @@ def searched(tree: ScipTree, allowance: float, deadline: float) -> tuple[int, bo
         if tree.is_improved_by(sign * best.objective):
             tree.offer(variables, polished(model, found.x, POLISHING).tolist())
     tree.take_bound(found.bound)
-    return found.nodes, Standing(*(sign * x for x in tree.standing())).pays_over(known)
+    return found.nodes, Bracket(*(sign * x for x in tree.bracket())).pays_over(known)
 
 
 @contextlib.contextmanager

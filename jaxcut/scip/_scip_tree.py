@@ -1,10 +1,16 @@
 """What jaxcut reads from SCIP's solve and hands to it, in the terms of the original problem."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from pyscipopt import SCIP_STAGE
+
+if TYPE_CHECKING:
+    from jaxcut._backend.types import Float
 
 # A share of the feasibility tolerance.
 SHADE = 1e-3
@@ -26,7 +32,7 @@ class ScipTree:
     def _number(self, value: float) -> float:
         return math.copysign(math.inf, value) if self.scip.isInfinity(abs(value)) else value
 
-    def standing(self) -> tuple[float, float]:
+    def bracket(self) -> tuple[float, float]:
         """The dual and the primal bound."""
         primal = self._number(self.scip.getPrimalbound())
         least = max(self._least, self._sign * self._number(self.scip.getDualbound()))
@@ -34,25 +40,25 @@ class ScipTree:
 
     @property
     def gap(self) -> float:
-        dual, primal = self.standing()
+        dual, primal = self.bracket()
         return 0 if dual == primal else abs(primal - dual)
 
     def is_improved_by(self, objective: float) -> bool:
         """By more than a shade, which would only send SCIP down another path."""
-        gain = self._sign * (self.standing()[1] - objective)
+        gain = self._sign * (self.bracket()[1] - objective)
         return gain > SHADE * self.scip.feastol() * abs(objective)
 
-    def box(self, variables: Sequence[Any]) -> list[tuple[float, float]]:
-        """It holds an optimum, unless the incumbent is one."""
+    def box(self, variables: Sequence[Any]) -> Float[np.ndarray, "2 variables"]:
+        """It holds an optimum, unless the incumbent is one. What is fixed at infinity is free."""
         own = map(self.scip.getTransformedVar, variables)
-        return [(self._number(x.getLbGlobal()), self._number(x.getUbGlobal())) for x in own]
+        ends = np.array([(x.getLbGlobal(), x.getUbGlobal()) for x in own]).T
+        return np.where(np.abs(ends) < self.scip.infinity(), ends, [[-np.inf], [np.inf]])
 
-    def incumbent(self, variables: Sequence[Any]) -> list[float] | None:
+    def incumbent(self, variables: Sequence[Any]) -> Float[np.ndarray, " variables"] | None:
         if not self.scip.getNSols():
             return None
-        best = self.scip.getBestSol()
-        values = [self._number(best[x]) for x in variables]
-        return [x if math.isfinite(x) else math.nan for x in values]
+        x = np.array([*map(self.scip.getBestSol().__getitem__, variables)])
+        return np.where(np.abs(x) < self.scip.infinity(), x, np.nan)
 
     def offer(self, variables: Sequence[Any], x: Sequence[float]) -> None:
         """SCIP checks the point against all constraints, also those that jaxcut passed over."""
@@ -64,7 +70,7 @@ class ScipTree:
     def take_bound(self, bound: float) -> None:
         """One that is within the feasibility tolerance of the incumbent closes the tree."""
         self._least, self._is_pending = max(self._least, self._sign * bound), True
-        dual, primal = self.standing()
+        dual, primal = self.bracket()
         is_near = self.gap < math.inf and self.scip.isFeasEQ(dual, primal)
         self.is_closed = dual == primal or is_near
 

@@ -120,7 +120,7 @@ class _Raiser(pyscipopt.Sepa):
     def sepaexeclp(self):
         if self.seen is None and self.model.getNNodesLeft() > 8:
             tree = self.tree = ScipTree(self.model)
-            tree.take_bound(self.bound(tree.standing()[0]))
+            tree.take_bound(self.bound(tree.bracket()[0]))
             self.seen = tree.raise_nodes(), self.model.getDualbound()
         results = pyscipopt.SCIP_RESULT
         return {

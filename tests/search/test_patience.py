@@ -9,7 +9,7 @@ from regions import model_of
 
 import jaxcut
 from jaxcut._backend import stopping
-from jaxcut._search.patience import Standing, WhileItPays, polished, solved_while_it_pays, within
+from jaxcut._search.patience import Bracket, WhileItPays, polished, solved_while_it_pays, within
 
 INF = math.inf
 
@@ -29,7 +29,7 @@ INF = math.inf
     ],
 )
 def test_what_pays(before, after, pays):
-    assert Standing(*after).pays_over(Standing(*before)) is pays
+    assert Bracket(*after).pays_over(Bracket(*before)) is pays
 
 
 def test_the_box_keeps_a_margin_and_leaves_the_objectives_variable_free():
@@ -44,12 +44,12 @@ def test_the_box_keeps_a_margin_and_leaves_the_objectives_variable_free():
 
 def test_an_incumbent_from_outside_closes_the_search_below_the_optimum():
     model = model_of(lambda x, y: x * y - x, (-1, 2), (-2, 2))
-    found = solved_while_it_pays(model, Standing(-INF, -6), None, 1e-3, INF, INF)
+    found = solved_while_it_pays(model, Bracket(-INF, -6), None, 1e-3, INF, INF)
     assert -6.006 <= found.bound <= -6
 
 
 def test_a_lead_earns_time_in_proportion():
-    patience = WhileItPays(Standing(50, 100), 1e3)
+    patience = WhileItPays(Bracket(50, 100), 1e3)
     first = patience.until
     for bound, factor in ((20, 1), (75, 2), (90, 5), (100, 30)):
         patience.see(jaxcut.SolveResult("stalled", "min", bound, None, None, 0, 0, 0, 0, "", ()))
