@@ -15,8 +15,10 @@ from jaxcut.scip._scip_tree import ScipTree
 from jaxcut.scip._timetable import SHORT_WAIT, WAIT, Timetable
 
 NAME = "jaxcut"
-# A turn leaves SCIP this part of its time limit, and is not begun with fewer seconds than this.
-RESERVE, TOO_SHORT = 0.05, 0.5
+# A turn leaves SCIP this part of its time limit.
+RESERVE = 0.05
+# No turn begins with less time than the last one took, nor the first with fewer seconds than this.
+TOO_SHORT = 0.5
 
 
 def attach(
@@ -138,7 +140,8 @@ class Plugin(pyscipopt.Sepa):
         scip, tree, began = self.model, self._tree, time.monotonic()
         start, limit = scip.getSolvingTime(), scip.getParam("limits/time")
         most = min((1 - RESERVE) * limit - start, self._time_limit - self.seconds)
-        if cause := obstacle(scip) or ("there was no time" if most < TOO_SHORT else None):
+        is_short = most < (self.turns[-1].seconds if self.turns else TOO_SHORT)
+        if cause := obstacle(scip) or ("there was no time" if is_short else None):
             self._retire(cause)
             return
         from jaxcut.scip._scip_search import searched

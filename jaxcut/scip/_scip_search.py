@@ -15,6 +15,8 @@ from jaxcut.scip._scip_tree import ScipTree
 
 # The seconds for mending a point that SCIP refuses.
 POLISHING = 0.3
+# The share of SCIP's gap limit that is aimed at, since a mended point is a shade worse.
+MARGIN = 0.8
 
 
 def searched(tree: ScipTree, allowance: float, deadline: float) -> tuple[int, bool]:
@@ -26,7 +28,7 @@ def searched(tree: ScipTree, allowance: float, deadline: float) -> tuple[int, bo
     # SCIP's gap is over the smaller of the two bounds, and ours over the objective.
     relative = scip.getParam("limits/gap")
     absolute = scip.getParam("limits/absgap") / max(abs(known.objective), SMALL_OBJECTIVE)
-    gap = min(max(relative / (1 + relative), absolute, scip.feastol()), 1)
+    gap = MARGIN * min(max(relative / (1 + relative), absolute, scip.feastol()), 1)
     with _python_interrupts():
         most = max(deadline - time.monotonic(), 0)
         found = solved_while_it_pays(model, known, start, gap, allowance, most)

@@ -79,23 +79,23 @@ class ScipTree:
         self._is_pending = self._least > -math.inf
 
     def raise_nodes(self) -> int:
-        """Give the bound to the open nodes that lack it, once SCIP is at one, and count those.
+        """Give the bound to the open nodes that lack it, once SCIP has nodes, and count those.
 
         A row on the objective would do the same, but make each LP degenerate.
         """
         scip = self.scip
-        if not self._is_pending or scip.getStage() != SCIP_STAGE.SOLVING:
+        if not self._is_pending or scip.getStage() != SCIP_STAGE.SOLVING or scip.inRepropagation():
             return 0
-        if scip.inProbing() or scip.inRepropagation():
-            return 0
-        self._is_pending = False
-        least = scip.infinity() if self.is_closed else self._transformed(self._sign * self._least)
+        least = math.inf if self.is_closed else self._transformed(self._sign * self._least)
+        if scip.inProbing() and scip.isGE(least, scip.getCutoffbound()):
+            return 0  # The node at which SCIP probes must stay until it is done.
+        self._is_pending, focus = False, scip.getFocusNode()
         nodes = [node for kind in scip.getOpenNodes() for node in kind]
-        nodes = [node for node in (*nodes, scip.getCurrentNode()) if node.getLowerbound() < least]
+        nodes = [node for node in (*nodes, focus) if node.getLowerbound() < least]
         for node in nodes:
             if not self.is_closed:
                 scip.updateNodeLowerbound(node, least)
-            elif node != scip.getCurrentNode():
+            elif node != focus:
                 scip.cutoffNode(node)
         return len(nodes)
 

@@ -145,6 +145,25 @@ def test_a_bound_reaches_the_nodes_of_a_grown_tree(sign, share):
     assert count > 8 if share == 1 else count > 1 and bound == pytest.approx(given[0], rel=1e-12)
 
 
+def test_a_bound_reaches_scip_while_it_probes():
+    class Prober(pyscipopt.Sepa):
+        seen = None
+
+        def sepaexeclp(self):
+            if self.seen is None:
+                tree = ScipTree(self.model)
+                tree.take_bound(best - 1)
+                self.model.startProbing()
+                self.seen = tree.raise_nodes(), self.model.getDualbound()
+                self.model.endProbing()
+            return {"result": pyscipopt.SCIP_RESULT.DIDNOTRUN}
+
+    best, scip = solved(constrained("minimize")).getObjVal(), constrained("minimize")
+    scip.includeSepa(prober := Prober(), "prober", "")
+    assert solved(scip).getObjVal() == pytest.approx(best, rel=3e-5)
+    assert prober.seen == (1, pytest.approx(best - 1))
+
+
 def test_without_a_gap_limit_the_feasibility_tolerance_closes_the_tree(tmp_path):
     jaxcut.write(polynomial(8, 16), file := tmp_path / "m.nl")
     scip = problem(file)
