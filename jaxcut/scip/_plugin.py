@@ -140,8 +140,11 @@ class Plugin(pyscipopt.Sepa):
         scip, tree, began = self.model, self._tree, time.monotonic()
         start, limit = scip.getSolvingTime(), scip.getParam("limits/time")
         most = min((1 - RESERVE) * limit - start, self._time_limit - self.seconds)
-        is_short = most < (self.turns[-1].seconds if self.turns else TOO_SHORT)
-        if cause := obstacle(scip) or ("there was no time" if is_short else None):
+        if most < (self.turns[-1].seconds if self.turns else TOO_SHORT):
+            # The solve may go on with a higher limit.
+            self._timetable.due, self._remark = limit - self.seconds, "there was no time"
+            return
+        if cause := obstacle(scip):
             self._retire(cause)
             return
         from jaxcut.scip._scip_search import searched

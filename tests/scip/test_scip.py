@@ -186,6 +186,18 @@ def test_it_stays_out_where_a_bound_would_not_hold(change, cause):
     assert solved(scip) and not plugin.turns and cause in str(plugin)
 
 
+def test_a_turn_that_had_no_time_comes_with_a_higher_limit(monkeypatch):
+    monkeypatch.setattr("jaxcut.scip._plugin.RESERVE", 1)
+    plugin = attach(scip := constrained("minimize"), **EAGER)
+    scip.setParams({"limits/time": 1e4, "limits/nodes": 1})
+    scip.optimize()
+    assert "no time" in str(plugin)
+    monkeypatch.undo()
+    monkeypatch.setattr(type(plugin), "seconds", -1e4)  # As if SCIP had worked up to that limit.
+    scip.setParams({"limits/time": 1e6, "limits/nodes": -1})
+    assert solved(scip) and len(plugin.turns) == 1
+
+
 def test_a_fault_in_a_turn_leaves_scip_its_solve(monkeypatch):
     monkeypatch.setattr(scip_search, "translated", lambda _: 1 / 0)
     plugin = attach(scip := constrained("minimize"), **EAGER)
