@@ -54,11 +54,11 @@ def with_width(A: scipy.sparse.csr_array, columns: int) -> scipy.sparse.csr_arra
 
 def first_columns(program: LinearProgram, count: int) -> LinearProgram:
     """The relaxation that drops the other columns, which must cost nothing, and their rows."""
-    rows = np.flatnonzero(np.diff(program.A[:, count:].indptr) == 0)
+    program = only_rows(program, np.flatnonzero(np.diff(program.A[:, count:].indptr) == 0))
     fields = {
         k: getattr(program, k)[:count] for k in ("cost", "lower", "upper", "integer", "names")
     }
-    return replace(only_rows(program, rows), A=program.A[rows, :count], **fields)
+    return replace(program, A=program.A[:, :count], **fields)
 
 
 def only_rows(program: LinearProgram, rows: np.ndarray) -> LinearProgram:

@@ -14,12 +14,13 @@ _SETTINGS = (
 
 
 def variables_by_name(scip: Any) -> dict[str, Any]:
-    for name, count in collections.Counter(x.name for x in scip.getVars()).items():
+    variables = scip.getVars()
+    for name, count in collections.Counter(x.name for x in variables).items():
         if count > 1 or not name.strip() or len(name.splitlines()) > 1:
             raise ModelError(
                 f"each variable needs a name of its own, on one line, and not {name!r}"
             )
-    return {variable.name: variable for variable in scip.getVars()}
+    return {variable.name: variable for variable in variables}
 
 
 def obstacle(scip: Any) -> str | None:

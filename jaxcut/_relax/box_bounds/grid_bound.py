@@ -31,7 +31,7 @@ from jaxcut._relax.box_bounds.parametrised import (
 from jaxcut._relax.box_bounds.unit_box import Bounded, Ends
 from jaxcut._relax.tangents import Leaves
 
-# With half as many, a box costs a third as much, and a tree in 40 variables has 50 times as many.
+# With half as many, tables are a third the size, and trees in 40 variables have 50 times the nodes.
 PIECES = 12
 # The passes of messages in one round.
 PASSES = 10
