@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import logging
 import math
 import os
 from pathlib import Path
@@ -51,6 +52,13 @@ def few_programs():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling, "MAX_PROGRAMS", 600)  # Tests share them.
         compiling.limit_programs()
+
+
+@pytest.fixture(autouse=True)
+def quiet_compiling():
+    """A command that ran in this process has turned the log on, and taken it for its notice."""
+    compiling.LOG.handlers, compiling.LOG.propagate = [], True
+    compiling.LOG.setLevel(logging.NOTSET)
 
 
 @pytest.fixture(params=["numpy", "jax"])
