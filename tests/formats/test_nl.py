@@ -131,13 +131,15 @@ def test_paths_with_accents_spaces_and_capitals(tmp_path, suffixes):
     assert is_the_sample(read(model)) and read(str(model)).names == ("débit d'eau", "温度", "n 1")
 
 
+@pytest.mark.parametrize("is_copy", [False, True])
 @pytest.mark.parametrize(("cost", "constant"), [(1, 0), (0, 0), (0, 7)])
-def test_a_file_that_scip_wrote(tmp_path, cost, constant):
+def test_a_file_that_scip_wrote(tmp_path, cost, constant, is_copy):
     scip, file = pytest.importorskip("pyscipopt").Model(), tmp_path / "m.nl"
     x, y = scip.addVar("x", lb=1, ub=2), scip.addVar("y", lb=0, ub=3)
     scip.addCons(x * y + x * x >= 2, "curved")
     scip.addCons(x + y <= 4, "flat")
     scip.setObjective(cost * (x + 2 * y) + constant)
+    scip = type(scip)(sourceModel=scip, origcopy=True) if is_copy else scip
     scip.writeProblem(str(file), verbose=False)
     model = read(file)
     assert (model.names, model.row_names) == (("x", "y"), ("curved", "flat"))

@@ -1,5 +1,6 @@
 """The two ways in which an .nl file writes a function: in prefix order, and as linear terms."""
 
+import collections
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,11 +23,11 @@ class ExpressionReader:
     """Reads functions of the variables, and of the defined variables met so far.
 
     Attributes:
-        met: The variables that were read since its caller last cleared this.
+        met: How often each variable was read since its caller last cleared this.
     """
 
     def __init__(self, tokens: Tokens, variables: Sequence[Expression], header: Header) -> None:
-        self._tokens, self.met = tokens, set[int]()
+        self._tokens, self.met = tokens, collections.Counter[int]()
         self._registry = variables[0].registry
         self._known = dict(enumerate(variables))
         self._definable = range(len(variables), len(variables) + header.defined)
@@ -46,6 +47,7 @@ class ExpressionReader:
             if math.isinf(coefficient):
                 raise ModelError(f"a coefficient is {coefficient}, and must be finite")
             parts.append((self._variable(index), coefficient))
+            self.met[index] += 1
         return Expression(self._registry, parts)
 
     def nonlinear(self) -> Expression:
@@ -62,7 +64,7 @@ class ExpressionReader:
                     )
                 continue
             if other is not None:
-                self.met.add(other)
+                self.met[other] += 1
             end = tokens.mark
             while calls and len(calls[-1][3]) + 1 == calls[-1][2]:
                 tokens.mark, function, _, operands = calls.pop()
@@ -99,7 +101,6 @@ class ExpressionReader:
 
     def _variable(self, index: int) -> Expression:
         if index in self._known:
-            self.met.add(index)
             return self._known[index]
         if index in self._definable:
             raise ModelError(f"defined variable {index} is used before its definition")

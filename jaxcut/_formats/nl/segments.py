@@ -55,7 +55,7 @@ class SegmentReader:
             objectives=[Function() for _ in range(header.objectives)],
         )
         self._seen, self._first, self._last = set[str](), "", ""
-        self._nonzeros: collections.Counter[str] = collections.Counter()
+        self._nonzeros, self._mentions = collections.Counter[str](), collections.Counter[str]()
 
     def read(self) -> Contents:
         while not self._tokens.finished():
@@ -123,15 +123,16 @@ class SegmentReader:
         function.mark, function.maximize = self._tokens.mark, sense == 1
         function.parts.append(self._expressions.nonlinear())
         self._nonzeros[key] += len(self._expressions.met)
+        self._mentions[key] += self._expressions.met.total()
 
     def _linear_part(self, key: str, functions: list[Function]) -> None:
         index, terms = self._tokens.fields("ii")
         self._select(key, functions, index).parts.append(self._expressions.linear(terms))
         self._nonzeros[key] += terms
         if key == "G":
-            self._contents.in_objectives |= self._expressions.met
+            self._contents.in_objectives.update(self._expressions.met)
         elif index < self._header.nonlinear_rows:
-            self._contents.in_rows |= self._expressions.met
+            self._contents.in_rows.update(self._expressions.met)
 
     def _bounds(self, key: str, size: int) -> list[tuple[float, float]]:
         self._tokens.fields("")
@@ -170,15 +171,24 @@ class SegmentReader:
                 raise ModelError(f"the file ends without segment {label}, and may be truncated")
         for key, declared in (("J", header.jacobian_nonzeros), ("G", header.gradient_nonzeros)):
             found = self._nonzeros[key]
-            # SCIP counts the nonlinear rows' entries, but lists neither them nor the columns.
-            adds_up = self._first == "b" and found + self._nonzeros["C"] == declared
-            if key == "J" and (adds_up or self._last == "G") and not self._seen & {"k", "K"}:
+            if key == "J" and self._is_like_scips(declared - found):
                 continue
             if found != declared:
                 raise ModelError(
                     f"the header declares {declared} term(s) in {key} segments, and the file has "
                     f"{found}" + (": it may be truncated" if found < declared else "")
                 )
+
+    def _is_like_scips(self, unlisted: int) -> bool:
+        """SCIP counts the nonlinear rows' entries, but lists neither them nor the columns.
+
+        In a problem that it has copied, it counts a variable each time that it appears.
+        """
+        rows, counts = self._header.rows, [self._nonzeros["C"]]
+        if rows == self._header.nonlinear_rows or f"J{rows - 1}" in self._seen:
+            counts.append(self._mentions["C"])
+        adds_up = self._first == "b" and unlisted in counts
+        return (adds_up or self._last == "G") and not self._seen & {"k", "K"}
 
 
 def _read_bounds(tokens: Tokens) -> tuple[float, float]:
