@@ -124,7 +124,7 @@ class Plugin(pyscipopt.Sepa):
         self._tree.restart()
 
     def sepaexeclp(self) -> dict[str, Any]:
-        if self.model.getSolvingTime() - self.seconds >= self._timetable.due:
+        if self._is_due():
             try:
                 self._take_turn()
             except Exception as error:  # SCIP would give up its solve.
@@ -132,6 +132,12 @@ class Plugin(pyscipopt.Sepa):
                 warnings.warn(f"jaxcut takes no more part in this solve: {error!r}", stacklevel=1)
         self.cuts = self.local = self.cuts + self._tree.raise_nodes()
         return {"result": SCIP_RESULT.CUTOFF if self._tree.is_closed else SCIP_RESULT.DIDNOTRUN}
+
+    def _is_due(self) -> bool:
+        """SCIP can take no bound until its presolve ends, so only the first turn may delay that."""
+        if self.model.getSolvingTime() - self.seconds < self._timetable.due:
+            return False
+        return not self.turns or self.model.getStage() == SCIP_STAGE.SOLVING
 
     def _retire(self, cause: str) -> None:
         self._timetable.due, self._remark = math.inf, cause

@@ -164,6 +164,26 @@ def test_a_bound_reaches_scip_while_it_probes():
     assert prober.seen == (1, pytest.approx(best - 1))
 
 
+def test_only_one_turn_delays_the_presolve(monkeypatch):
+    class Ringer(pyscipopt.Presol):
+        """It calls the plugin, as SCIP's probing does."""
+
+        def presolexec(self, *_):
+            for _ in range(3):
+                plugin.sepaexeclp()
+            return {"result": pyscipopt.SCIP_RESULT.DIDNOTRUN}
+
+    stages, scip = [], constrained("minimize")
+    monkeypatch.setattr(scip_search, "searched", lambda *_: (stages.append(scip.getStage()), False))
+    monkeypatch.setattr("jaxcut.scip._timetable.Timetable.record", lambda *_: None)  # Always due.
+    plugin = attach(scip, **EAGER)
+    scip.includePresol(Ringer(), "ringer", "", 10**7, 1)
+    scip.setParam("limits/nodes", 1)
+    scip.optimize()
+    assert stages[0] == pyscipopt.SCIP_STAGE.PRESOLVING
+    assert {*stages[1:]} == {pyscipopt.SCIP_STAGE.SOLVING}
+
+
 def test_without_a_gap_limit_the_feasibility_tolerance_closes_the_tree(tmp_path):
     jaxcut.write(polynomial(8, 16), file := tmp_path / "m.nl")
     scip = problem(file)
