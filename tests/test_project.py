@@ -143,6 +143,6 @@ def test_the_notebook_runs_at_a_small_size(monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert "The global minimum is proven" in text
     before, after = map(float, re.search(r"from (\S+) to (\S+)\n", text).groups())
-    assert before < after and re.search(r"[1-9]\d* cuts for 64 points", text)
+    assert before > after + 0.1 and re.search(r"[1-9]\d* cuts for 64 points", text)
     assert len({*re.findall(r"nodes to reach (\S+)", text)}) == 1
     assert "| validity |" in outputs[-1]["data"]["text/markdown"]
