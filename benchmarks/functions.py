@@ -57,7 +57,7 @@ def compare(options):
         runs = {solver: timed(options, solver, name) for solver in options.solvers}
         cells = (f"{x:.1f}" if x else f"over {LIMITS[key]}" for key, (x, _) in runs.items())
         instances.print_row(name, *cells, max(nodes for _, nodes in runs.values()))
-        if theirs := runs.get("maingo", [None])[0]:
+        if "minimize" in runs and (theirs := runs.get("maingo", [None])[0]):
             ratios.append(theirs / (runs["minimize"][0] or LIMITS["minimize"]))
     if ratios:
         print(f"MAiNGO over minimize, geometric mean: {statistics.geometric_mean(ratios):.1f}")

@@ -69,7 +69,7 @@ def chain(terms, rng):
     builder = jaxcut.ModelBuilder()
     state = builder.variable(None, 0, 1)
     for weight in rng.random(terms // 2).tolist():
-        state = np.tanh(weight * state * builder.variable(None, -1, 1) + 0.5)
+        state = np.sin(weight * state * builder.variable(None, -1, 1) + 0.5)
     builder.minimize(state)
     return builder.build()
 
