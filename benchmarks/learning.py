@@ -28,7 +28,7 @@ TRAINING, UNSEEN = 16, 5000
 # The seconds of training, which may overrun by one, and those of one solve.
 TRAINING_LIMIT, LIMIT = 149, 20
 # Each kind of rule first solves other models, until nothing compiles for this many seconds.
-WARM_UP = 8
+WARM_UP = 15
 
 
 def at_midpoints(nodes):
@@ -68,7 +68,7 @@ def train(options):
 
 
 def warm_up(options, rule):
-    """The defaults compile a kernel once it has had enough work."""
+    """The defaults compile a kernel once it has had enough work, but not under a short limit."""
     log, seeds = logging.getLogger("jaxcut.compiling"), itertools.count()
     log.setLevel("INFO")
     log.addHandler(records := logging.handlers.BufferingHandler(10**6))
@@ -76,7 +76,7 @@ def warm_up(options, rule):
     while quiet < WARM_UP:
         records.flush()
         model = families.model(options.family, options.size, next(seeds))
-        seconds = jaxcut.solve(model, branching=rule, time_limit=LIMIT).seconds
+        seconds = jaxcut.solve(model, branching=rule, time_limit=5 * LIMIT).seconds
         quiet = 0 if records.buffer else quiet + seconds
 
 
